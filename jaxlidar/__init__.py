@@ -1,0 +1,54 @@
+"""Sharper, better-placed maps from the LiDAR you already own.
+
+The names here are one-call workflows with NumPy in and out. The pure JAX functions behind them are
+in `jaxlidar.normals`, `jaxlidar.geometry`, `jaxlidar.slam` and `jaxlidar.sim`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxlidar.errors import InputError, JaxlidarError, OutputError
+
+if TYPE_CHECKING:
+    from jaxlidar.io.cloud import Cloud
+    from jaxlidar.io.files import read, write
+    from jaxlidar.io.sequence import read_sequence
+    from jaxlidar.workflows.mapping import build_map
+    from jaxlidar.workflows.normals import estimate_normals
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Cloud",
+    "InputError",
+    "JaxlidarError",
+    "OutputError",
+    "build_map",
+    "estimate_normals",
+    "read",
+    "read_sequence",
+    "write",
+]
+
+# Imported on first use, so that reading a file or asking for --help does not start JAX.
+_HOMES = {
+    "Cloud": "io.cloud",
+    "build_map": "workflows.mapping",
+    "estimate_normals": "workflows.normals",
+    "read": "io.files",
+    "read_sequence": "io.sequence",
+    "write": "io.files",
+}
+_PACKAGES = ("geometry", "io", "metrics", "normals", "settings", "sim", "slam")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxlidar.{_HOMES[name]}"), name)
+    if name in _PACKAGES:
+        return importlib.import_module(f"jaxlidar.{name}")
+    raise AttributeError(f"module 'jaxlidar' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_PACKAGES, "__version__"])

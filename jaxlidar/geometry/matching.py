@@ -1,0 +1,103 @@
+"""Finds the voxels that a cloud's points are to be pulled towards."""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxlidar.geometry import voxel_hash, voxel_map
+from jaxlidar.geometry.eigen import eigh3
+from jaxlidar.geometry.vectors import dot
+from jaxlidar.geometry.voxel_map import ROUGH, Moments, VoxelMap
+
+_AGREEMENT = 0.7  # least cosine between the normals of a point and of its voxel
+_ROUGH_WORTH = 0.03  # a voxel's mean pulls a little even where its points go on beyond it
+
+
+class Matches(NamedTuple):
+    """Up to k planes for each of n points. A match to a point is one plane for each axis.
+
+    Attributes:
+      normals: of the planes.
+      distances: signed, from each plane to its point.
+      variances: of the voxel's own points along the normal.
+      witnesses: the source's own idea of the normal, scaled by its worth as proof of a constraint.
+      found: 1 for a match, 0 for none.
+    """
+
+    normals: Float[Array, "k n 3"]
+    distances: Float[Array, "k n"]
+    variances: Float[Array, "k n"]
+    witnesses: Float[Array, "k n 3"]
+    found: Float[Array, "k n"]
+
+
+def match_by_normal(
+    voxels: VoxelMap,
+    points: Float[Array, "n 3"],
+    normals: Float[Array, "n 3"],
+    valid: Bool[Array, " n"],
+    level: Array | int,
+) -> Matches:
+    """The planes of the two voxels along each point's normal that face its way.
+
+    Looking on both sides of the nearest border keeps a surface on that border from being cut off.
+    A point with no normal is drawn to its own voxel's mean, along two axes that points take turns
+    in; that makes poles and trunks count at no extra cost.
+    """
+    faces = voxel_map.face_of(normals)
+    keys = voxel_map.keys_of(voxels, points, faces, level)
+    side, rough = jnp.arange(2)[:, None], faces == ROUGH
+    step = (faces[:, None] // 2 == jnp.arange(3)) * _nearer_side(voxels, points, level)
+    rows = voxel_hash.find(voxels.table, keys + side[..., None] * jnp.pad(step, ((0, 0), (0, 1))))
+    voxel = voxel_map.moments(voxels, rows)
+    axes = ((jnp.arange(len(points)) + side) % 3)[..., None] == jnp.arange(3)
+    planes = jnp.where(rough[:, None], axes, voxel.normals)
+    found = valid & jnp.where(rough, voxel.weights >= 3, dot(planes, normals) > _AGREEMENT)
+    variances = jnp.maximum(voxel.variance_along(planes), 0)
+    witnesses = jnp.where(rough[:, None], _ROUGH_WORTH * axes, normals)
+    return Matches(planes, dot(planes, points - voxel.means), variances, witnesses, found * 1.0)
+
+
+def match_to_planes(
+    voxels: VoxelMap, points: Float[Array, "n 3"], valid: Bool[Array, " n"], level: Array | int
+) -> Matches:
+    """The plane fitted to the nearest voxel's points, if they are flat."""
+    voxel, found = _nearest(voxels, points, level, least_weight=4)
+    values, vectors = eigh3(voxel.covariances)
+    flat = (values[..., 0] < 0.2 * values[..., 1]) & (values[..., 1] > 0.02 * values[..., 2])
+    normals, variances = vectors[..., 0], jnp.maximum(values[..., 0], 0)
+    distances = dot(normals, points - voxel.means)
+    return Matches(normals, distances, variances, normals, (valid & found & flat) * 1.0)
+
+
+def match_to_points(
+    voxels: VoxelMap, points: Float[Array, "n 3"], valid: Bool[Array, " n"], level: Array | int
+) -> Matches:
+    """The nearest voxel's mean."""
+    voxel, found = _nearest(voxels, points, level, least_weight=1e-6)
+    axes = jnp.broadcast_to(jnp.eye(3)[:, None], (3, *points.shape))
+    offsets = (points - voxel.means[0]).T
+    return Matches(axes, offsets, 0 * offsets, axes, (valid & found) * jnp.ones_like(offsets))
+
+
+def _nearest(
+    voxels: VoxelMap, points: Array, level: Array | int, least_weight: float
+) -> tuple[Moments, Array]:
+    """Of the eight voxels around each point, in a map without normals, the one nearest to it."""
+    keys = voxel_map.keys_of(voxels, points, jnp.int32(ROUGH), level)
+    corners = jnp.array(list(itertools.product((0, 1), repeat=3)))[:, None]
+    steps = jnp.pad(corners * _nearer_side(voxels, points, level), ((0, 0), (0, 0), (0, 1)))
+    rows = voxel_hash.find(voxels.table, keys + steps)
+    around = voxel_map.moments(voxels, rows)
+    gaps = dot(around.means - points, around.means - points)
+    gaps = jnp.where(around.weights >= least_weight, gaps, jnp.inf)
+    nearest = jnp.take_along_axis(rows, jnp.argmin(gaps, axis=0)[None], axis=0)
+    return voxel_map.moments(voxels, nearest), jnp.isfinite(gaps.min(axis=0))
+
+
+def _nearer_side(voxels: VoxelMap, points: Array, level: Array | int) -> Array:
+    """-1 or 1 on each axis, towards the nearer border of the point's voxel."""
+    scaled = points / voxel_map.level_size(voxels, level)
+    return jnp.where(scaled - jnp.floor(scaled) < 0.5, -1, 1).astype(jnp.int32)

@@ -1,0 +1,38 @@
+"""Vector arithmetic that is exact to float32 on every device and has a gradient at zero."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+TINY = 1e-18  # a squared length below which a vector counts as zero
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b without the rounding to TF32 or bfloat16 that accelerators apply by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def dot(a: Float[Array, "*n 3"], b: Float[Array, "*n 3"]) -> Float[Array, "*n"]:
+    """Dot products along the last axis."""
+    # Written out, because XLA fuses this with its neighbours and does not fuse a reduction.
+    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]
+
+
+def safe_sqrt(squared: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """Square root that is zero, with zero gradient, at and below zero."""
+    return jnp.where(squared > TINY, jnp.sqrt(jnp.maximum(squared, TINY)), 0.0)
+
+
+def safe_norm(vectors: Float[Array, "*n 3"]) -> Float[Array, "*n"]:
+    """Euclidean length."""
+    return safe_sqrt(dot(vectors, vectors))
+
+
+def inverse_length(squared: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """1 / length from a squared length, and zero for a zero vector."""
+    return jnp.where(squared > TINY, jax.lax.rsqrt(jnp.maximum(squared, TINY)), 0.0)
+
+
+def unit(vectors: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
+    """Vectors scaled to length one; zero stays zero."""
+    return vectors * inverse_length(dot(vectors, vectors))[..., None]

@@ -1,0 +1,240 @@
+"""Ways to tell which beam of a spinning sensor each point came from.
+
+Each `from_*` function returns a beam number for every ray, in any order of elevation, or None if
+the evidence that it needs is not there.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+TURN = 2 * np.pi
+
+_RING_FIELDS = ("ring", "channel", "laser_id", "laser_number", "laser", "beam", "scanid", "row")
+_MOST_BEAMS = 512
+_ELEVATION_BIN = np.radians(0.02)
+
+
+class Rays(NamedTuple):
+    """The returns of a cloud: each one's row in it, its direction (radians) and its range."""
+
+    index: np.ndarray  # type: ignore[assignment]
+    azimuth: np.ndarray
+    elevation: np.ndarray
+    distance: np.ndarray
+
+
+def rays(points: np.ndarray, valid: np.ndarray) -> Rays:
+    """The rays to the valid points."""
+    index = np.flatnonzero(valid).astype(np.int32)
+    x, y, z = ((c if len(index) == len(c) else c[index]).astype(np.float32) for c in points.T)
+    flat = x * x + y * y
+    return Rays(index, _arctan2(y, x), _arctan2(z, np.sqrt(flat)), np.sqrt(flat + z * z))
+
+
+def _arctan2(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """np.arctan2 to 2e-5 (Abramowitz and Stegun, 4.4.47); NumPy's own is not vectorized on AVX2."""
+    across, along = np.abs(y), np.abs(x)
+    ratio = (across - along) / (across + along + np.float32(1e-30))  # tan(angle - 45 degrees)
+    squared = ratio * ratio
+    angle = squared * np.float32(0.0208351)
+    for coefficient in (-0.0851330, 0.1801410, -0.3302995):
+        angle += np.float32(coefficient)
+        angle *= squared
+    angle += np.float32(0.9998660)
+    angle *= ratio
+    angle -= np.float32(np.pi / 4)  # now minus the angle to the y axis
+    angle *= np.copysign(np.float32(1), x)
+    angle += np.float32(np.pi / 2)
+    return np.copysign(angle, y, out=angle)
+
+
+def wrapped(angles: np.ndarray) -> np.ndarray:
+    """Angles in [-pi, pi]."""
+    return angles - TURN * np.rint(angles / TURN)
+
+
+def mean_elevations(rays: Rays, rows: np.ndarray) -> np.ndarray:
+    """The elevation of each beam, or NaN where it has no returns.
+
+    Far points weigh most: near ones are displaced by the laser's offset and by deskewing.
+    """
+    present = np.zeros(rows.max() + 1, bool)
+    present[rows] = True
+    for sample in (slice(None, None, 13), slice(None)):
+        weights = np.minimum(rays.distance[sample], 20.0) ** 2 + 1e-9
+        total = np.bincount(rows[sample], weights, len(present))
+        if np.array_equal(total > 0, present):
+            break
+    with np.errstate(invalid="ignore"):
+        return np.bincount(rows[sample], weights * rays.elevation[sample], len(present)) / total
+
+
+def are_level(rays: Rays, rows: np.ndarray) -> bool:
+    """Whether `rows` could be beams: each keeps to one elevation, and they differ."""
+    if not 1 <= rows.max() < _MOST_BEAMS:
+        return False
+    sample = slice(None, None, 1 if len(rows) < 8192 else 13)
+    few, rows = Rays(*(values[sample] for values in rays)), rows[sample]
+    elevations = mean_elevations(few, rows)
+    spread = np.nanmax(elevations) - np.nanmin(elevations)
+    spacing = spread / max(np.count_nonzero(np.isfinite(elevations)) - 1, 1)
+    scatter = np.median(np.abs(few.elevation - elevations[rows]))
+    return bool(scatter < min(0.03 * spread, 2 * spacing))
+
+
+def from_field(rays: Rays, fields: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """From a ring or channel field."""
+    for name, values in fields.items():
+        if name.lower() in _RING_FIELDS and values.ndim == 1 and values.dtype.kind in "fiu":
+            ring = values[rays.index]
+            if ring.min() >= 0 and ring.max() < _MOST_BEAMS:
+                rows = ring.astype(np.int32)
+                if are_level(rays, rows):
+                    return rows
+    return None
+
+
+def firing_period(rays: Rays, count: int) -> int | None:
+    """The number of lasers, if the cloud lists all of them, hit or miss, firing after firing."""
+    if count < 256:
+        return None
+    elevation = np.full(count, np.nan, np.float32)
+    elevation[rays.index] = rays.elevation
+    starts = np.linspace(0, count - 130, 101).astype(int)
+    change = np.abs(elevation[starts[:, None] + np.arange(1, 129)] - elevation[starts, None])
+    known = np.isfinite(change)
+    same = (change < 1e-3).sum(axis=0) > 0.6 * known.sum(axis=0)
+    period = int(np.argmax(same)) + 1
+    if period < 4:
+        return None
+    # One dropped row puts all later ones out of step, so every stretch of the file must agree.
+    rows = rays.index % period
+    elevations = mean_elevations(rays, rows)
+    spacing = (np.nanmax(elevations) - np.nanmin(elevations)) / period
+    fits = np.abs(rays.elevation - elevations[rows]) < 0.5 * spacing
+    far = rays.distance > 0.5 * np.median(rays.distance[::17])
+    parts = np.array_split(fits[far], 16)
+    return period if all(2 * part.sum() > len(part) for part in parts) else None
+
+
+def from_ring_order(rays: Rays) -> np.ndarray | None:
+    """From a file that lists one whole ring after another, as KITTI's do."""
+    steps = np.diff(rays.azimuth)
+    step = float(np.median(steps[::31]))
+    if not 1e-5 < abs(step) < 0.1 or np.median(np.abs(np.diff(rays.elevation[:4096]))) > 1e-3:
+        return None
+    # Turn every backward step but jitter into the rest of a forward turn.
+    direction = np.float32(np.sign(step))
+    steps *= direction
+    jitter = min(1.0, 0.3 * float(np.ptp(rays.azimuth[::31])))
+    laps = np.cumsum((steps < -jitter).astype(np.int8) - (steps > TURN - jitter), dtype=np.int32)
+    if not 1 <= laps[-1] < _MOST_BEAMS:
+        return None
+    swept = np.maximum.accumulate(direction * rays.azimuth + TURN * np.append(0, laps))
+
+    # Rings change at one azimuth, between the file's last point and its first: of the candidates
+    # there, take the one at which the elevation jumps most regularly.
+    rings = int((swept[-1] - swept[0]) / TURN + 0.98)
+    slack = max(rings * TURN - (swept[-1] - swept[0]), 0.0) + 2 * abs(step)
+    seams = swept[0] + abs(step) - np.linspace(0, slack, min(int(4 * slack / abs(step)), 512))
+    starts = np.searchsorted(swept, seams[:, None] + TURN * np.arange(1, rings))
+    starts = starts.clip(1, len(swept) - 1)
+    spacing = np.ptp(rays.elevation[::31]) / max(rings, 1)
+    jumps = np.minimum(np.abs(rays.elevation[starts] - rays.elevation[starts - 1]), spacing / 2)
+    best = starts[np.argmax(jumps.sum(axis=1))]
+    lengths = np.diff(best, prepend=0, append=len(swept))
+    rows = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    return rows if are_level(rays, rows) else None
+
+
+def from_elevations(rays: Rays) -> np.ndarray | None:
+    """From narrow, separate peaks in the histogram of elevations."""
+    bins = ((rays.elevation + np.pi / 2) / _ELEVATION_BIN).astype(np.int32)
+    counts = np.bincount(bins)
+    smooth = np.convolve(counts, np.ones(3))[1:-1]
+    # A peak stands out from its surroundings, so that a beam that mostly sees sky is found too.
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(smooth, 12), 25).max(axis=1)
+    busy = smooth > 0.15 * around
+    edges = np.flatnonzero(np.diff(busy, prepend=False, append=False)).reshape(-1, 2)
+    if not 3 <= len(edges) < _MOST_BEAMS:
+        return None
+    below = np.append(0, np.cumsum(counts))
+    sizes = below[edges[:, 1]] - below[edges[:, 0]]
+    strong = sizes > 0.1 * np.average(sizes, weights=sizes)
+    if strong.sum() < 3:
+        return None
+    centres, widths = edges.mean(axis=1), edges[:, 1] - edges[:, 0]
+    spacing = np.median(np.diff(centres[strong]))
+    if np.median(widths[strong]) > 0.6 * spacing or widths.max() > 1.2 * spacing:
+        return None
+
+    # Near points stray from their beam by the laser's offset: a weak peak close by is no beam.
+    kept = centres[strong]
+    for peak in sorted(np.flatnonzero(~strong), key=lambda i: -sizes[i]):
+        if np.abs(kept - centres[peak]).min() > 0.75 * spacing:
+            kept = np.sort(np.append(kept, centres[peak]))
+    lookup = np.searchsorted((kept[1:] + kept[:-1]) / 2, np.arange(len(counts)))
+    rows = lookup.astype(np.int32)[bins]
+    return None if _are_split(rays, rows) else rows
+
+
+def _are_split(rays: Rays, rows: np.ndarray) -> bool:
+    """Whether neighbouring rows take turns around the sensor, as the parts of one beam would."""
+    seen = np.zeros((rows.max() + 1, 129), bool)
+    seen[rows[::3], ((rays.azimuth[::3] + np.pi) * (128 / TURN)).astype(np.int32)] = True
+    fewer = np.minimum(seen[1:].sum(axis=1), seen[:-1].sum(axis=1))
+    return bool((seen[1:] & seen[:-1]).sum() < 0.8 * fewer.sum())
+
+
+def from_bent_elevations(rays: Rays) -> np.ndarray | None:
+    """From evenly spaced beams that deskewing has bent, so that their elevations overlap.
+
+    Within a small tile of directions the elevations still form a comb. Its phase, followed from
+    tile to tile, says how far the beams have moved there.
+    """
+    sectors = 48
+    sector = ((rays.azimuth + np.pi) * (sectors / TURN)).astype(np.int32).clip(0, sectors - 1)
+    spacing = _comb_spacing(sector[::3], rays.elevation[::3], sectors)
+    if spacing is None:
+        return None
+    position = (rays.elevation - rays.elevation.min()) / np.float32(spacing)
+    band = (position / 4).astype(np.int32)
+    bands = int(band.max()) + 1
+    tile, phase = sector * bands + band, (position - np.rint(position)) * TURN
+    sums = [np.bincount(tile, f(phase), sectors * bands) for f in (np.cos, np.sin)]
+    comb = (sums[0] + 1j * sums[1]).reshape(sectors, bands)
+    if np.abs(comb).sum() < 0.6 * len(tile):
+        return None
+
+    # Start in the fullest sector and go outwards, never across the seam where the sweep ends.
+    offsets = np.zeros(comb.shape)
+    first = int(np.argmax(np.abs(comb).sum(axis=1)))
+    offsets[first] = np.unwrap(np.angle(np.convolve(comb[first], (0.3, 1, 0.3))[1:-1]))
+    for here in [*range(first + 1, sectors), *range(first - 1, -1, -1)]:
+        before = offsets[here - 1 if here > first else here + 1]
+        change = comb[here] * np.exp(-1j * before)
+        pooled = np.convolve(change, (0.3, 1, 0.3))[1:-1] + 0.02 * change.mean()
+        offsets[here] = before + np.angle(pooled)
+    rows = np.rint(position - (offsets / TURN).astype(np.float32).ravel()[tile]).astype(np.int32)
+    rows -= rows.min()
+    return rows if rows.max() < _MOST_BEAMS else None
+
+
+def _comb_spacing(sector: np.ndarray, elevation: np.ndarray, sectors: int) -> float | None:
+    """The period that the sectors' elevation histograms share."""
+    size, span = 1024, float(np.ptp(elevation))
+    if span < 0.05:
+        return None
+    bins = ((elevation - elevation.min()) * ((size - 1) / span)).astype(np.int32)
+    counts = np.bincount(sector * size + bins, minlength=sectors * size).reshape(sectors, size)
+    strength = np.abs(np.fft.rfft(counts.astype(np.float32), 4 * size)).sum(axis=0)
+    low, high = 4 * 7, 4 * 200  # between 7 and 200 beams across the span
+    peak = strength[low:high].max()
+    if peak < 0.25 * len(bins):
+        return None
+    # Harmonics can be as strong as the comb itself: take the first peak that comes near.
+    first = low + int(np.argmax(strength[low:high] > 0.8 * peak))
+    best = first + int(np.argmax(strength[first : first + 8]))
+    return 4 * size / best * span / (size - 1)

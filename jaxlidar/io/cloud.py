@@ -1,0 +1,150 @@
+"""The point cloud that every reader returns and every writer takes."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlidar.errors import InputError
+
+# Spellings of a normal's components in PLY, PCD and LAS files.
+_NORMAL_NAMES = (
+    ("nx", "ny", "nz"),
+    ("normal_x", "normal_y", "normal_z"),
+    ("normalx", "normaly", "normalz"),
+)
+_FLOAT32_TOLERANCE = 2e-5  # metres that storing a coordinate in four bytes may cost
+_FARTHEST = 1e12  # metres; drivers mark a miss with FLT_MAX as well as with inf
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cloud:
+    """Points and their attributes, in the order of their file.
+
+    Rows with no return (zeros or NaN) keep their place; `valid` marks the others.
+
+    Attributes:
+      points: (N, 3) float64, in metres.
+      fields: the other attributes by name, each with N rows.
+      normals: (N, 3) unit normals, zero where a point has none; or None.
+      shape: (H, W) if the N rows are an organized cloud stored row by row; or None.
+      name: where the cloud came from, for messages.
+      metadata: what a format stores beside the points, kept so that it can be written back:
+        `viewpoint` (PCD) and `las_header`.
+    """
+
+    points: np.ndarray
+    fields: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    normals: np.ndarray | None = None
+    shape: tuple[int, int] | None = None
+    name: str = "<array>"
+    metadata: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        with np.errstate(invalid="ignore"):  # signalling NaNs in damaged files
+            object.__setattr__(self, "points", np.asarray(self.points, np.float64))
+        object.__setattr__(self, "fields", {k: np.asarray(v) for k, v in self.fields.items()})
+        if self.points.ndim != 2 or self.points.shape[1] != 3:
+            raise InputError(self.name, f"points must have shape (N, 3), not {self.points.shape}")
+        if self.normals is not None and np.shape(self.normals) != self.points.shape:
+            raise InputError(self.name, f"{np.shape(self.normals)} normals for {len(self)} points")
+        if self.shape is not None and self.shape[0] * self.shape[1] != len(self):
+            raise InputError(self.name, f"shape {self.shape} does not hold {len(self)} points")
+        for name, values in self.fields.items():
+            if values.shape[:1] != (len(self),):
+                raise InputError(self.name, f"field {name!r} does not have {len(self)} rows")
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def valid(self) -> np.ndarray:
+        """(N,) True where the sensor had a return."""
+        squared = np.einsum("ni,ni->n", self.points, self.points)
+        return (squared > 0) & (squared < _FARTHEST**2)
+
+
+def as_cloud(data: Cloud | np.ndarray, name: str = "<array>") -> Cloud:
+    """A cloud from an (N, 3+) or (H, W, 3+) array, or from one with fields x, y and z."""
+    if isinstance(data, Cloud):
+        return data
+    array = np.asarray(data)
+    if array.dtype.names:
+        layout, rows = array.shape, array.reshape(-1)
+        columns = {key: rows[key] for key in array.dtype.names}
+    elif array.ndim in (2, 3) and array.shape[-1] >= 3 and array.dtype.kind in "fiu":
+        layout, rows = array.shape[:-1], array.reshape(-1, array.shape[-1])
+        columns = dict(zip(plain_names(rows.shape[1]), rows.T, strict=True))
+    else:
+        raise InputError(
+            name,
+            f"holds {array.dtype} of shape {array.shape}; "
+            "expected numbers of shape (N, 3+) or (H, W, 3+), or fields x, y, z",
+        )
+    return from_columns(columns, name, (layout[0], layout[1]) if len(layout) == 2 else None)
+
+
+def plain_names(count: int) -> list[str]:
+    """The names given to the columns of an array that has none."""
+    return ["x", "y", "z", *(f"column{i}" for i in range(3, count))]
+
+
+def from_columns(
+    columns: Mapping[str, np.ndarray],
+    name: str,
+    shape: tuple[int, int] | None = None,
+    metadata: Mapping[str, Any] | None = None,
+) -> Cloud:
+    """A cloud from named columns, of which the coordinates and normals may be in any case."""
+    fields = dict(columns)
+    points = _take_vector(fields, ("x", "y", "z"))
+    if points is None:
+        raise InputError(name, f"has no numeric fields x, y and z (found: {', '.join(columns)})")
+    normals = None
+    for names in _NORMAL_NAMES:
+        if normals is None:
+            normals = _take_vector(fields, names)
+    if shape is not None and min(shape) <= 1:
+        shape = None
+    return Cloud(points, fields, normals, shape, name, metadata or {})
+
+
+def _take_vector(fields: dict[str, np.ndarray], names: tuple[str, str, str]) -> np.ndarray | None:
+    """Removes three scalar columns from `fields` and returns them as (N, 3), if all are there."""
+    spelling = {key.lower(): key for key in fields} | {key: key for key in names if key in fields}
+    keys = [spelling[name] for name in names if name in spelling]
+    if len(keys) < 3 or any(fields[k].ndim != 1 or fields[k].dtype.kind not in "fiu" for k in keys):
+        return None
+    # Each component stays contiguous: NumPy is several times faster on those than on triples.
+    with np.errstate(invalid="ignore"):
+        return np.array([fields.pop(key) for key in keys], np.float64).T
+
+
+def to_columns(cloud: Cloud, normal_names: tuple[str, str, str]) -> dict[str, np.ndarray]:
+    """Named columns for a writer; coordinates are float32 only where that loses nothing."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = cloud.points.astype(np.float32)
+        lossy = np.any(np.abs(single - cloud.points) > _FLOAT32_TOLERANCE)
+    columns = dict(zip("xyz", (cloud.points if lossy else single).T, strict=True))
+    if cloud.normals is not None:
+        columns.update(zip(normal_names, np.asarray(cloud.normals, np.float32).T, strict=True))
+    for name, values in cloud.fields.items():
+        columns[unused_name(name, columns)] = values
+    return columns
+
+
+def unused_name(name: str, taken: Mapping[str, Any]) -> str:
+    """`name`, with underscores added until it is not in `taken`."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def pack(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Columns as one little-endian structured array with no padding."""
+    dtype = [(k, v.dtype.newbyteorder("<"), v.shape[1:]) for k, v in columns.items()]
+    records = np.empty(len(columns["x"]), dtype)
+    for name, values in columns.items():
+        records[name] = values
+    return records

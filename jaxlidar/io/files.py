@@ -1,0 +1,88 @@
+"""The one path by which clouds are read and written; the file's ending picks the format."""
+
+import contextlib
+import importlib
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jaxlidar.errors import InputError, OutputError
+from jaxlidar.io.atomic import new_file
+from jaxlidar.io.cloud import Cloud, as_cloud
+
+PathLike = str | os.PathLike[str]
+
+# Ending -> "module.function" in this package. A module is imported when its format is met.
+READERS = {
+    ".bin": "arrays.read_bin",
+    ".las": "las.read",
+    ".laz": "las.read",
+    ".npy": "arrays.read_npy",
+    ".npz": "arrays.read_npz",
+    ".pcd": "pcd.read",
+    ".ply": "ply.read",
+}
+WRITERS = {
+    ".las": "las.write",
+    ".laz": "las.write",
+    ".npy": "arrays.write_npy",
+    ".npz": "arrays.write_npz",
+    ".pcd": "pcd.write",
+    ".ply": "ply.write",
+}
+
+
+def read(path: PathLike) -> Cloud:
+    """The cloud in a KITTI .bin, PCD, PLY, LAS, LAZ, .npy or .npz file.
+
+    Raises:
+      InputError: the file is missing, empty, cut short, damaged or of an unknown kind.
+    """
+    name, ending = os.fspath(path), Path(path).suffix.lower()
+    with opened(path) as file:
+        if ending not in READERS:
+            raise InputError(name, f"is of an unknown kind; expected {', '.join(READERS)}")
+        cloud: Cloud = _load(READERS[ending])(file, name)
+    return cloud
+
+
+def write(path: PathLike, cloud: Cloud | np.ndarray, *, overwrite: bool = False) -> None:
+    """Writes a cloud with its normals and fields as PLY, PCD, LAS, LAZ, .npy or .npz.
+
+    Raises:
+      OutputError: the file exists and `overwrite` is false, or it cannot be written whole.
+    """
+    writer = writer_for(path)
+    with new_file(Path(path), overwrite) as file:
+        writer(file, as_cloud(cloud), os.fspath(path))
+
+
+def writer_for(path: PathLike) -> Callable[..., Any]:
+    """The writer for a file's ending; lets a command refuse a name before it starts work."""
+    ending = Path(path).suffix.lower()
+    if ending not in WRITERS:
+        raise OutputError(path, f"is of no kind that can be written; use {', '.join(WRITERS)}")
+    return _load(WRITERS[ending])
+
+
+@contextlib.contextmanager
+def opened(path: PathLike) -> Iterator[BinaryIO]:
+    """An input file, once it is known to be neither missing, empty nor a Git LFS pointer."""
+    try:
+        with open(path, "rb") as file:
+            start = file.peek(64)
+            if not start:
+                raise InputError(path, "is empty")
+            if start.startswith(b"version https://git-lfs"):
+                raise InputError(path, "is a Git LFS pointer; fetch the data with 'git lfs pull'")
+            yield file
+    except OSError as error:
+        raise InputError(path, f"cannot be read: {error.strerror or error}") from error
+
+
+def _load(target: str) -> Callable[..., Any]:
+    module, function = target.split(".")
+    return getattr(importlib.import_module(f"jaxlidar.io.{module}"), function)

@@ -1,0 +1,143 @@
+"""PCL's PCD format: ascii, binary and binary_compressed in; binary out."""
+
+import math
+import struct
+from typing import BinaryIO
+
+import lzf
+import numpy as np
+
+from jaxlidar.errors import InputError
+from jaxlidar.io import records
+from jaxlidar.io.cloud import Cloud, from_columns, pack, to_columns
+
+_TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
+_KEYS = {"VERSION", "FIELDS", "COLUMNS", "SIZE", "TYPE", "COUNT", "WIDTH", "HEIGHT", "POINTS"}
+_NO_VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
+_LZF_BEST_RATIO = 88  # a three-byte back reference stands for at most 264 bytes
+_LARGEST_RECORD = 1 << 20
+
+
+def read(file: BinaryIO, name: str) -> Cloud:
+    """The cloud in an open PCD file."""
+    header = _read_header(file, name)
+    properties = _properties(header, name)
+    width, height = _count(header, "WIDTH", 0, name), _count(header, "HEIGHT", 1, name)
+    if "POINTS" not in header and "WIDTH" not in header:
+        raise InputError(name, "has neither POINTS nor WIDTH in its header")
+    count = _count(header, "POINTS", width * height, name)
+    encoding = " ".join(header["DATA"]).lower()
+    if encoding == "ascii":
+        columns = records.text_columns(file.read(), properties, count, name)
+        _unpack_text_colours(columns)
+    elif encoding == "binary":
+        columns = records.binary_columns(file.read(), properties, count, name)
+    elif encoding == "binary_compressed":
+        columns = _compressed_columns(file.read(), properties, count, name)
+    else:
+        raise InputError(name, f"has the unknown PCD encoding {encoding[:40]!r}")
+    shape = (height, width) if width * height == count else None
+    return from_columns(columns, name, shape, _viewpoint(header, name))
+
+
+def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
+    """Writes `cloud` as binary PCD."""
+    columns = records.header_safe(to_columns(cloud, ("normal_x", "normal_y", "normal_z")), name)
+    height, width = cloud.shape or (1, len(cloud))
+    header = {
+        "VERSION": [0.7],
+        "FIELDS": list(columns),
+        "SIZE": [v.dtype.itemsize for v in columns.values()],
+        "TYPE": [v.dtype.kind.upper() for v in columns.values()],
+        "COUNT": [math.prod(v.shape[1:]) for v in columns.values()],
+        "WIDTH": [width],
+        "HEIGHT": [height],
+        "VIEWPOINT": cloud.metadata.get("viewpoint", (0, 0, 0, 1, 0, 0, 0)),
+        "POINTS": [len(cloud)],
+        "DATA": ["binary"],
+    }
+    lines = [" ".join([key, *map(str, values)]) for key, values in header.items()]
+    file.write("\n".join(["# .PCD v0.7 - Point Cloud Data file format", *lines, ""]).encode())
+    file.write(pack(columns).tobytes())
+
+
+def _read_header(file: BinaryIO, name: str) -> dict[str, list[str]]:
+    header: dict[str, list[str]] = {}
+    for key, *values in records.header_lines(file, name):
+        if key.startswith("#"):
+            continue
+        if not header and key.upper() not in _KEYS:
+            raise InputError(name, "is not a PCD file: it does not start with a PCD header")
+        header[key.upper()] = values
+        if "DATA" in header:
+            break
+    return header
+
+
+def _count(header: dict[str, list[str]], key: str, default: int, name: str) -> int:
+    return records.whole_number(" ".join(header[key]), name, key) if key in header else default
+
+
+def _properties(header: dict[str, list[str]], name: str) -> list[records.Property]:
+    names = header.get("FIELDS") or header.get("COLUMNS")
+    if not names:
+        raise InputError(name, "has no FIELDS in its header")
+    defaults = {"SIZE": "4", "TYPE": "F", "COUNT": "1"}  # headers before v0.7 leave them out
+    sizes, types, counts = (header.get(k, [v] * len(names)) for k, v in defaults.items())
+    if not len(names) == len(sizes) == len(types) == len(counts):
+        raise InputError(name, "has FIELDS, SIZE, TYPE and COUNT of different lengths")
+    properties = []
+    for field, size, kind, count in zip(names, sizes, types, counts, strict=True):
+        if kind.upper() + size not in _TYPES:
+            raise InputError(name, f"field {field!r} has the unknown type {kind}{size}")
+        length = records.whole_number(count, name, "COUNT")
+        properties.append(records.Property(field, np.dtype(f"<{kind.lower()}{size}"), length))
+    if not 0 < records.record_size(properties) <= _LARGEST_RECORD:
+        raise InputError(name, f"claims {records.record_size(properties)} bytes a point")
+    return properties
+
+
+def _viewpoint(header: dict[str, list[str]], name: str) -> dict[str, tuple[float, ...]]:
+    try:
+        viewpoint = tuple(map(float, header.get("VIEWPOINT", _NO_VIEWPOINT)))
+    except ValueError:
+        viewpoint = ()
+    if len(viewpoint) != 7 or not all(map(math.isfinite, viewpoint)):
+        raise InputError(name, "has a VIEWPOINT that is not seven numbers")
+    return {} if viewpoint == _NO_VIEWPOINT else {"viewpoint": viewpoint}
+
+
+def _unpack_text_colours(columns: dict[str, np.ndarray]) -> None:
+    """PCL may print a float `rgb` as the integer of its bits; binary files hold the bits."""
+    rgb = columns.get("rgb")
+    if rgb is not None and rgb.dtype == np.float32 and rgb.size:
+        whole = (rgb == np.floor(rgb)) & (rgb >= 0) & (rgb < 1 << 24)
+        if whole.all():
+            columns["rgb"] = rgb.astype(np.uint32).view(np.float32)
+
+
+def _compressed_columns(
+    body: bytes, properties: list[records.Property], count: int, name: str
+) -> dict[str, np.ndarray]:
+    """LZF-compressed data, which holds one whole field after another."""
+    if count == 0:
+        return records.binary_columns(b"", properties, 0, name)
+    packed, size = struct.unpack("<II", body[:8].ljust(8, b"\xff"))
+    if len(body) < 8 + packed:
+        raise InputError(name, "is cut short inside its compressed data")
+    if size != count * records.record_size(properties):
+        properties = [p for p in properties if p.name != "_"]  # PCL compresses no padding
+    if size != count * records.record_size(properties) or size > packed * _LZF_BEST_RATIO:
+        raise InputError(name, f"has compressed data that does not match its {count} points")
+    try:
+        data = lzf.decompress(body[8 : 8 + packed], size)
+    except ValueError:
+        data = None
+    if data is None or len(data) != size:
+        raise InputError(name, "has damaged compressed data")
+    blocks, offset = [], 0
+    for p in properties:
+        block = np.frombuffer(data, p.dtype, count * p.length, offset)
+        blocks.append(block.reshape(count, p.length))
+        offset += block.nbytes
+    return records.named_columns(properties, blocks)

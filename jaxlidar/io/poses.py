@@ -1,0 +1,137 @@
+"""Pose files: KITTI, TUM and 4x4 matrices in; KITTI and TUM out."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlidar.errors import InputError
+from jaxlidar.io.atomic import new_file
+from jaxlidar.io.files import PathLike, opened
+
+_ROTATION_TOLERANCE = 0.02  # files printed to three decimals stay well inside it
+
+
+class Trajectory(NamedTuple):
+    """(N, 4, 4) world-from-sensor poses, and their times in seconds if the file has them."""
+
+    poses: np.ndarray
+    times: np.ndarray | None = None
+
+
+def read_poses(path: PathLike, calib: PathLike | None = None) -> Trajectory:
+    """The poses in a KITTI (12 numbers a row), TUM (8) or 4x4 (16, or rows of 4) text file.
+
+    Args:
+      path: the file. TUM rows are put in order of time.
+      calib: KITTI's `calib.txt`, if the poses are its camera's and the LiDAR's are wanted.
+    """
+    table, lines = _table(path)
+    width, times = table.shape[1], None
+    if width == 4 and len(table) % 4 == 0:
+        table, lines, width = table.reshape(-1, 16), lines[::4], 16
+    poses = np.tile(np.eye(4), (len(table), 1, 1))
+    if width in (12, 16):
+        poses[:, : width // 4] = table.reshape(len(table), -1, 4)
+        rotations = poses[:, :3, :3]
+        error = np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
+        error += np.abs(poses[:, 3] - (0, 0, 0, 1)).max(axis=1) + (np.linalg.det(rotations) < 0)
+        _require(error < _ROTATION_TOLERANCE, lines, path, "is not a rigid pose")
+    elif width == 8:
+        error = np.abs(np.linalg.norm(table[:, 4:], axis=1) - 1)
+        _require(error < _ROTATION_TOLERANCE, lines, path, "does not end in a unit quaternion")
+        table = table[np.argsort(table[:, 0], kind="stable")]
+        times, poses[:, :3, 3] = table[:, 0], table[:, 1:4]
+        poses[:, :3, :3] = _rotations().from_quat(table[:, 4:]).as_matrix()
+    else:
+        raise InputError(path, f"has {width} numbers a row; expected 12 (KITTI), 8 (TUM) or 16")
+    if calib is not None:
+        camera_from_lidar = _read_calib(calib)
+        poses = np.linalg.inv(camera_from_lidar) @ poses @ camera_from_lidar
+    return Trajectory(poses, times)
+
+
+def write_poses(folder: Path, poses: np.ndarray, times: np.ndarray | None = None) -> None:
+    """Writes `poses_kitti.txt` and `poses_tum.txt`; without times, TUM rows count from 0."""
+    times = np.arange(len(poses), dtype=float) if times is None else times
+    quaternions = _rotations().from_matrix(poses[:, :3, :3]).as_quat()
+    tables = {
+        "poses_kitti.txt": poses[:, :3].reshape(-1, 12),
+        "poses_tum.txt": np.column_stack([times, poses[:, :3, 3], quaternions]),
+    }
+    for name, table in tables.items():
+        with new_file(folder / name, overwrite=False) as file:
+            file.writelines((" ".join(map(repr, row)) + "\n").encode() for row in table.tolist())
+
+
+def _rotations() -> Any:
+    """SciPy's Rotation, which takes longer to import than most commands need to read a scan."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation
+
+
+def _text(path: PathLike) -> str:
+    with opened(path) as file:
+        data = file.read()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if b"\0" in data[:2]:  # UTF-16 with no mark
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    return data.decode("utf-8-sig", "replace")  # a code page can only differ in comments
+
+
+def _words(line: str) -> list[str]:
+    """Commas separate numbers, unless something else does: then they are decimal commas."""
+    line = re.sub("[\"'\x1a\u200b\ufeff]", "", line.partition("#")[0]).replace("\u2212", "-")
+    words = line.replace(";", " ").split()
+    if len(words) > 1 and all(re.fullmatch(r"[^,.]+(,[^,.]+)?", word) for word in words):
+        return [word.replace(",", ".") for word in words]
+    return line.replace(";", " ").replace(",", " ").split()
+
+
+def _table(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of numbers in a text file, below any titles, and the line that each is on."""
+    rows: dict[int, list[float]] = {}
+    for line, text in enumerate(_text(path).splitlines(), 1):
+        words = _words(text)
+        numbers = [number for word in words if (number := _number(word)) is not None]
+        if not words or (not rows and 2 * len(numbers) <= len(words)):
+            continue
+        if len(numbers) < len(words):
+            bad = next(word for word in words if _number(word) is None)
+            raise InputError(path, f"line {line} has {bad[:40]!r} where a number belongs")
+        width = len(next(iter(rows.values()), numbers))
+        if len(numbers) != width:
+            raise InputError(path, f"line {line} has {len(numbers)} numbers, the first has {width}")
+        rows[line] = numbers
+    if not rows:
+        raise InputError(path, "holds no poses")
+    table, lines = np.array(list(rows.values())), np.array(list(rows))
+    _require((np.abs(table) < 1e30).all(axis=1), lines, path, "has a NaN or an infinite value")
+    return table, lines
+
+
+def _number(word: str) -> float | None:
+    try:
+        return float(word)
+    except ValueError:
+        return None
+
+
+def _require(good: np.ndarray, lines: np.ndarray, path: PathLike, cause: str) -> None:
+    if not good.all():
+        raise InputError(path, f"line {lines[np.argmin(good)]} {cause}")
+
+
+def _read_calib(path: PathLike) -> np.ndarray:
+    for line in _text(path).splitlines():
+        key, _, rest = line.partition(":")
+        numbers = [_number(word) for word in _words(rest)]
+        if key.strip() in ("Tr", "Tr_velo_to_cam") and len(numbers) == 12 and None not in numbers:
+            pose = np.array([*numbers, 0, 0, 0, 1], float).reshape(4, 4)
+            if np.isfinite(pose).all() and abs(np.linalg.det(pose) - 1) < _ROTATION_TOLERANCE:
+                return pose
+    raise InputError(path, "has no line 'Tr:' with the 12 numbers of a pose")

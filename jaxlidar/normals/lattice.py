@@ -1,0 +1,139 @@
+"""Arithmetic on a beam grid held as three (H, W) planes of x, y and z.
+
+XLA vectorizes stencils on planes well, and those on (H, W, 3) arrays poorly.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxlidar.errors import InputError
+from jaxlidar.geometry.vectors import TINY, inverse_length, unit
+
+Fields = TypeVar("Fields")
+
+
+class Normals(NamedTuple):
+    """Unit normals that face the sensor; zero where `valid` is False.
+
+    `high_curvature` marks the returns that lie on no smooth surface; `baseline` marks none.
+    """
+
+    normals: Float[Array, "*n 3"]
+    valid: Bool[Array, "*n"]
+    high_curvature: Bool[Array, "*n"]
+
+
+class Vec(NamedTuple):
+    """A field of 3D vectors, one array for each component."""
+
+    x: Array
+    y: Array
+    z: Array
+
+    def __add__(self, other: "Vec") -> "Vec":  # type: ignore[override]
+        return Vec(self.x + other.x, self.y + other.y, self.z + other.z)
+
+    def __sub__(self, other: "Vec") -> "Vec":
+        return Vec(self.x - other.x, self.y - other.y, self.z - other.z)
+
+    def __mul__(self, scale: Array | float) -> "Vec":  # type: ignore[override]
+        return Vec(self.x * scale, self.y * scale, self.z * scale)
+
+    def dot(self, other: "Vec") -> Array:
+        """Dot products."""
+        return self.x * other.x + self.y * other.y + self.z * other.z
+
+    def cross(self, other: "Vec") -> "Vec":
+        """Cross products."""
+        (a, b, c), (x, y, z) = self, other
+        return Vec(b * z - c * y, c * x - a * z, a * y - b * x)
+
+    def unit(self) -> "Vec":
+        """Scaled to length one; zero stays zero."""
+        return self * inverse_length(self.dot(self))
+
+
+def choose(condition: Array, a: Fields, b: Fields) -> Fields:
+    """`a` where `condition` holds, and else `b`, for trees of fields."""
+    return jax.tree.map(lambda i, j: jnp.where(condition, i, j), a, b)
+
+
+def split(points: Float[Array, "*n 3"], valid: Bool[Array, "*n"]) -> tuple[Vec, Array]:
+    """Points as planes, and which are returns; all others are zero, so that no NaN spreads."""
+    if points.shape != (*valid.shape, 3):
+        raise InputError("points", f"shape {points.shape} does not go with valid's {valid.shape}")
+    planes = Vec(*jnp.moveaxis(jnp.asarray(points, jnp.result_type(float)), -1, 0))
+    valid = valid.astype(bool) & (jax.lax.stop_gradient(planes.dot(planes)) < jnp.inf)
+    return Vec(*(jnp.where(valid, plane, 0.0) for plane in planes)), valid
+
+
+def facing_sensor(direction: Vec, points: Vec, valid: Array, high_curvature: Array) -> Normals:
+    """The result, from normals of any length and sign."""
+    squared = direction.dot(direction)
+    valid &= squared > TINY
+    scale = jnp.where(direction.dot(points) > 0, -1.0, 1.0) * inverse_length(squared)
+    return Normals(jnp.stack(direction * jnp.where(valid, scale, 0.0), -1), valid, high_curvature)
+
+
+def covers_full_turn(points: Float[Array, "h w 3"], valid: Bool[Array, "h w"]) -> Bool[Array, ""]:
+    """Whether the first column follows the last about as each column follows its neighbour."""
+    if valid.shape[1] < 4:
+        return jnp.array(False)
+    ends = jnp.concatenate([points[:, -2:], points[:, :2]], axis=1)
+    known = jnp.concatenate([valid[:, -2:], valid[:, :2]], axis=1) & jnp.isfinite(ends).all(-1)
+    rays = unit(jnp.where(known[..., None], jax.lax.stop_gradient(ends), 0.0))
+    before, seam, after = (rays[:, i + 1] - rays[:, i] for i in range(3))
+    step = jnp.where(known[:, :1], before, after)
+    votes = known[:, 1] & known[:, 2] & (known[:, 0] | known[:, 3])
+    follows = jnp.sum((seam - step) ** 2, axis=-1) < 1.5**2 * jnp.sum(step**2, axis=-1)
+    return 2 * jnp.sum(votes & follows) > jnp.sum(votes)
+
+
+def with_margins(
+    points: Float[Array, "h w 3"], valid: Bool[Array, "h w"], margin: int
+) -> tuple[Vec, Array]:
+    """`split`, with `margin` more columns on each side: the far side's in a full turn, or none."""
+    if points.ndim != 3 or points.shape != (*valid.shape, 3):
+        raise InputError("points", f"expected (H, W, 3) and (H, W), not {points.shape, valid.shape}")
+    valid = valid.astype(bool)
+    width = valid.shape[1]
+    column = jnp.arange(-margin, width + margin)
+    real = covers_full_turn(points, valid) | ((column >= 0) & (column < width))
+    sides = ((0, 0), (margin, margin))
+    return split(jnp.pad(points, (*sides, (0, 0)), "wrap"), jnp.pad(valid, sides, "wrap") & real)
+
+
+def shifted(fields: Fields, rows: int = 0, columns: int = 0) -> Fields:
+    """field[i + rows, j + columns] at (i, j), and zero beyond the border, for a tree of fields."""
+
+    def shift(field: Array) -> Array:
+        steps = np.clip((rows, columns), np.negative(field.shape), field.shape).tolist()
+        return jax.lax.pad(field, jnp.zeros((), field.dtype), [(-s, s, 0) for s in steps])
+
+    return jax.tree.map(shift, fields)
+
+
+def shifter(fields: Fields, reach: int) -> Callable[[Array | int, Array | int], Fields]:
+    """`shifted` for shifts of up to `reach` that are known only inside a loop."""
+    shape = jax.tree.leaves(fields)[0].shape
+    padded = jax.tree.map(lambda field: jnp.pad(field, reach), fields)
+
+    def shift(rows: Array | int, columns: Array | int) -> Fields:
+        corner = [jnp.uint32(reach + rows), jnp.uint32(reach + columns)]
+        return jax.tree.map(lambda field: jax.lax.dynamic_slice(field, corner, shape), padded)
+
+    return shift
+
+
+def stored(fields: Fields) -> Fields:
+    """The same finite fields, computed once.
+
+    XLA's CPU compiler copies cheap arithmetic into everything that reads it, which multiplies the
+    work of stacked stencils. It never copies a division, and it ignores `optimization_barrier`.
+    """
+    return jax.tree.map(lambda field: field / jax.lax.stop_gradient(1 + 0 * field), fields)

@@ -1,0 +1,133 @@
+"""Every setting, with its default and its meaning. Command-line flags are derived from these.
+
+They are frozen, so that they can be static arguments of `jax.jit`. This module does not import JAX.
+"""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+from jaxlidar.errors import InputError
+
+__all__ = ["IcpSettings", "MapSettings", "NormalSettings", "SimulationSettings"]
+
+NORMAL_METHODS = ("adaptive", "labeled", "baseline", "pca")
+SCENES = ("office", "corridor", "ring_corridor", "room", "city")
+SENSORS = ("vlp16", "os0_32", "os0_64", "os0_128", "hdl64")
+LABEL_THRESHOLD_DEG = 12.0  # chosen by the sweep in experiments/normals.py
+
+
+def setting(default: Any, meaning: str, **limits: Any) -> Any:
+    """A field with its help text and limits: `above`, `least`, `below`, `most` or `choices`."""
+    return dataclasses.field(default=default, metadata={"help": meaning, **limits})
+
+
+class Checked:
+    """Refuses values outside a field's limits, when a dataclass is made."""
+
+    def __post_init__(self: Any) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if (value is not None or field.default is not None) and (fault := _fault(field, value)):
+                raise InputError(field.name, f"must be {fault}, not {value!r}")
+
+
+def _fault(field: dataclasses.Field[Any], value: Any) -> str | None:
+    limits = field.metadata
+    if "choices" in limits:
+        return None if value in limits["choices"] else f"one of {', '.join(limits['choices'])}"
+    if field.type is bool:
+        return None if value in (True, False) else "True or False"
+    if field.type in (int, int | None) and not isinstance(value, numbers.Integral):
+        return "a whole number"
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        return "a finite number"
+    for key, words, holds in (
+        ("above", "above", lambda limit: value > limit),
+        ("least", "at least", lambda limit: value >= limit),
+        ("below", "below", lambda limit: value < limit),
+        ("most", "at most", lambda limit: value <= limit),
+    ):
+        if key in limits and not holds(limits[key]):
+            return f"{words} {limits[key]}"
+    return None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NormalSettings(Checked):
+    """For `estimate_normals`."""
+
+    method: str = setting("adaptive", "how normals are estimated", choices=NORMAL_METHODS)
+    threshold_deg: float = setting(
+        LABEL_THRESHOLD_DEG, "labeled: the bend that starts a new component", above=0, below=180
+    )
+    noise: float | None = setting(
+        None, "adaptive: range noise in metres (default: measured in the scan)", above=0
+    )
+    neighbours: int = setting(30, "pca: points in a neighbourhood", least=3, most=1000)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class IcpSettings(Checked):
+    """For `geometry.icp`."""
+
+    metric: str = setting("plane", "point-to-plane or point-to-point", choices=("plane", "point"))
+    max_iterations: int = setting(30, "most Gauss-Newton steps", least=1)
+    tolerance: float = setting(
+        1e-3, "converged when a step moves points by less than this share of a voxel", above=0
+    )
+    min_information: float = setting(
+        1e-3, "a direction with a smaller share of the information is unconstrained", least=0
+    )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MapSettings(Checked):
+    """For `build_map`."""
+
+    normals: str = setting("adaptive", "how normals are estimated", choices=NORMAL_METHODS)
+    voxel_size: float | None = setting(
+        None,
+        "finest voxel of the odometry, in metres (default: from the ranges)",
+        least=0.001,
+        most=100,
+    )
+    map_voxel_size: float | None = setting(
+        None,
+        "spacing of the map's points, in metres (default: a sixth of the voxel size)",
+        least=0.0001,
+        most=100,
+    )
+    min_range: float | None = setting(
+        None,
+        "ignore nearer returns, in metres (default: from each scan's ranges, to drop the vehicle)",
+        least=0,
+    )
+    max_range: float = setting(500.0, "ignore farther returns, in metres", above=0, most=1e5)
+    scan_points: int = setting(
+        32768, "most points of each scan that are used, far ones first", least=1024, most=1 << 22
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_range <= (self.min_range or 0):
+            raise InputError("max_range", f"must be above min_range, not {self.max_range!r}")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SimulationSettings(Checked):
+    """For `sim.simulate`."""
+
+    sensor: str = setting("vlp16", "the LiDAR", choices=SENSORS)
+    scans: int | None = setting(None, "how many scans (default: the whole route)", least=1)
+    step: float | None = setting(
+        None, "metres from one scan to the next (default: the scene's own)", least=0
+    )
+    noise: float = setting(0.01, "standard deviation of a range, in metres", least=0)
+    dropout: float = setting(0.0, "share of the returns that are lost", least=0, below=1)
+    bias: float = setting(
+        0.0, "error of a range at 80 degrees of incidence, in metres; it grows as angle^4"
+    )
+    sweep_motion: bool = setting(False, "move the sensor during each sweep")
+    seed: int = setting(0, "seed of the scene's layout and of the noise", least=0, below=2**31)

@@ -1,0 +1,105 @@
+"""Spinning sensors, and one sweep of one through a scene."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxlidar.errors import InputError
+from jaxlidar.geometry import poses
+from jaxlidar.geometry.vectors import dot, safe_norm
+from jaxlidar.sim.raycast import Scene, cast_rays
+
+SWEEP_SECONDS = 0.1
+
+# Elevations in degrees, firings a turn, and the nearest and farthest range in metres.
+_MODELS = {
+    "vlp16": (np.linspace(-15, 15, 16), 1800, 0.4, 100.0),
+    "os0_32": (np.linspace(-45, 45, 32), 1024, 0.3, 50.0),
+    "os0_64": (np.linspace(-45, 45, 64), 1024, 0.3, 50.0),
+    "os0_128": (np.linspace(-45, 45, 128), 1024, 0.3, 50.0),
+    "hdl64": (np.r_[np.linspace(-24.33, -8.83, 32), np.linspace(-8.33, 2, 32)], 2048, 0.9, 120.0),
+}
+
+
+class Sensor(NamedTuple):
+    """Unit rays in the sensor frame, and when each fires, in sweeps from the sweep's middle."""
+
+    rays: Float[Array, "*n 3"]
+    phases: Float[Array, "*n"]
+    min_range: float
+    max_range: float
+
+
+class Sweep(NamedTuple):
+    """A scan as the sensor reports it, and the truth behind it. Zeros where there is no return.
+
+    Points and normals are in the frame that the sensor had at the moment of each firing.
+    """
+
+    points: Float[Array, "*n 3"]
+    valid: Bool[Array, "*n"]
+    true_points: Float[Array, "*n 3"]
+    true_normals: Float[Array, "*n 3"]
+
+
+def make_sensor(name: str) -> Sensor:
+    """A (beams, firings) sensor that turns clockwise from behind itself, lowest beam first."""
+    if name not in _MODELS:
+        raise InputError("sensor", f"must be one of {', '.join(_MODELS)}, not {name!r}")
+    elevations_deg, firings, min_range, max_range = _MODELS[name]
+    elevation, phase = np.meshgrid(
+        np.radians(elevations_deg), np.arange(firings) / firings - 0.5, indexing="ij"
+    )
+    flat, azimuth = np.cos(elevation), -2 * np.pi * phase
+    rays = np.stack([flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)], axis=-1)
+    return Sensor(jnp.float32(rays), jnp.float32(phase), min_range, max_range)
+
+
+@jax.jit
+def sweep(
+    key: Array,
+    scene: Scene,
+    sensor: Sensor,
+    world_from_sensor: Float[Array, "4 4"],
+    *,
+    twist: Float[Array, " 6"] | None = None,
+    noise: float = 0.0,
+    dropout: float = 0.0,
+    bias: Callable[[Array, Array], Array] | None = None,
+) -> Sweep:
+    """One scan.
+
+    Args:
+      key: random key for the noise and the dropped returns.
+      scene: what is scanned.
+      sensor: what scans it.
+      world_from_sensor: the pose at the middle of the sweep.
+      twist: the motion over one sweep, in the sensor frame; None to stand still.
+      noise: standard deviation of a range.
+      dropout: share of the returns that are lost.
+      bias: (true range, incidence angle) -> error added to the range, as a `jax.tree_util.Partial`.
+    """
+    pose = world_from_sensor
+    if twist is not None:
+        pose = poses.compose(pose, poses.exp(sensor.phases[..., None] * twist))
+    hits = cast_rays(scene, pose[..., :3, 3], poses.rotate(pose, sensor.rays))
+    normals = poses.rotate(poses.invert(pose), hits.normals)
+    noise_key, dropout_key = jax.random.split(key)
+    ranges = hits.distances + noise * jax.random.normal(noise_key, hits.distances.shape)
+    if bias is not None:
+        across = safe_norm(jnp.cross(sensor.rays, normals))
+        ranges += bias(hits.distances, jnp.arctan2(across, -dot(sensor.rays, normals)))
+    valid = hits.valid & (ranges >= sensor.min_range) & (ranges <= sensor.max_range)
+    valid &= jax.random.uniform(dropout_key, valid.shape) >= dropout
+    kept = functools.partial(jnp.where, valid[..., None])
+    return Sweep(
+        kept(sensor.rays * ranges[..., None], 0.0),
+        valid,
+        kept(sensor.rays * hits.distances[..., None], 0.0),
+        kept(normals, 0.0),
+    )

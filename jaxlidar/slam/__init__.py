@@ -1,0 +1,5 @@
+"""Scan-to-map odometry as a pure `init` and `step` pair; the caller applies `jax.jit`."""
+
+from jaxlidar.slam.odometry import Info, State, init, step
+
+__all__ = ["Info", "State", "init", "step"]

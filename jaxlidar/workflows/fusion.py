@@ -1,0 +1,104 @@
+"""Builds the output map: submaps fill on the device, are frozen on the host, and merge at the end."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxlidar.geometry import poses, voxel_map
+from jaxlidar.geometry.vectors import unit
+from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.workflows.preparation import Sample
+from jaxlidar.workflows.runtime import kernel
+
+_SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
+
+
+class Submap(NamedTuple):
+    """Voxel averages in the frame of scan `anchor`. Normals of rough voxels point at the sensor."""
+
+    anchor: int
+    points: np.ndarray
+    normals: np.ndarray
+    weights: np.ndarray
+    rough: np.ndarray
+
+
+class Fuser:
+    """Averages registered scans into voxels, one submap at a time."""
+
+    def __init__(self, voxel_size: float, scan_points: int) -> None:
+        self.submaps: list[Submap] = []
+        self._size, self._scan_points = voxel_size, scan_points
+        self._voxels: VoxelMap | None = None
+        self._anchor, self._anchor_from_world = 0, np.eye(4)
+
+    def add(self, index: int, sample: Sample, world_from_sensor: np.ndarray) -> None:
+        """Adds scan `index`, first starting a new submap if it might not fit in this one."""
+        capacity = _SCANS_OF_ROOM * self._scan_points
+        if self._voxels and jax.device_get(self._voxels.needed) + self._scan_points > capacity:
+            self.freeze()
+        if self._voxels is None:
+            self._voxels = _empty(capacity, self._size)
+            self._anchor, self._anchor_from_world = index, np.linalg.inv(world_from_sensor)
+        pose = (self._anchor_from_world @ world_from_sensor).astype(np.float32)
+        self._voxels = _fuse(self._voxels, sample, pose)
+
+    def freeze(self) -> None:
+        """Moves the open submap, if there is one, to the host."""
+        if self._voxels is not None:
+            size, *arrays = jax.device_get(_contents(self._voxels))
+            self.submaps.append(Submap(self._anchor, *(a[:size].copy() for a in arrays)))
+            self._voxels = None
+
+
+def merge(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:
+    """One cloud with a point for each surface in each voxel, and fields `count` and `rough`."""
+    if not any(len(submap.points) for submap in submaps):
+        return Cloud(np.zeros((0, 3)), normals=np.zeros((0, 3), np.float32), name="map")
+    anchors = [world_from_scans[submap.anchor] for submap in submaps]
+    pairs = list(zip(anchors, submaps, strict=True))
+    points = np.hstack([pose[:3, :3] @ part.points.T + pose[:3, 3:] for pose, part in pairs])
+    normals = np.hstack([np.float32(pose[:3, :3]) @ part.normals.T for pose, part in pairs])
+    weights = np.concatenate([part.weights for part in submaps])
+    rough = np.concatenate([part.rough for part in submaps])
+
+    cells = np.floor(points / voxel_size).astype(np.int64)
+    cells -= cells.min(axis=1, keepdims=True)
+    keys = np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1)) * 8
+    keys += np.where(rough, ROUGH, voxel_map.face_of(normals.T, np))
+    keys, rows = np.unique(keys, return_inverse=True)
+    total = np.bincount(rows, weights)
+    sums = np.array([np.bincount(rows, weights * values) for values in (*points, *normals)])
+    # A rough point is the noise of a surface if one shares its voxel; those sort just before it.
+    is_rough = keys % 8 == ROUGH
+    lengths = np.linalg.norm(sums[3:], axis=0)
+    kept = ~(is_rough & (np.diff(keys // 8, prepend=-1) == 0)) & (lengths > 0)
+    fields = {"count": total[kept].astype(np.uint32), "rough": is_rough[kept].astype(np.uint8)}
+    sums = sums[:, kept]
+    mean_normals = (sums[3:] / lengths[kept]).astype(np.float32)
+    return Cloud((sums[:3] / total[kept]).T, fields, mean_normals.T, name="map")
+
+
+@functools.partial(kernel, static_argnums=0)
+def _empty(capacity: int, voxel_size: Array) -> VoxelMap:
+    return voxel_map.empty(capacity, voxel_size, covariances=False)
+
+
+@functools.partial(kernel, donate_argnums=0)
+def _fuse(voxels: VoxelMap, sample: Sample, pose: Array) -> VoxelMap:
+    normals = poses.rotate(pose, sample.normals)
+    faces = voxel_map.face_of(normals)
+    normals = jnp.where(faces[:, None] == ROUGH, poses.rotate(pose, -unit(sample.points)), normals)
+    points = poses.transform(pose, sample.points)
+    return voxel_map.add(voxels, points, sample.valid, normals, faces=faces)[0]
+
+
+@kernel
+def _contents(voxels: VoxelMap) -> tuple[Array, ...]:
+    held = voxel_map.moments(voxels)
+    return voxels.needed, held.means, held.normals, held.weights, voxels.table.keys[:, 3] == ROUGH

@@ -1,0 +1,126 @@
+"""Normals for any one cloud, returned in the cloud's own order."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.grid import BeamGrid, recover_grid
+from jaxlidar.normals import GRID_METHODS, Normals, nearest_neighbours
+from jaxlidar.normals.adaptive import MARGIN
+from jaxlidar.normals.pca import patch_normals
+from jaxlidar.settings import NormalSettings
+from jaxlidar.workflows.inputs import Scan, far_from_origin, in_sensor_frame, one_cloud
+
+_MOST_LAYERS = 8  # points in one cell that each get a normal
+_PCA_ENTRIES = 1 << 19  # neighbours on the device at a time
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NormalsResult:
+    """Normals laid out like the input: (H, W, ...) for an (H, W, 3) array, and else (N, ...).
+
+    Attributes:
+      normals: unit length, facing the sensor; zero where there is none.
+      valid: where there is one.
+      high_curvature: returns that lie on no smooth surface.
+      method: the one used, which is `pca` if the cloud has no beam grid.
+      notices: what a user should know, in plain sentences.
+    """
+
+    normals: np.ndarray
+    valid: np.ndarray
+    high_curvature: np.ndarray
+    method: str
+    notices: tuple[str, ...]
+
+
+def estimate_normals(scan: Scan, method: str = NormalSettings.method, **settings: Any) -> NormalsResult:
+    """Normals of a file, a cloud or an array. Keywords are the fields of `NormalSettings`."""
+    chosen = NormalSettings(method=method, **settings)
+    cloud, rotation = in_sensor_frame(one_cloud(scan))
+    in_a_map = far_from_origin(np.linalg.norm(cloud.points[cloud.valid], axis=1))
+    grid = None if method == "pca" or in_a_map else recover_grid(cloud)
+    notices = []
+    if in_a_map:
+        notices.append("the points are not in a sensor's frame, so the normals are PCA, facing up")
+    elif grid is None and method != "pca":
+        notices.append(f"no beam grid was found, so the normals are PCA and not {method}")
+    if grid is None:
+        normals, curved = _by_pca(cloud, chosen.neighbours, in_a_map)
+    else:
+        normals, curved = _on_grid(cloud, grid, _kernel(chosen))
+    layout = (len(cloud),)
+    if cloud.shape and isinstance(scan, np.ndarray | jax.Array):
+        layout = cloud.shape  # type: ignore[assignment]
+    normals = (normals @ rotation.T).astype(np.float32).reshape(*layout, 3)
+    used = "pca" if grid is None else method
+    return NormalsResult(normals, normals.any(axis=-1), curved.reshape(layout), used, tuple(notices))
+
+
+def gathered(points: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """points[index] in float32, with zeros where the index is -1."""
+    result, column = np.empty((*index.shape, 3), np.float32), np.zeros(len(points) + 1, np.float32)
+    for axis in range(3):
+        with np.errstate(over="ignore", invalid="ignore"):
+            column[:-1] = points[:, axis]
+        result[..., axis] = column.take(index)
+    return result
+
+
+def round_up(count: int, step: int) -> int:
+    """The first multiple of `step` from `count` on."""
+    return -(-count // step) * step
+
+
+def _kernel(settings: NormalSettings) -> Callable[..., Normals]:
+    options: dict[str, dict[str, Any]] = {
+        "adaptive": {"noise": settings.noise},
+        "labeled": {"threshold": math.radians(settings.threshold_deg)},
+    }
+    return functools.partial(GRID_METHODS[settings.method], **options.get(settings.method, {}))
+
+
+def _on_grid(
+    cloud: Cloud, grid: BeamGrid, kernel: Callable[..., Normals]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Runs `kernel` on the grid, and again with each later point of a shared cell swapped in."""
+    normals, curved = np.zeros((len(cloud), 3), np.float32), np.zeros(len(cloud), bool)
+    height, width = grid.shape
+    first, waiting, margin = grid.index(), grid.cells >= 0, 0
+    for _ in range(_MOST_LAYERS):
+        if not waiting.any():
+            break
+        layer = grid.index(np.flatnonzero(waiting))
+        index = np.where(layer >= 0, layer, first)
+        if grid.source != "organized":  # its size varies from scan to scan: share compilations
+            margin = MARGIN * grid.wraps
+            index = np.pad(index, ((0, 0), (margin, margin)), "wrap")
+            more = round_up(height, 8) - height, round_up(index.shape[1] + 1, 256) - index.shape[1]
+            index = np.pad(index, [(0, n) for n in more], constant_values=-1)
+        found = jax.device_get(kernel(gathered(cloud.points, index), index >= 0))
+        inner, own = np.s_[:height, margin : margin + width], layer >= 0
+        normals[layer[own]] = found.normals[inner][own]
+        curved[layer[own]] = found.high_curvature[inner][own]
+        waiting[layer[own]] = False
+    return normals, curved
+
+
+def _by_pca(cloud: Cloud, count: int, face_up: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets to the neighbours are taken in float64, so that map coordinates lose nothing."""
+    normals, curved = np.zeros((len(cloud), 3), np.float32), np.zeros(len(cloud), bool)
+    valid, batch = cloud.valid, _PCA_ENTRIES // count
+    points = np.ascontiguousarray(np.where(valid[:, None], cloud.points, 0.0))
+    neighbours = nearest_neighbours(points, valid, count)
+    for start in range(0, len(cloud), batch):
+        rows = np.arange(start, start + batch).clip(max=len(cloud) - 1)
+        offsets = (points.take(neighbours[rows], axis=0) - points[rows, None]).astype(np.float32)
+        rays = np.tile((0.0, 0.0, -1.0), (batch, 1)) if face_up else points[rows]
+        found = patch_normals(offsets, neighbours[rows] >= 0, rays.astype(np.float32), valid[rows])
+        normals[rows], curved[rows] = found.normals, found.high_curvature
+    return normals, curved

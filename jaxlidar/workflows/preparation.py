@@ -1,0 +1,137 @@
+"""Turns each scan of a recording into a fixed number of points with normals, on the device."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxlidar.errors import InputError
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.grid import BeamGrid, recover_grid
+from jaxlidar.normals import GRID_METHODS, voxel_normals
+from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.inputs import far_from_origin, in_sensor_frame
+from jaxlidar.workflows.normals import gathered, round_up
+from jaxlidar.workflows.runtime import kernel
+
+_FEWEST_POINTS = 200
+# Shares of the range within which three quarters of a scan lie, and their limits in metres.
+_VOXEL_SHARE, _VOXEL_LIMITS = 0.05, (0.2, 1.0)
+_VEHICLE_SHARE, _LARGEST_VEHICLE = 0.15, 2.5
+
+
+class Sample(NamedTuple):
+    """Some of a scan's points, in the sensor frame; a normal is zero where there is none."""
+
+    points: Float[Array, "n 3"]
+    normals: Float[Array, "n 3"]
+    valid: Bool[Array, " n"]
+
+
+class Prepared(NamedTuple):
+    """A scan ready for odometry: its sample, its number of returns, and its normals' method."""
+
+    name: str
+    sample: Sample
+    returns: int
+    method: str | None
+
+
+class Preparer:
+    """Prepares one recording's scans, with sizes that stay fixed so that little is compiled.
+
+    Attributes:
+      voxel_size: the setting, or what the first scan with enough points suggested.
+    """
+
+    def __init__(self, settings: MapSettings) -> None:
+        self.voxel_size = settings.voxel_size
+        self._settings = settings
+        self._shape = (0, 0)
+
+    def __call__(self, cloud: Cloud) -> Prepared:
+        settings, (cloud, _) = self._settings, in_sensor_frame(cloud)
+        with np.errstate(over="ignore"):
+            distances = np.sqrt(np.einsum("ni,ni->n", cloud.points, cloud.points), dtype=np.float32)
+        is_return = (distances > 0) & (distances < 1e12)
+        returns = int(np.count_nonzero(is_return))
+        if returns < _FEWEST_POINTS:
+            return Prepared(cloud.name, empty_sample(settings.scan_points), returns, None)
+        some = distances[is_return][:: 1 + returns // 2048]
+        if far_from_origin(some):
+            raise InputError(
+                cloud.name,
+                f"is not in the sensor's frame: its points are over {some.min():.0f} m from the "
+                "origin. Give the scans as they were recorded, before any pose was applied",
+            )
+        reach = float(np.percentile(some, 75))
+        if self.voxel_size is None:
+            self.voxel_size = round(float(np.clip(_VOXEL_SHARE * reach, *_VOXEL_LIMITS)), 2)
+        nearest = settings.min_range
+        if nearest is None:
+            nearest = min(_VEHICLE_SHARE * reach, _LARGEST_VEHICLE)
+        wanted = is_return & (distances >= nearest) & (distances <= settings.max_range)
+        distances = np.append(np.where(wanted, distances, np.float32(0)), np.float32(0))
+
+        grid = None if settings.normals == "pca" else recover_grid(cloud)
+        if grid is None:
+            index = _choose(distances, settings.scan_points)
+            sample = _with_voxel_normals(gathered(cloud.points, index), index >= 0, self.voxel_size)
+            return Prepared(cloud.name, sample, returns, "pca")
+        index = self._padded(grid)
+        in_cells = distances.take(index)
+        cells = _choose(in_cells.ravel(), settings.scan_points)
+        sample = _with_grid_normals(gathered(cloud.points, index), in_cells > 0, cells, settings.normals)
+        return Prepared(cloud.name, sample, returns, settings.normals)
+
+    def _padded(self, grid: BeamGrid) -> np.ndarray:
+        """The grid's index, with its columns thinned, in a shape that rarely has to grow."""
+        height, width = grid.shape
+        # Leave room for the rest of the turn, and for beams that saw nothing in this scan.
+        full = max(min(grid.turn, 2 * width), width)
+        stride = max(round(height * full / (2 * self._settings.scan_points)), 1)
+        index = grid.index()[:, ::stride]
+        if np.any(np.greater(index.shape, self._shape)):
+            rows = round_up(height + 2 * (grid.source == "elevations"), 4 if height > 32 else 16)
+            columns = round_up(int(1.02 * full / stride) + 1, 32)
+            self._shape = max(rows, self._shape[0]), max(columns, self._shape[1])
+        padded = np.full(self._shape, -1, np.int32)
+        padded[: len(index), : index.shape[1]] = index
+        return padded
+
+
+@functools.cache
+def empty_sample(size: int) -> Sample:
+    """A sample with no points."""
+    zeros = np.zeros((size, 3), np.float32)
+    return jax.device_put(Sample(zeros, zeros, np.zeros(size, bool)))  # type: ignore[arg-type]
+
+
+def _choose(distances: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of the places with a distance, padded with -1; near ones are thinned most."""
+    chosen = np.flatnonzero(distances > 0)
+    if len(chosen) > count:
+        distances = distances[chosen]
+        some, share = distances[:: 1 + len(chosen) // 2048], count / len(chosen)
+        full_at = float(some.mean()) / share
+        for _ in range(6):
+            full_at *= float(np.minimum(some / full_at, 1).mean()) / share
+        total = np.cumsum(np.minimum(distances / np.float32(full_at), 1), dtype=np.float64)
+        marks = (total * min(count / total[-1], 1.0)).astype(np.int32)
+        chosen = chosen[1:][marks[1:] > marks[:-1]][:count]
+    return np.concatenate([chosen, np.full(count - len(chosen), -1)], dtype=np.int32)
+
+
+@functools.partial(kernel, static_argnums=3)
+def _with_grid_normals(points: Array, valid: Array, cells: Array, method: str) -> Sample:
+    normals = GRID_METHODS[method](points, valid).normals
+    points, normals = (jnp.take(a.reshape(-1, 3), cells, 0, mode="clip") for a in (points, normals))
+    return Sample(points, normals, cells >= 0)
+
+
+@kernel
+def _with_voxel_normals(points: Array, valid: Array, voxel_size: Array) -> Sample:
+    return Sample(points, voxel_normals(points, valid, voxel_size / 2).normals, valid)

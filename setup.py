@@ -1,0 +1,37 @@
+"""Packaging for jaxlidar; tool settings are in pyproject.toml."""
+
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+HERE = Path(__file__).parent
+(VERSION,) = re.findall(r'__version__ = "(.+)"', (HERE / "jaxlidar/__init__.py").read_text("utf-8"))
+
+BENCH = ["kiss-icp>=1.3", "small_gicp>=1.0"]
+DEV = ["hypothesis", "import-linter", "mypy", "pypcd4", "pytest", "pytest-xdist", "ruff", "trimesh"]
+
+setup(
+    name="jaxlidar",
+    version=VERSION,
+    description="Sharper, better-placed maps from the LiDAR you already own, in JAX.",
+    long_description=(HERE / "README.md").read_text("utf-8"),
+    long_description_content_type="text/markdown",
+    license="Apache-2.0",
+    python_requires=">=3.11",
+    packages=find_packages(include=["jaxlidar", "jaxlidar.*"]),
+    package_data={"jaxlidar": ["py.typed"]},
+    install_requires=[
+        "absl-py>=1.4",
+        "jax>=0.7.2",
+        "jaxtyping>=0.3",
+        "laspy[lazrs]>=2.5",
+        "matplotlib>=3.8",
+        "numpy>=2.0",
+        "python-neo-lzf>=0.3.5",
+        "scipy>=1.13",
+        "tqdm>=4.60",
+    ],
+    extras_require={"bench": BENCH, "dev": DEV + BENCH},
+    entry_points={"console_scripts": ["jaxlidar = jaxlidar.cli.main:main"]},
+)
