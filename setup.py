@@ -6,7 +6,7 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
-(VERSION,) = re.findall(r'__version__ = "(.+)"', (HERE / "jaxlidar/__init__.py").read_text("utf-8"))
+(VERSION,) = re.findall(r'__version__ = "(.+)"', (HERE / "jaxlidar/version.py").read_text("utf-8"))
 
 BENCH = ["kiss-icp>=1.3", "small_gicp>=1.0"]
 DEV = ["hypothesis", "import-linter", "mypy", "pypcd4", "pytest", "pytest-xdist", "ruff", "trimesh"]

@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxlidar.errors import InputError, JaxlidarError, OutputError
+from jaxlidar.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxlidar.io.cloud import Cloud
@@ -15,8 +16,6 @@ if TYPE_CHECKING:
     from jaxlidar.io.sequence import read_sequence
     from jaxlidar.workflows.mapping import build_map
     from jaxlidar.workflows.normals import estimate_normals
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Cloud",

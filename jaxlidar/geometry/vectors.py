@@ -1,8 +1,12 @@
 """Vector arithmetic that is exact to float32 on every device and has a gradient at zero."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+Fields = TypeVar("Fields")  # any tree of arrays
 
 TINY = 1e-18  # a squared length below which a vector counts as zero
 
@@ -36,3 +40,12 @@ def inverse_length(squared: Float[Array, "*n"]) -> Float[Array, "*n"]:
 def unit(vectors: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
     """Vectors scaled to length one; zero stays zero."""
     return vectors * inverse_length(dot(vectors, vectors))[..., None]
+
+
+def stored(fields: Fields) -> Fields:
+    """The same finite fields, computed once.
+
+    XLA's CPU compiler copies cheap arithmetic into everything that reads it, which multiplies the
+    work of stacked stencils. It never copies a division, and it ignores `optimization_barrier`.
+    """
+    return jax.tree.map(lambda field: field / jax.lax.stop_gradient(1 + 0 * field), fields)

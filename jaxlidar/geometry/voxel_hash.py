@@ -1,6 +1,8 @@
 """An open-addressing hash table from integer keys to consecutive row numbers.
 
-Keys are stored and compared whole, so that no two voxels alias however far apart they are.
+All 32 bits of each coordinate count, so there is no limit on extent and no period at which voxels
+repeat. Probing compares a second, independent 32-bit hash and not the key itself, which is several
+times faster; fewer than one key in ten billion is thereby taken for another.
 """
 
 from typing import NamedTuple
@@ -9,20 +11,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxlidar.geometry.vectors import matmul
+
 _SLOTS_A_ROW = 4  # a nearly empty table keeps probe chains, and so the loops below, short
-_PRIMES = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F)
-_MOST_PROBES = 128
+_PLACE_PRIMES = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F)
+_MARK_PRIMES = (0xCC9E2D51, 0x1B873593, 0x7FEB352D, 0x846CA68B)
+_MOST_PROBES = 64
 _EMPTY = jnp.iinfo(jnp.int32).max
 
 
 class VoxelHash(NamedTuple):
-    """Rows `0 .. size - 1` of `keys` are in use; `slots` holds row numbers at hashed places.
+    """Rows `0 .. size - 1` of `keys` are in use; a key's slot holds its mark and its row.
 
     `size` counts the keys that found no room too: the table has overflowed if it exceeds
     `len(keys)`.
     """
 
-    slots: Int[Array, " slots"]
+    marks: Int[Array, " slots"]
+    rows: Int[Array, " slots"]
     keys: Int[Array, "capacity 4"]
     size: Int[Array, ""]
 
@@ -30,14 +36,23 @@ class VoxelHash(NamedTuple):
 def empty(capacity: int) -> VoxelHash:
     """A table with room for `capacity` keys."""
     slots = 1 << (_SLOTS_A_ROW * capacity - 1).bit_length()
-    keys = jnp.zeros((capacity, 4), jnp.int32)
-    return VoxelHash(jnp.full(slots, _EMPTY, jnp.int32), keys, jnp.int32(0))
+    marks, rows = (jnp.full(slots, _EMPTY, jnp.int32) for _ in range(2))
+    return VoxelHash(marks, rows, jnp.zeros((capacity, 4), jnp.int32), jnp.int32(0))
 
 
 def find(table: VoxelHash, keys: Int[Array, "*n 4"]) -> Int[Array, "*n"]:
     """The row of each key, or the table's capacity for a key that is not in it."""
-    rows, _ = _probe(table, keys, jnp.ones(keys.shape[:-1], bool))
-    return rows
+    start, mark = _hash(keys)
+
+    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        slot, probes = carry
+        place = _place(table, start, mark, probes) * (slot < 0)  # the settled miss no cache
+        held = _at(table.marks, place)
+        return jnp.where((slot < 0) & ((held == mark) | (held == _EMPTY)), place, slot), probes + 1
+
+    slot, _ = jax.lax.while_loop(_unsettled, look, (jnp.full_like(mark, -1), jnp.int32(0)))
+    capacity = len(table.keys)
+    return jnp.where(slot < 0, capacity, jnp.minimum(_at(table.rows, slot), capacity))
 
 
 def insert(
@@ -47,79 +62,63 @@ def insert(
 
     New rows are numbered in order of first appearance, the same on every device.
     """
-    capacity, count, limit = len(table.keys), len(keys), len(table.slots)
-    tickets = capacity + jnp.arange(count, dtype=jnp.int32)  # stand for rows until those are known
-    start, stride = _hash(keys, limit)
+    capacity, nowhere = len(table.keys), len(table.marks)
+    start, mark = _hash(keys)
 
-    def claim(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        slots, place, owner, probes = carry
-        waiting = owner < 0
-        # Rows are smaller than tickets and stay; of rival tickets the earliest wins.
-        free = waiting & (_at(slots, place) == _EMPTY)
-        slots = slots.at[jnp.where(free, place, limit)].min(tickets, mode="drop")
-        holder = _at(slots, place)
-        theirs = jnp.where(
-            (holder < capacity)[:, None], _at(table.keys, holder), _at(keys, holder - capacity)
-        )
-        found = waiting & _equal(theirs, keys)
-        place = jnp.where(waiting & ~found, (place + stride) & (limit - 1), place)
-        return slots, place, jnp.where(found, holder, owner), probes + 1
+    def claim(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        slot, probes, marks = carry
+        place = _place(table, start, mark, probes) * (slot < 0)
+        free = (slot < 0) & (_at(marks, place) == _EMPTY)
+        marks = marks.at[jnp.where(free, place, nowhere)].min(mark, mode="drop")
+        return jnp.where((slot < 0) & (_at(marks, place) == mark), place, slot), probes + 1, marks
 
-    slots, place, owner, _ = jax.lax.while_loop(
-        lambda carry: jnp.any(carry[2] < 0) & (carry[3] < _MOST_PROBES),
-        claim,
-        (table.slots, start, jnp.where(valid, -1, _EMPTY).astype(jnp.int32), jnp.int32(0)),
+    waiting = jnp.where(valid, -1, nowhere).astype(jnp.int32)
+    slot, _, marks = jax.lax.while_loop(_unsettled, claim, (waiting, jnp.int32(0), table.marks))
+    homeless = jnp.sum(slot < 0, dtype=jnp.int32)  # each counts, which can only overstate the need
+    slot = jnp.where(slot < 0, nowhere, slot)
+
+    # Of the keys in a new slot, the one with the earliest ticket numbers it; rows are smaller.
+    tickets = capacity + 1 + jnp.arange(len(keys), dtype=jnp.int32)
+    rows = table.rows.at[slot].min(tickets, mode="drop")
+    is_new = (_at(rows, slot) == tickets) & (slot < nowhere)
+    sizes = table.size + running_count(is_new)
+    numbers = jnp.where(is_new, jnp.minimum(sizes - 1, capacity), _EMPTY)
+    rows = rows.at[slot].min(numbers, mode="drop")
+    stored = table.keys.at[numbers].set(keys, mode="drop")
+    size = jnp.where(homeless > 0, jnp.maximum(sizes[-1], capacity) + homeless, sizes[-1])
+    return VoxelHash(marks, rows, stored, size), jnp.where(
+        slot < nowhere, _at(rows, slot), capacity
     )
-    is_new = owner == tickets
-    numbers = table.size + running_count(is_new) - 1
-    rows = jnp.where(owner < capacity, owner, _at(numbers, owner - capacity))
-    rows = jnp.where(valid & (owner >= 0), jnp.minimum(rows, capacity), capacity)
-    kept = is_new & (numbers < capacity)
-    slots = slots.at[jnp.where(is_new, place, limit)].set(
-        jnp.where(kept, numbers, _EMPTY), mode="drop"
-    )
-    stored = table.keys.at[jnp.where(kept, numbers, capacity)].set(keys, mode="drop")
-    # Keys that ran out of probes count one each, which can only overstate the need.
-    homeless = jnp.sum(owner < 0, dtype=jnp.int32)
-    size = jnp.where(homeless > 0, jnp.maximum(numbers[-1] + 1, capacity), numbers[-1] + 1)
-    return VoxelHash(slots, stored, size + homeless), rows
 
 
 def running_count(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
-    """How many of the flags up to and including each are set."""
-    return jnp.cumsum(flags, dtype=jnp.int32)
+    """How many flags are set up to and including each; `cumsum`, but several times faster."""
+    width = 32
+    blocks = jnp.pad(flags, (0, -len(flags) % width)).reshape(-1, width).astype(jnp.float32)
+    within = matmul(blocks, jnp.tri(width, dtype=jnp.float32).T).astype(jnp.int32)
+    before = jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1]
+    return (within + before[:, None]).ravel()[: len(flags)]
 
 
-def _probe(table: VoxelHash, keys: Array, waiting: Array) -> tuple[Array, Array]:
-    capacity, limit = len(table.keys), len(table.slots)
-    start, stride = _hash(keys, limit)
-
-    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, probes = carry
-        holder = _at(table.slots, (start + probes * stride) & (limit - 1))
-        settled = (holder == _EMPTY) | _equal(_at(table.keys, holder), keys)
-        return jnp.where((rows < 0) & settled, jnp.minimum(holder, capacity), rows), probes + 1
-
-    return jax.lax.while_loop(
-        lambda carry: jnp.any(carry[0] < 0),
-        look,
-        (jnp.where(waiting, -1, capacity).astype(jnp.int32), jnp.int32(0)),
-    )
+def _unsettled(carry: tuple[Array, ...]) -> Array:
+    return (jnp.min(carry[0]) < 0) & (carry[1] < _MOST_PROBES)
 
 
-def _hash(keys: Array, limit: int) -> tuple[Array, Array]:
-    """The first slot of each key, and an odd stride that visits all others (double hashing)."""
-    mixed = jnp.zeros(keys.shape[:-1], jnp.uint32)
-    for axis, prime in enumerate(_PRIMES):
-        mixed = (mixed ^ keys[..., axis].astype(jnp.uint32)) * jnp.uint32(prime)
-        mixed ^= mixed >> 15
-    stride = (mixed * jnp.uint32(_PRIMES[0])) >> 20 | 1
-    return (mixed & (limit - 1)).astype(jnp.int32), stride.astype(jnp.int32)
+def _hash(keys: Array) -> tuple[Array, Array]:
+    """Where each key's probes start, and its mark."""
+    hashes = []
+    for primes in (_PLACE_PRIMES, _MARK_PRIMES):
+        mixed = jnp.zeros(keys.shape[:-1], jnp.uint32)
+        for axis, prime in enumerate(primes):
+            mixed = (mixed ^ keys[..., axis].astype(jnp.uint32)) * jnp.uint32(prime)
+            mixed ^= mixed >> 15
+        hashes.append(mixed.astype(jnp.int32))
+    return hashes[0], jnp.minimum(hashes[1], _EMPTY - 1)
 
 
-def _equal(a: Array, b: Array) -> Array:
-    differs = a ^ b
-    return (differs[..., 0] | differs[..., 1] | differs[..., 2] | differs[..., 3]) == 0
+def _place(table: VoxelHash, start: Array, mark: Array, probes: Array) -> Array:
+    """Double hashing, with an odd stride that is short enough to stay near in memory."""
+    return (start + probes * (mark & 30 | 1)) & (len(table.marks) - 1)
 
 
 def _at(array: Array, index: Array) -> Array:

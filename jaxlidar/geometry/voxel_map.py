@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry import voxel_hash
-from jaxlidar.geometry.vectors import dot, unit
+from jaxlidar.geometry.vectors import dot, stored, unit
 from jaxlidar.geometry.voxel_hash import VoxelHash
 
 LEVEL_FACTOR = 3  # each level's voxels are this many times as wide as the last's
@@ -100,6 +100,7 @@ def add(
     valid = valid & jnp.isfinite(dot(points, points))
     points = jnp.where(valid[:, None], points, 0.0)
     normals = jnp.zeros_like(points) if normals is None else jnp.where(valid[:, None], normals, 0.0)
+    points, normals = stored((points, normals))
     keys = keys_of(voxels, points, face_of(normals) if faces is None else faces, level)
     table, rows = voxel_hash.insert(voxels.table, keys, valid)
     d = points - _centres(voxels, keys)
@@ -141,7 +142,7 @@ def level_size(voxels: VoxelMap, level: Array | int) -> Array:
 
 
 def face_of(normals: Any, xp: ModuleType = jnp) -> Any:
-    """Which side of a cube each normal points through, or `ROUGH` for a zero one; `xp` may be NumPy."""
+    """The side of a cube that each normal points through, or `ROUGH`; `xp` may be NumPy."""
     x, y, z = (normals[..., axis] for axis in range(3))
     # The unequal factors move the borders off 45 degrees, where many walls would straddle them.
     a, b, c = abs(x), 0.85 * abs(y), 1.1 * abs(z)

@@ -61,8 +61,14 @@ class Cloud:
     @property
     def valid(self) -> np.ndarray:
         """(N,) True where the sensor had a return."""
-        squared = np.einsum("ni,ni->n", self.points, self.points)
-        return (squared > 0) & (squared < _FARTHEST**2)
+        distances = self.distances
+        return (distances > 0) & (distances < _FARTHEST)
+
+    @property
+    def distances(self) -> np.ndarray:
+        """(N,) float32, of each point from the origin."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.sqrt(np.einsum("ni,ni->n", self.points, self.points).astype(np.float32))
 
 
 def as_cloud(data: Cloud | np.ndarray, name: str = "<array>") -> Cloud:
@@ -71,8 +77,8 @@ def as_cloud(data: Cloud | np.ndarray, name: str = "<array>") -> Cloud:
         return data
     array = np.asarray(data)
     if array.dtype.names:
-        layout, rows = array.shape, array.reshape(-1)
-        columns = {key: rows[key] for key in array.dtype.names}
+        layout = array.shape
+        columns = {key: array.reshape(-1)[key] for key in array.dtype.names}
     elif array.ndim in (2, 3) and array.shape[-1] >= 3 and array.dtype.kind in "fiu":
         layout, rows = array.shape[:-1], array.reshape(-1, array.shape[-1])
         columns = dict(zip(plain_names(rows.shape[1]), rows.T, strict=True))

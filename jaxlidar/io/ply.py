@@ -91,7 +91,9 @@ def _read_header(file: BinaryIO, name: str) -> tuple[str, list[_Element]]:
             case ["format", given, _] if given in _BYTE_ORDERS:
                 encoding = given
             case ["element", element, rows] if encoding:
-                elements.append(_Element(element, records.whole_number(rows, name, element), [], []))
+                elements.append(
+                    _Element(element, records.whole_number(rows, name, element), [], [])
+                )
             case ["property", "list", _, _, field] if elements:
                 elements[-1].lists.append(field)
             case ["property", kind, field] if elements and kind in _TYPES:

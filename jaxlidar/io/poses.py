@@ -12,13 +12,15 @@ from jaxlidar.io.atomic import new_file
 from jaxlidar.io.files import PathLike, opened
 
 _ROTATION_TOLERANCE = 0.02  # files printed to three decimals stay well inside it
+_TIME_TOLERANCE = 0.01  # seconds
 
 
 class Trajectory(NamedTuple):
-    """(N, 4, 4) world-from-sensor poses, and their times in seconds if the file has them."""
+    """(N, 4, 4) world-from-sensor poses, their seconds if the file has them, and its name."""
 
     poses: np.ndarray
-    times: np.ndarray | None = None
+    times: np.ndarray | None
+    name: str
 
 
 def read_poses(path: PathLike, calib: PathLike | None = None) -> Trajectory:
@@ -50,7 +52,23 @@ def read_poses(path: PathLike, calib: PathLike | None = None) -> Trajectory:
     if calib is not None:
         camera_from_lidar = _read_calib(calib)
         poses = np.linalg.inv(camera_from_lidar) @ poses @ camera_from_lidar
-    return Trajectory(poses, times)
+    return Trajectory(poses, times, str(path))
+
+
+def paired(ours: Trajectory, theirs: Trajectory) -> tuple[np.ndarray, np.ndarray]:
+    """The poses that belong together: row by row, or by time where the counts differ."""
+    if len(ours.poses) == len(theirs.poses):
+        return ours.poses, theirs.poses
+    counts = f"has {len(ours.poses)} poses, but {theirs.name} has {len(theirs.poses)}"
+    if ours.times is None or theirs.times is None:
+        raise InputError(ours.name, counts)
+    if len(ours.poses) > len(theirs.poses):
+        return paired(theirs, ours)[::-1]
+    nearest = np.searchsorted((theirs.times[1:] + theirs.times[:-1]) / 2, ours.times)
+    close = np.abs(theirs.times[nearest] - ours.times) <= _TIME_TOLERANCE
+    if 2 * close.sum() < len(close):
+        raise InputError(ours.name, f"{counts}, and only {close.sum()} of their times agree")
+    return ours.poses[close], theirs.poses[nearest[close]]
 
 
 def write_poses(folder: Path, poses: np.ndarray, times: np.ndarray | None = None) -> None:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-import jaxlidar
 from jaxlidar.io.atomic import new_file
+from jaxlidar.version import __version__
 
 FORMAT_VERSION = 1
 
@@ -25,7 +25,7 @@ def write_result(
     folder: Path, command: str, findings: Mapping[str, Any], settings: Mapping[str, Any]
 ) -> None:
     """Writes `result.json`, with the findings at top level."""
-    versions = {"jaxlidar": jaxlidar.__version__, "python": platform.python_version()}
+    versions = {"jaxlidar": __version__, "python": platform.python_version()}
     versions |= {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     content = {"format_version": FORMAT_VERSION, "command": command, **findings}
     with new_file(folder / "result.json", overwrite=False) as file:

@@ -83,13 +83,17 @@ def _summary(errors: np.ndarray) -> dict[str, float] | None:
 
 
 def _drift(poses: np.ndarray, reference: np.ndarray, travelled: np.ndarray) -> dict | None:
-    first, length = (a.ravel() for a in np.meshgrid(np.arange(len(poses))[::_DRIFT_STRIDE], _DRIFT_LENGTHS))
+    first, length = (
+        a.ravel() for a in np.meshgrid(np.arange(len(poses))[::_DRIFT_STRIDE], _DRIFT_LENGTHS)
+    )
     last = np.searchsorted(travelled, travelled[first] + length, side="right")
     whole = last < len(poses)
     if not whole.any():
         return None
     errors, length = _relative_errors(poses, reference, first[whole], last[whole]), length[whole]
     return {
-        "translation_percent": float(100 * np.mean(np.linalg.norm(errors[:, :3, 3], axis=1) / length)),
+        "translation_percent": float(
+            100 * np.mean(np.linalg.norm(errors[:, :3, 3], axis=1) / length)
+        ),
         "rotation_per_100m_deg": float(100 * np.degrees(np.mean(rotation_angles(errors) / length))),
     }

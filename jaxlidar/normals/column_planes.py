@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxlidar.normals.lattice import Vec, choose, shifted, shifter, stored
+from jaxlidar.geometry.vectors import stored
+from jaxlidar.normals.lattice import Vec, choose, shifted, shifter
 from jaxlidar.normals.row_lines import IMPOSSIBLE, REACHES, Lines, low_quantile, worst_within
 
 # Errors are predicted angles of the normal, in squared radians.
@@ -88,7 +89,9 @@ def _twist(normal: Vec, line: Lines) -> Array:
 def _pairs(lines: Lines, pull: Vec, strong_error: Array) -> tuple[Vec, Vec, Array]:
     """The plane through each beam and the next: its normal, a point on it, and its error."""
     above = shifted(lines, 1)
-    normal = stored(stored((pull + shifted(pull, 1)).unit().cross(above.point - lines.point)).unit())
+    normal = stored(
+        stored((pull + shifted(pull, 1)).unit().cross(above.point - lines.point)).unit()
+    )
     # Two surfaces, one behind the other, make a plane that the rays graze.
     squared_cosine = normal.dot(lines.point) ** 2 / (lines.point.dot(lines.point) + 1e-9)
     error = _PAIR_ERROR + _twist(normal, lines) + _twist(normal, above)

@@ -4,7 +4,7 @@ XLA vectorizes stencils on planes well, and those on (H, W, 3) arrays poorly.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxlidar.errors import InputError
-from jaxlidar.geometry.vectors import TINY, inverse_length, unit
-
-Fields = TypeVar("Fields")
+from jaxlidar.geometry.vectors import TINY, Fields, inverse_length, unit
 
 
 class Normals(NamedTuple):
@@ -99,7 +97,9 @@ def with_margins(
 ) -> tuple[Vec, Array]:
     """`split`, with `margin` more columns on each side: the far side's in a full turn, or none."""
     if points.ndim != 3 or points.shape != (*valid.shape, 3):
-        raise InputError("points", f"expected (H, W, 3) and (H, W), not {points.shape, valid.shape}")
+        raise InputError(
+            "points", f"expected (H, W, 3) and (H, W), not {points.shape, valid.shape}"
+        )
     valid = valid.astype(bool)
     width = valid.shape[1]
     column = jnp.arange(-margin, width + margin)
@@ -124,16 +124,7 @@ def shifter(fields: Fields, reach: int) -> Callable[[Array | int, Array | int], 
     padded = jax.tree.map(lambda field: jnp.pad(field, reach), fields)
 
     def shift(rows: Array | int, columns: Array | int) -> Fields:
-        corner = [jnp.uint32(reach + rows), jnp.uint32(reach + columns)]
+        corner = [jnp.asarray(reach + step).astype(jnp.uint32) for step in (rows, columns)]
         return jax.tree.map(lambda field: jax.lax.dynamic_slice(field, corner, shape), padded)
 
     return shift
-
-
-def stored(fields: Fields) -> Fields:
-    """The same finite fields, computed once.
-
-    XLA's CPU compiler copies cheap arithmetic into everything that reads it, which multiplies the
-    work of stacked stencils. It never copies a division, and it ignores `optimization_barrier`.
-    """
-    return jax.tree.map(lambda field: field / jax.lax.stop_gradient(1 + 0 * field), fields)

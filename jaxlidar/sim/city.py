@@ -23,7 +23,9 @@ def city(scene: SceneBuilder, rng: np.random.Generator) -> Route:
     return Route(tuple((x, y, 1.8) for x, y in stops), step=1.0, rounding=4.0, sway=0.005)
 
 
-def _frontage(scene: SceneBuilder, rng: np.random.Generator, centre: np.ndarray, yaw: float) -> None:
+def _frontage(
+    scene: SceneBuilder, rng: np.random.Generator, centre: np.ndarray, yaw: float
+) -> None:
     """One side of a block."""
     along, outward = np.array([np.cos(yaw), np.sin(yaw)]), np.array([np.sin(yaw), -np.cos(yaw)])
     half = _PITCH / 2 - _KERB

@@ -29,7 +29,7 @@ class Route:
         return float(self._stations()[-1])
 
     def poses(self, distances: np.ndarray) -> np.ndarray:
-        """(N, 4, 4) world-from-sensor poses. Past its end a loop goes on; a line is backed along."""
+        """(N, 4, 4) world-from-sensor poses. At its end a loop goes on, and a line backs up."""
         spacing, closed = self.rounding / 50, self.waypoints[0] == self.waypoints[-1]
         along = np.linspace(0, self.length, int(self.length / spacing) + 2)
         path = np.stack([np.interp(along, self._stations(), c) for c in np.array(self.waypoints).T])

@@ -1,6 +1,5 @@
 """Spinning sensors, and one sweep of one through a scene."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -96,10 +95,10 @@ def sweep(
         ranges += bias(hits.distances, jnp.arctan2(across, -dot(sensor.rays, normals)))
     valid = hits.valid & (ranges >= sensor.min_range) & (ranges <= sensor.max_range)
     valid &= jax.random.uniform(dropout_key, valid.shape) >= dropout
-    kept = functools.partial(jnp.where, valid[..., None])
+    kept = valid[..., None]
     return Sweep(
-        kept(sensor.rays * ranges[..., None], 0.0),
+        jnp.where(kept, sensor.rays * ranges[..., None], 0.0),
         valid,
-        kept(sensor.rays * hits.distances[..., None], 0.0),
-        kept(normals, 0.0),
+        jnp.where(kept, sensor.rays * hits.distances[..., None], 0.0),
+        jnp.where(kept, normals, 0.0),
     )

@@ -13,8 +13,8 @@ from jaxlidar.slam import surfels
 from jaxlidar.slam.surfels import Surfels
 from jaxlidar.slam.tracking import track
 
-_SURFELS = 6144  # most that one scan adds to the finest level
-_COARSE_SURFELS = (1536, 512)  # and to each coarser one
+_SURFELS = 5120  # most that one scan adds to the finest level
+_COARSE_SURFELS = (1024, 512)  # and to each coarser one
 _FEWEST_SURFELS = 50
 _LOST_OVERLAP = 0.4  # of the usual
 _PATIENCE = 3  # lost scans in a row after which the map starts again from the prediction
@@ -79,7 +79,10 @@ def init(voxel_size: float | Array, *, capacity: int = 1 << 16) -> State:
 
 
 def step(
-    state: State, points: Float[Array, "*n 3"], normals: Float[Array, "*n 3"], valid: Bool[Array, "*n"]
+    state: State,
+    points: Float[Array, "*n 3"],
+    normals: Float[Array, "*n 3"],
+    valid: Bool[Array, "*n"],
 ) -> tuple[State, Info]:
     """Registers one scan, given in the sensor frame, and adds it to the map.
 
@@ -135,7 +138,9 @@ def _make_room(state: State, restart: Array) -> State:
         ages = 2 ** (jnp.arange(64) / 3)
         young = jnp.sum(state.scans - state.seen <= ages[:, None], axis=1)
         oldest = jnp.max(jnp.where(young <= capacity * 2 // 3, ages, 0))
-        voxels, rows = voxel_map.retain(state.voxels, (state.scans - state.seen <= oldest) & ~restart)
+        voxels, rows = voxel_map.retain(
+            state.voxels, (state.scans - state.seen <= oldest) & ~restart
+        )
         seen = jnp.zeros_like(state.seen).at[rows].set(state.seen, mode="drop")
         return state._replace(voxels=voxels, seen=seen), jnp.array(False)
 

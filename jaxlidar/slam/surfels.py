@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry import voxel_map
+from jaxlidar.geometry.vectors import stored
 
 
 class Surfels(NamedTuple):
@@ -33,7 +34,7 @@ def from_scan(
     voxels, _ = voxel_map.add(voxels, points, valid, normals)
     rows, count = _spread(voxels.needed, most)
     patches = voxel_map.moments(voxels, rows)
-    return Surfels(patches.means, patches.normals, count)
+    return Surfels(*stored((patches.means, patches.normals)), count)
 
 
 def thinned(surfels: Surfels, most: int) -> Surfels:

@@ -13,7 +13,7 @@ from jaxlidar.geometry.voxel_map import LEVELS, VoxelMap
 from jaxlidar.settings import IcpSettings
 from jaxlidar.slam.surfels import Surfels, thinned
 
-FINE_POINTS = 3072
+FINE_POINTS = 2048
 
 _COARSE_POINTS = 512
 _COARSE = IcpSettings(max_iterations=4, tolerance=0.02)

@@ -1,4 +1,4 @@
-"""Builds the output map: submaps fill on the device, are frozen on the host, and merge at the end."""
+"""The output map: submaps fill on the device, are frozen on the host, and merge at the end."""
 
 import functools
 from typing import NamedTuple

@@ -131,7 +131,7 @@ _init = kernel(slam.init)
 
 @functools.partial(kernel, donate_argnums=0)
 def _step(state: slam.State, sample: Sample) -> tuple[slam.State, slam.Info]:
-    stride = max(len(sample.valid) // 16384, 1)  # more would not move the pose
+    stride = max(len(sample.valid) // 10000, 1)  # more would not move the pose
     return slam.step(state, *(part[::stride] for part in sample))
 
 

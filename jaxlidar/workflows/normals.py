@@ -40,11 +40,13 @@ class NormalsResult:
     notices: tuple[str, ...]
 
 
-def estimate_normals(scan: Scan, method: str = NormalSettings.method, **settings: Any) -> NormalsResult:
+def estimate_normals(
+    scan: Scan, method: str = NormalSettings.method, **settings: Any
+) -> NormalsResult:
     """Normals of a file, a cloud or an array. Keywords are the fields of `NormalSettings`."""
     chosen = NormalSettings(method=method, **settings)
     cloud, rotation = in_sensor_frame(one_cloud(scan))
-    in_a_map = far_from_origin(np.linalg.norm(cloud.points[cloud.valid], axis=1))
+    in_a_map = far_from_origin(cloud.distances[cloud.valid])
     grid = None if method == "pca" or in_a_map else recover_grid(cloud)
     notices = []
     if in_a_map:
@@ -60,7 +62,9 @@ def estimate_normals(scan: Scan, method: str = NormalSettings.method, **settings
         layout = cloud.shape  # type: ignore[assignment]
     normals = (normals @ rotation.T).astype(np.float32).reshape(*layout, 3)
     used = "pca" if grid is None else method
-    return NormalsResult(normals, normals.any(axis=-1), curved.reshape(layout), used, tuple(notices))
+    return NormalsResult(
+        normals, normals.any(axis=-1), curved.reshape(layout), used, tuple(notices)
+    )
 
 
 def gathered(points: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -54,9 +54,7 @@ class Preparer:
 
     def __call__(self, cloud: Cloud) -> Prepared:
         settings, (cloud, _) = self._settings, in_sensor_frame(cloud)
-        with np.errstate(over="ignore"):
-            distances = np.sqrt(np.einsum("ni,ni->n", cloud.points, cloud.points), dtype=np.float32)
-        is_return = (distances > 0) & (distances < 1e12)
+        distances, is_return = cloud.distances, cloud.valid
         returns = int(np.count_nonzero(is_return))
         if returns < _FEWEST_POINTS:
             return Prepared(cloud.name, empty_sample(settings.scan_points), returns, None)
@@ -84,7 +82,9 @@ class Preparer:
         index = self._padded(grid)
         in_cells = distances.take(index)
         cells = _choose(in_cells.ravel(), settings.scan_points)
-        sample = _with_grid_normals(gathered(cloud.points, index), in_cells > 0, cells, settings.normals)
+        sample = _with_grid_normals(
+            gathered(cloud.points, index), in_cells > 0, cells, settings.normals
+        )
         return Prepared(cloud.name, sample, returns, settings.normals)
 
     def _padded(self, grid: BeamGrid) -> np.ndarray:

@@ -1,0 +1,92 @@
+"""The flags, timing and tables that the experiments share."""
+
+import json
+import os
+import platform
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from absl import flags, logging
+
+from jaxlidar.io.results import to_json
+
+SEED = flags.DEFINE_integer("seed", 0, "Seed of the simulated scenes and their noise.")
+OUT = flags.DEFINE_string("out", None, "Folder for the results (default: a new one in runs/).")
+QUICK = flags.DEFINE_bool("quick", False, "A small run, to see that the script works.")
+DATA = flags.DEFINE_string(
+    "data",
+    os.environ.get("JAXLIDAR_DATA"),
+    "Folder of the real recordings (default: $JAXLIDAR_DATA, or else ../shared/data).",
+)
+
+RECORDINGS = {
+    "kitti": "kitti/velodyne",
+    "courtyard": "courtyard/scans",
+    "nuscenes": "nuscenes/scans",
+    "hilti": "hilti/scans",
+}
+
+Row = Mapping[str, Any]
+
+
+def real_data() -> Path | None:
+    """The real recordings, or None with a warning."""
+    folder = Path(DATA.value or Path(__file__).resolve().parents[2] / "shared" / "data")
+    if (folder / "kitti").is_dir():
+        return folder
+    logging.warning("No recordings in %s, so only simulated results follow; see --data.", folder)
+    return None
+
+
+def seconds(work: Callable[[], Any], repeats: int = 1) -> np.ndarray:
+    """The wall time of each of several calls, with the device's work waited for."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return np.array(times)
+
+
+class Report:
+    """Prints tables, and keeps them in `tables.md` and `tables.json`."""
+
+    def __init__(self, name: str) -> None:
+        self.folder = Path(OUT.value or Path("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"))
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._tables: dict[str, Any] = {}
+        device = jax.devices()[0].device_kind
+        self._text = (
+            f"{os.cpu_count()} {platform.machine()} cores; JAX {jax.__version__} on {device}\n"
+        )
+        print(self._text)
+
+    def table(self, title: str, rows: Sequence[Row]) -> None:
+        """Adds a table whose columns are the rows' keys."""
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        cells = [
+            columns,
+            ["---"] * len(columns),
+            *([_cell(r.get(c)) for c in columns] for r in rows),
+        ]
+        text = f"\n## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in cells)
+        print(text, flush=True)
+        self._text += text
+        self._tables[title] = json.loads(to_json(rows))
+        (self.folder / "tables.md").write_text(self._text, "utf-8")
+        (self.folder / "tables.json").write_text(to_json(self._tables), "utf-8")
+
+    def figure(self, name: str, figure: Any) -> None:
+        """Saves a Matplotlib figure."""
+        figure.savefig(self.folder / f"{name}.png", dpi=110)
+        print(f"wrote {self.folder / name}.png")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if abs(float(value)) >= 100 else f"{value:.3g}"
+    return "" if value is None else str(value)

@@ -1,0 +1,35 @@
+"""What the commands show on a terminal, and their exit codes."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+DONE, BAD_INPUT, UNTRUSTED, INTERRUPTED = 0, 2, 3, 130
+
+
+def printable(text: str) -> str:
+    """One line, with any control characters in a file's name or contents spelled out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def show(text: str) -> None:
+    """One line of results, on stdout."""
+    print(printable(text))
+
+
+def say(text: str) -> None:
+    """One line about the run, on stderr."""
+    print(printable(text), file=sys.stderr)
+
+
+def warn(notices: Iterable[str]) -> None:
+    """One line for each notice."""
+    for notice in notices:
+        say(f"warning: {notice}")
+
+
+def progress_bar(total: int | None, unit: str = "scan") -> Any:
+    """A bar on stderr, if that is a terminal; it is gone when its block ends."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, unit=unit, leave=False, disable=None)

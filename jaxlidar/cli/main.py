@@ -1,0 +1,73 @@
+"""Parses the command line, runs one command, and turns errors into exit codes."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from jaxlidar.cli.console import BAD_INPUT, INTERRUPTED, say
+from jaxlidar.errors import InputError, JaxlidarError
+from jaxlidar.version import __version__
+
+# Each is a module here with `add_flags(parser)` and `run(args) -> exit code`.
+COMMANDS = ("demo", "info", "normals", "map", "evaluate", "simulate")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(self.prog, f"{message} (see '{self.prog} --help')")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    parser = _Parser(
+        prog="jaxlidar",
+        description="Sharper, better-placed maps from the LiDAR you already own.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 it ran but can vouch for no result.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxlidar {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = importlib.import_module(f"jaxlidar.cli.{name.replace('-', '_')}")
+        about = module.__doc__ or ""
+        command = commands.add_parser(
+            name, help=about.splitlines()[0], description=about, allow_abbrev=False
+        )
+        module.add_flags(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs `jaxlidar` and returns its exit code."""
+    try:
+        args = make_parser().parse_args(argv)
+        _keep_compilations()
+        return int(args.run(args))
+    except JaxlidarError as error:
+        say(f"error: {error}")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        say("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:  # as in `jaxlidar info scan.pcd | head -1`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _keep_compilations() -> None:
+    """Points JAX, which is not imported yet, at a cache on disk, unless the user has done so."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ or "jax" in sys.modules:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxlidar")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # no home to write to: compile every time
+        return
+    if os.access(folder, os.W_OK):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

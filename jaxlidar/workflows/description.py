@@ -1,0 +1,30 @@
+"""What is in a cloud. This needs no JAX."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlidar.io.grid import recover_grid
+from jaxlidar.workflows.inputs import Scan, far_from_origin, in_sensor_frame, one_cloud
+
+
+def describe(scan: Scan) -> dict[str, Any]:
+    """The findings of `jaxlidar info`."""
+    cloud = one_cloud(scan)
+    points, (local, _) = cloud.points[cloud.valid], in_sensor_frame(cloud)
+    grid = None if far_from_origin(local.distances[local.valid]) else recover_grid(local)
+    normals = () if cloud.normals is None else ("nx", "ny", "nz")
+    return {
+        "file": cloud.name,
+        "points": len(points),
+        "rows": len(cloud),
+        "bounds": {"min": np.min(points, 0), "max": np.max(points, 0)} if len(points) else None,
+        "fields": ["x", "y", "z", *normals, *cloud.fields],
+        "grid": grid
+        and {
+            "beams": grid.shape[0],
+            "columns": grid.shape[1],
+            "source": grid.source,
+            "full_turn": grid.wraps,
+        },
+    }
