@@ -15,7 +15,7 @@ __all__ = ["IcpSettings", "MapSettings", "NormalSettings", "SimulationSettings"]
 NORMAL_METHODS = ("adaptive", "labeled", "baseline", "pca")
 SCENES = ("office", "corridor", "ring_corridor", "room", "city")
 SENSORS = ("vlp16", "os0_32", "os0_64", "os0_128", "hdl64")
-LABEL_THRESHOLD_DEG = 12.0  # chosen by the sweep in experiments/normals.py
+LABEL_THRESHOLD_DEG = 16.0  # chosen by the sweep in experiments/normals.py
 
 
 def setting(default: Any, meaning: str, **limits: Any) -> Any:
@@ -105,8 +105,11 @@ class MapSettings(Checked):
         least=0,
     )
     max_range: float = setting(500.0, "ignore farther returns, in metres", above=0, most=1e5)
-    scan_points: int = setting(
-        32768, "most points of each scan that are used, far ones first", least=1024, most=1 << 22
+    scan_points: int | None = setting(
+        None,
+        "most points of each scan that are used, far ones first (default: 16384 or 32768)",
+        least=1024,
+        most=1 << 22,
     )
 
     def __post_init__(self) -> None:

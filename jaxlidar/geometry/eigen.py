@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxlidar.geometry.vectors import dot, matmul, unit
+from jaxlidar.geometry.vectors import dot, matmul, stored, unit
 
 _GAP = 1e-5  # eigenvalues closer than this share of the largest count as repeated
 
@@ -28,7 +28,7 @@ def eigh3(matrix: Float[Array, "*n 3 3"]) -> tuple[Float[Array, "*n 3"], Float[A
     lone, is_largest = _lone_eigenvector(matrix)
     u, v = _basis_across(lone)
     uu, uv, vv = dot(u, times(u)), dot(u, times(v)), dot(v, times(v))
-    angle = 0.5 * jnp.arctan2(2 * uv, uu - vv)[..., None]
+    angle = stored(0.5 * jnp.arctan2(2 * uv, uu - vv))[..., None]
     high = jnp.cos(angle) * u + jnp.sin(angle) * v
     low = jnp.cross(lone, high)
     pick = is_largest[..., None]
@@ -62,14 +62,16 @@ def _lone_eigenvector(matrix: Array) -> tuple[Array, Array]:
     rows = [centred[..., i, :] for i in range(3)]
     spread = jnp.sqrt(sum(dot(row, row) for row in rows) / 6 + 1e-30)[..., None]
     rows = [row / spread for row in rows]
-    half_det = dot(rows[0], jnp.cross(rows[1], rows[2])) / 2
+    # Stored, since copies that round differently could disagree on which branch was taken.
+    half_det = stored(dot(rows[0], jnp.cross(rows[1], rows[2])) / 2)
     root = 2 * jnp.cos(jnp.arccos(jnp.minimum(jnp.abs(half_det), 1.0)) / 3)
     root = jnp.where(half_det >= 0, root, -root)[..., None]
     a, b, c = (row - root * axis for row, axis in zip(rows, jnp.eye(3), strict=True))
-    best = jnp.cross(a, b)
-    for other in (jnp.cross(a, c), jnp.cross(b, c)):
-        best = jnp.where((dot(other, other) > dot(best, best))[..., None], other, best)
-    return unit(best), half_det >= 0
+    best, *others = stored([jnp.cross(a, b), jnp.cross(a, c), jnp.cross(b, c)])
+    for other in others:
+        gain = stored(dot(other, other) - dot(best, best))
+        best = jnp.where(gain[..., None] > 0, other, best)
+    return stored(unit(best)), half_det >= 0
 
 
 def _basis_across(n: Array) -> tuple[Array, Array]:

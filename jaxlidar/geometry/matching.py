@@ -23,14 +23,14 @@ class Matches(NamedTuple):
       distances: signed, from each plane to its point.
       variances: of the voxel's own points along the normal.
       witnesses: the source's own idea of the normal, scaled by its worth as proof of a constraint.
-      found: 1 for a match, 0 for none.
+      shares: how much each match counts, from 0 for none to 1.
     """
 
     normals: Float[Array, "k n 3"]
     distances: Float[Array, "k n"]
     variances: Float[Array, "k n"]
     witnesses: Float[Array, "k n 3"]
-    found: Float[Array, "k n"]
+    shares: Float[Array, "k n"]
 
 
 def match_by_normal(
@@ -57,7 +57,10 @@ def match_by_normal(
     found = valid & jnp.where(rough, voxel.weights >= 3, dot(planes, normals) > _AGREEMENT)
     variances = jnp.maximum(voxel.variance_along(planes), 0)
     witnesses = jnp.where(rough[:, None], _ROUGH_WORTH * axes, normals)
-    return Matches(planes, dot(planes, points - voxel.means), variances, witnesses, found * 1.0)
+    # Beyond the border there may be only the tail of a surface's noise, which must count as little.
+    held = found * voxel.weights
+    shares = jnp.where(rough, found, held / jnp.maximum(held[0] + held[1], 1e-9))
+    return Matches(planes, dot(planes, points - voxel.means), variances, witnesses, shares)
 
 
 def match_to_planes(

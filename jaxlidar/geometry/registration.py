@@ -15,7 +15,7 @@ from jaxlidar.geometry.voxel_map import VoxelMap
 from jaxlidar.settings import IcpSettings
 
 _DEFAULTS = IcpSettings()
-_STEPS_A_MATCH = 4  # looking voxels up costs more than a Gauss-Newton step
+_STEPS_A_MATCH = 3  # looking voxels up costs more than a Gauss-Newton step
 _KERNEL = 3.0  # standard deviations at which Geman-McClure has cut a weight to a quarter
 _WIDEST, _NARROWEST = 0.2, 0.005  # the residuals' standard deviation, in voxels
 
@@ -90,9 +90,10 @@ def icp(
         twist, sigma_after = _solve(problem, axes * ~open_, sigma, _NARROWEST * size)
 
         squared = _residuals(problem, twist) ** 2
-        inside = problem.found * (squared < _KERNEL**2 * (problem.variances + sigma_after**2))
-        together = jnp.minimum if settings.metric == "point" else jnp.maximum
-        fits = functools.reduce(together, inside.reshape(matches.found.shape))
+        inside = squared < _KERNEL**2 * (problem.variances + sigma_after**2)
+        inside &= problem.shares > 0
+        together = jnp.logical_and if settings.metric == "point" else jnp.logical_or
+        fits = functools.reduce(together, inside.reshape(matches.shares.shape))
         inliers = jnp.sum(fits).astype(jnp.int32)
         rms = jnp.sqrt(jnp.sum(squared * inside) / jnp.maximum(jnp.sum(inside), 1))
         still = jnp.linalg.norm(twist) < settings.tolerance * size
@@ -126,7 +127,7 @@ class _Problem(NamedTuple):
     rows: Float[Array, "7 m"]  # the Jacobian, then the distance
     witnesses: Float[Array, "6 m"]  # the Jacobian from the source's own normals
     variances: Float[Array, " m"]
-    found: Float[Array, " m"]
+    shares: Float[Array, " m"]
 
 
 def _linearize(matches: Matches, arms: Float[Array, "n 3"]) -> _Problem:
@@ -136,7 +137,7 @@ def _linearize(matches: Matches, arms: Float[Array, "n 3"]) -> _Problem:
 
     rows = jnp.stack([*jacobian(matches.normals), matches.distances]).reshape(7, -1)
     witnesses = jnp.stack(jacobian(matches.witnesses)).reshape(6, -1)
-    return _Problem(rows, witnesses, matches.variances.ravel(), matches.found.ravel())
+    return _Problem(rows, witnesses, matches.variances.ravel(), matches.shares.ravel())
 
 
 def _residuals(problem: _Problem, twist: Array) -> Array:
@@ -145,7 +146,7 @@ def _residuals(problem: _Problem, twist: Array) -> Array:
 
 def _robust_weights(problem: _Problem, residuals: Array, sigma: Array) -> Array:
     """Geman-McClure."""
-    return problem.found / (1 + residuals**2 / (_KERNEL**2 * (problem.variances + sigma**2))) ** 2
+    return problem.shares / (1 + residuals**2 / (_KERNEL**2 * (problem.variances + sigma**2))) ** 2
 
 
 def _constraints(problem: _Problem, sigma: Array) -> Array:

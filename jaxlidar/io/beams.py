@@ -219,7 +219,8 @@ def from_bent_elevations(rays: Rays) -> np.ndarray | None:
         offsets[here] = before + np.angle(pooled)
     rows = np.rint(position - (offsets / TURN).astype(np.float32).ravel()[tile]).astype(np.int32)
     rows -= rows.min()
-    return rows if rows.max() < _MOST_BEAMS else None
+    fullest_share = np.bincount(rows).max() / len(rows)
+    return rows if rows.max() < _MOST_BEAMS and fullest_share < 0.3 else None
 
 
 def _comb_spacing(sector: np.ndarray, elevation: np.ndarray, sectors: int) -> float | None:

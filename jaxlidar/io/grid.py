@@ -170,7 +170,7 @@ def _columns_in_a_turn(rays: Rays, rows: np.ndarray) -> int | None:
         return None
     step = np.percentile(steps, 40)
     regular = steps[np.abs(steps - step) < 0.55 * step]
-    if len(regular) < 0.4 * len(steps):
+    if len(regular) < 0.6 * len(steps):
         return None
     width = round(TURN / float(np.mean(regular, dtype=np.float64)))
     return width if width >= 8 else None

@@ -29,6 +29,8 @@ def read(file: BinaryIO, name: str) -> Cloud:
             room = max(size - header.offset_to_point_data, 0) // header.point_format.size
             if not header.are_points_compressed and room < header.point_count:
                 raise records.cut_short(name, header.point_count, room)
+            if size < header.offset_to_point_data:
+                raise InputError(name, "ends inside its header; the file is cut short")
             chunks = [_columns(chunk) for chunk in reader.chunk_iterator(_CHUNK)]
     except InputError:
         raise

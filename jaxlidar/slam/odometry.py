@@ -13,7 +13,7 @@ from jaxlidar.slam import surfels
 from jaxlidar.slam.surfels import Surfels
 from jaxlidar.slam.tracking import track
 
-_SURFELS = 5120  # most that one scan adds to the finest level
+_SURFELS = 4096  # most that one scan adds to the finest level
 _COARSE_SURFELS = (1024, 512)  # and to each coarser one
 _FEWEST_SURFELS = 50
 _LOST_OVERLAP = 0.4  # of the usual

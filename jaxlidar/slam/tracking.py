@@ -16,7 +16,7 @@ from jaxlidar.slam.surfels import Surfels, thinned
 FINE_POINTS = 2048
 
 _COARSE_POINTS = 512
-_COARSE = IcpSettings(max_iterations=4, tolerance=0.02)
+_COARSE = IcpSettings(max_iterations=4, tolerance=0.05)
 _FINE = IcpSettings(max_iterations=8, tolerance=0.005)
 _RIVAL_MARGIN = 0.3  # by which another guess must beat the prediction, in log determinant
 _SUSPECT_OVERLAP = 0.75  # of the usual

@@ -31,16 +31,16 @@ class Submap(NamedTuple):
 class Fuser:
     """Averages registered scans into voxels, one submap at a time."""
 
-    def __init__(self, voxel_size: float, scan_points: int) -> None:
+    def __init__(self, voxel_size: float) -> None:
         self.submaps: list[Submap] = []
-        self._size, self._scan_points = voxel_size, scan_points
+        self._size = voxel_size
         self._voxels: VoxelMap | None = None
         self._anchor, self._anchor_from_world = 0, np.eye(4)
 
     def add(self, index: int, sample: Sample, world_from_sensor: np.ndarray) -> None:
         """Adds scan `index`, first starting a new submap if it might not fit in this one."""
-        capacity = _SCANS_OF_ROOM * self._scan_points
-        if self._voxels and jax.device_get(self._voxels.needed) + self._scan_points > capacity:
+        capacity = _SCANS_OF_ROOM * len(sample.valid)
+        if self._voxels and jax.device_get(self._voxels.needed) + len(sample.valid) > capacity:
             self.freeze()
         if self._voxels is None:
             self._voxels = _empty(capacity, self._size)

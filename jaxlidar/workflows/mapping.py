@@ -1,7 +1,6 @@
 """Scans in, a trajectory and a map out."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +13,8 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.fusion import Fuser, merge
 from jaxlidar.workflows.inputs import Clouds, Scans
-from jaxlidar.workflows.preparation import Prepared, Preparer, Sample
+from jaxlidar.workflows.preparation import Prepared, Preparer
 from jaxlidar.workflows.runtime import kernel, prefetched
-
-_MAP_VOXELS_A_VOXEL = 6
 
 # What each flag of a scan says, to follow "3 of 40 scans".
 FLAGS = {
@@ -101,17 +98,17 @@ def build_map(
     poses, reports = [], []
     for index, scan in enumerate(prefetched(map(prepare, clouds))):
         if state is None and scan.method is not None:
-            chosen = _with_sizes(chosen, prepare.voxel_size)
+            chosen = prepare.settings
             state = _init(chosen.voxel_size)
-            fuser = Fuser(chosen.map_voxel_size or 0.0, chosen.scan_points)
+            fuser = Fuser(prepare.settings.map_voxel_size)
         if state is None or fuser is None:
             report = ScanReport(scan.name, scan.returns, False, 0.0, 0.0, ("too_few_points",))
         else:
-            state, info = _step(state, scan.sample)
+            state, info = _step(state, *scan.sparse)
             info = jax.device_get(info)
             pose = _rigid(pose @ info.motion)
-            if info.usable and not info.lost:
-                fuser.add(index, scan.sample, pose)
+            if scan.dense and info.usable and not info.lost:
+                fuser.add(index, scan.dense, pose)
             report = _report(scan, info, chosen)
         poses.append(pose)
         reports.append(report)
@@ -127,17 +124,7 @@ def build_map(
 
 
 _init = kernel(slam.init)
-
-
-@functools.partial(kernel, donate_argnums=0)
-def _step(state: slam.State, sample: Sample) -> tuple[slam.State, slam.Info]:
-    stride = max(len(sample.valid) // 10000, 1)  # more would not move the pose
-    return slam.step(state, *(part[::stride] for part in sample))
-
-
-def _with_sizes(settings: MapSettings, voxel_size: Any) -> MapSettings:
-    spacing = settings.map_voxel_size or float(f"{voxel_size / _MAP_VOXELS_A_VOXEL:.2g}")
-    return dataclasses.replace(settings, voxel_size=voxel_size, map_voxel_size=spacing)
+_step = kernel(slam.step, donate_argnums=0)
 
 
 def _rigid(pose: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Turns each scan of a recording into a fixed number of points with normals, on the device."""
 
+import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,14 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.grid import BeamGrid, recover_grid
 from jaxlidar.normals import GRID_METHODS, voxel_normals
 from jaxlidar.settings import MapSettings
+from jaxlidar.slam.surfels import spread
 from jaxlidar.workflows.inputs import far_from_origin, in_sensor_frame
 from jaxlidar.workflows.normals import gathered, round_up
 from jaxlidar.workflows.runtime import kernel
 
 _FEWEST_POINTS = 200
+_ODOMETRY_POINTS = 8192
+_MAP_VOXELS_A_VOXEL = 6
 # Shares of the range within which three quarters of a scan lie, and their limits in metres.
 _VOXEL_SHARE, _VOXEL_LIMITS = 0.05, (0.2, 1.0)
 _VEHICLE_SHARE, _LARGEST_VEHICLE = 0.15, 2.5
@@ -32,32 +36,42 @@ class Sample(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """A scan ready for odometry: its sample, its number of returns, and its normals' method."""
+    """A scan ready for mapping.
+
+    Attributes:
+      name: its file, or its number.
+      returns: how many it has.
+      method: of its normals; None if it has too few points for any.
+      dense: its sample for the map; None with `method`.
+      sparse: its sample for the odometry, which has one size for every sensor.
+    """
 
     name: str
-    sample: Sample
     returns: int
     method: str | None
+    dense: Sample | None
+    sparse: Sample
 
 
 class Preparer:
     """Prepares one recording's scans, with sizes that stay fixed so that little is compiled.
 
     Attributes:
-      voxel_size: the setting, or what the first scan with enough points suggested.
+      settings: with the sizes filled in from the first scan that has enough points.
     """
 
     def __init__(self, settings: MapSettings) -> None:
-        self.voxel_size = settings.voxel_size
-        self._settings = settings
+        self.settings: Any = settings
         self._shape = (0, 0)
 
     def __call__(self, cloud: Cloud) -> Prepared:
-        settings, (cloud, _) = self._settings, in_sensor_frame(cloud)
+        cloud, _ = in_sensor_frame(cloud)
         distances, is_return = cloud.distances, cloud.valid
         returns = int(np.count_nonzero(is_return))
         if returns < _FEWEST_POINTS:
-            return Prepared(cloud.name, empty_sample(settings.scan_points), returns, None)
+            zeros = np.zeros((_ODOMETRY_POINTS, 3), np.float32)
+            nothing = jax.device_put((zeros, zeros, zeros[:, 0] > 0))
+            return Prepared(cloud.name, returns, None, None, Sample(*nothing))
         some = distances[is_return][:: 1 + returns // 2048]
         if far_from_origin(some):
             raise InputError(
@@ -66,8 +80,7 @@ class Preparer:
                 "origin. Give the scans as they were recorded, before any pose was applied",
             )
         reach = float(np.percentile(some, 75))
-        if self.voxel_size is None:
-            self.voxel_size = round(float(np.clip(_VOXEL_SHARE * reach, *_VOXEL_LIMITS)), 2)
+        settings = self.settings = _with_sizes(self.settings, reach, returns)
         nearest = settings.min_range
         if nearest is None:
             nearest = min(_VEHICLE_SHARE * reach, _LARGEST_VEHICLE)
@@ -77,22 +90,21 @@ class Preparer:
         grid = None if settings.normals == "pca" else recover_grid(cloud)
         if grid is None:
             index = _choose(distances, settings.scan_points)
-            sample = _with_voxel_normals(gathered(cloud.points, index), index >= 0, self.voxel_size)
-            return Prepared(cloud.name, sample, returns, "pca")
+            points = gathered(cloud.points, index)
+            samples = _with_voxel_normals(points, index >= 0, settings.voxel_size)
+            return Prepared(cloud.name, returns, "pca", *samples)
         index = self._padded(grid)
-        in_cells = distances.take(index)
+        points, in_cells = gathered(cloud.points, index), distances.take(index)
         cells = _choose(in_cells.ravel(), settings.scan_points)
-        sample = _with_grid_normals(
-            gathered(cloud.points, index), in_cells > 0, cells, settings.normals
-        )
-        return Prepared(cloud.name, sample, returns, settings.normals)
+        samples = _with_grid_normals(points, in_cells > 0, cells, settings.normals)
+        return Prepared(cloud.name, returns, settings.normals, *samples)
 
     def _padded(self, grid: BeamGrid) -> np.ndarray:
         """The grid's index, with its columns thinned, in a shape that rarely has to grow."""
         height, width = grid.shape
         # Leave room for the rest of the turn, and for beams that saw nothing in this scan.
         full = max(min(grid.turn, 2 * width), width)
-        stride = max(round(height * full / (2 * self._settings.scan_points)), 1)
+        stride = max(round(height * full / (2 * self.settings.scan_points)), 1)
         index = grid.index()[:, ::stride]
         if np.any(np.greater(index.shape, self._shape)):
             rows = round_up(height + 2 * (grid.source == "elevations"), 4 if height > 32 else 16)
@@ -103,11 +115,15 @@ class Preparer:
         return padded
 
 
-@functools.cache
-def empty_sample(size: int) -> Sample:
-    """A sample with no points."""
-    zeros = np.zeros((size, 3), np.float32)
-    return jax.device_put(Sample(zeros, zeros, np.zeros(size, bool)))  # type: ignore[arg-type]
+def _with_sizes(settings: MapSettings, reach: float, returns: int) -> MapSettings:
+    """Fills in the sizes that are still open, from a scan."""
+    size = settings.voxel_size or round(float(np.clip(_VOXEL_SHARE * reach, *_VOXEL_LIMITS)), 2)
+    return dataclasses.replace(
+        settings,
+        voxel_size=size,
+        map_voxel_size=settings.map_voxel_size or float(f"{size / _MAP_VOXELS_A_VOXEL:.2g}"),
+        scan_points=settings.scan_points or (16384 if returns < 50_000 else 32768),
+    )
 
 
 def _choose(distances: np.ndarray, count: int) -> np.ndarray:
@@ -126,12 +142,21 @@ def _choose(distances: np.ndarray, count: int) -> np.ndarray:
 
 
 @functools.partial(kernel, static_argnums=3)
-def _with_grid_normals(points: Array, valid: Array, cells: Array, method: str) -> Sample:
+def _with_grid_normals(
+    points: Array, valid: Array, cells: Array, method: str
+) -> tuple[Sample, Sample]:
     normals = GRID_METHODS[method](points, valid).normals
     points, normals = (jnp.take(a.reshape(-1, 3), cells, 0, mode="clip") for a in (points, normals))
-    return Sample(points, normals, cells >= 0)
+    return _dense_and_sparse(Sample(points, normals, cells >= 0))
 
 
 @kernel
-def _with_voxel_normals(points: Array, valid: Array, voxel_size: Array) -> Sample:
-    return Sample(points, voxel_normals(points, valid, voxel_size / 2).normals, valid)
+def _with_voxel_normals(points: Array, valid: Array, voxel_size: Array) -> tuple[Sample, Sample]:
+    normals = voxel_normals(points, valid, voxel_size / 2).normals
+    return _dense_and_sparse(Sample(points, normals, valid))
+
+
+def _dense_and_sparse(dense: Sample) -> tuple[Sample, Sample]:
+    rows, count = spread(jnp.sum(dense.valid), _ODOMETRY_POINTS)
+    used = jnp.arange(_ODOMETRY_POINTS) < count
+    return dense, Sample(dense.points[rows], dense.normals[rows], used)

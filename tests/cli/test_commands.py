@@ -1,0 +1,102 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxlidar
+from jaxlidar.cli.main import COMMANDS
+
+
+def test_simulate_map_evaluate(cli):
+    assert cli("simulate", "room", "--sensor", "VLP-16", "--scans", 8, "--out", "sim")[0] == 0
+    code, out, err = cli("map", "sim/scans", "--reference", "sim/poses_kitti.txt")
+    assert (code, err) == (0, "") and "ATE" in out
+    (folder,) = Path("runs").iterdir()
+    result = json.loads((folder / "result.json").read_text())
+    assert result["format_version"] == 1 and result["trusted"] and len(result["scans"]) == 8
+    assert result["settings"]["voxel_size"] > 0 and "jax" in result["versions"]
+    cloud = jaxlidar.read(folder / "map.ply")
+    assert len(cloud) == result["map_points"] and cloud.normals.any(axis=1).all()
+    code, out, _ = cli("evaluate", folder / "poses_tum.txt", "--reference", "sim/poses_kitti.txt")
+    assert json.loads(out)["ate"] == pytest.approx(result["errors"]["ate"]) and code == 0
+    assert result["errors"]["ate"] < 0.005
+
+
+def test_results_are_replaced_only_under_overwrite_and_whole(cli):
+    cli("simulate", "room", "--scans", 3, "--out", "sim")
+    Path("sim/notes.txt").write_text("mine")
+    code, _, err = cli("simulate", "room", "--scans", 2, "--out", "sim")
+    assert code == 2 and "--overwrite" in err and len(list(Path("sim/scans").iterdir())) == 3
+    assert cli("simulate", "room", "--scans", 2, "--out", "sim", "--overwrite")[0] == 0
+    assert len(list(Path("sim/scans").iterdir())) == 2 and Path("sim/notes.txt").exists()
+
+
+def test_demo_reports_its_error(cli):
+    code, out, _ = cli("demo", "--out", "demo")
+    assert code == 0 and "simulated" in out and "ATE" in out
+    assert json.loads(Path("demo/result.json").read_text())["errors"]["ate"] < 0.02
+
+
+def test_info_and_normals(cli):
+    cli("simulate", "room", "--scans", 1, "--dropout", 0.1, "--out", "sim")
+    scan = jaxlidar.read("sim/scans/000000.pcd")
+    info = json.loads(cli("info", "sim/scans/000000.pcd")[1])
+    assert info["points"] == scan.valid.sum() < info["rows"] and "true_nx" in info["fields"]
+    assert info["bounds"]["max"] == scan.points[scan.valid].max(axis=0).tolist()
+    assert (info["grid"]["beams"], info["grid"]["columns"]) == (16, 1800)
+    assert cli("normals", "sim/scans/000000.pcd", "--out", "n.ply")[0] == 0
+    back = jaxlidar.read("n.ply")
+    np.testing.assert_array_equal(back.points, scan.points)
+    truth = np.column_stack([back.fields[f"true_n{axis}"] for axis in "xyz"])
+    assert np.median(np.sum(back.normals * truth, axis=1)[scan.valid]) > 0.999
+
+
+def test_a_run_that_places_nothing_exits_3_with_every_pose_row(cli):
+    for index in range(3):
+        np.save(f"{index}.npy", np.ones((10, 3)))
+    code, _, err = cli("map", ".", "--out", "out")
+    assert code == 3 and "too few points" in err
+    assert np.loadtxt("out/poses_kitti.txt").shape == (3, 12)
+
+
+@pytest.mark.parametrize(
+    "words, cause",
+    [
+        (["info", "empty.pcd"], "empty.pcd: is empty"),
+        (["info", "gone\n.pcd"], "gone\\n.pcd: cannot be read"),
+        (["normals", "empty.pcd", "--out", "a.txt"], "a.txt: is of no kind"),
+        (["map", "empty.pcd"], "empty.pcd: is empty"),
+        (["map", "nowhere"], "nowhere: is no folder"),
+        (["map", ".", "--voxel_size", "nan"], "--voxel-size: must be a finite number"),
+        (["map", ".", "--voxel-size", "-1"], "--voxel-size: must be at least"),
+        (["map", ".", "--reference", "two.txt"], "two.txt: has 2 poses for 1 scans"),
+        (["map", ".", "--out", "two.txt/out"], "two.txt/out: cannot be written"),
+        (["simulate", "moon"], "invalid choice"),
+        ([], "required"),
+    ],
+)
+def test_bad_input_is_one_line_and_writes_nothing(cli, words, cause):
+    Path("empty.pcd").touch()
+    Path("two.txt").write_text("0 0 0 0 0 0 0 1\n1 0 0 0 0 0 0 1\n")
+    code, out, err = cli(*words)
+    assert (code, out, err.count("\n")) == (2, "", 1) and cause in err
+    assert {path.name for path in Path().rglob("*")} <= {"empty.pcd", "two.txt", "runs"}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help(cli, command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli(command, "--help")
+    assert f"usage: jaxlidar {command}" in capsys.readouterr().out
+
+
+def test_info_does_not_import_jax(tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((4, 3)))
+    script = "import sys; from jaxlidar.cli.main import main; main(); print('jax' in sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", script, "info", tmp_path / "a.npy"], capture_output=True, text=True
+    )
+    assert '"points": 4' in done.stdout and done.stdout.endswith("False\n")

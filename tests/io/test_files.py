@@ -1,0 +1,193 @@
+import contextlib
+import errno
+import struct
+
+import laspy
+import numpy as np
+import pypcd4
+import pytest
+import trimesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxlidar
+from jaxlidar import Cloud, InputError, OutputError
+from jaxlidar.io import ply
+
+ENDINGS = ["ply", "pcd", "las", "laz", "npy", "npz"]
+UTM = np.array([412345.678, 5819822.652, 31.5])
+
+
+def cloud_of(rng, count=40, origin=UTM):
+    fields = {
+        "intensity": rng.random(count, np.float32),
+        "ring": rng.integers(0, 64, count, np.uint16),
+        "time": 1.7e9 + rng.random(count),
+    }
+    return Cloud(
+        rng.normal(0, 20, (count, 3)) + origin, fields, np.eye(3)[rng.integers(0, 3, count)]
+    )
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+@settings(max_examples=10)
+@given(count=st.integers(0, 50), far=st.booleans())
+def test_round_trip(tmp_path, ending, count, far):
+    cloud = cloud_of(np.random.default_rng(count), count, UTM * far)
+    jaxlidar.write(tmp_path / f"a.{ending}", cloud, overwrite=True)
+    back = jaxlidar.read(tmp_path / f"a.{ending}")
+    np.testing.assert_allclose(back.points, cloud.points, atol=1e-4, rtol=0)
+    np.testing.assert_array_equal(back.normals, cloud.normals)
+    for name, values in cloud.fields.items():
+        np.testing.assert_array_equal(back.fields.get(f"{name}_raw", back.fields[name]), values)
+
+
+def test_other_libraries_read_what_we_write(tmp_path, rng):
+    cloud = cloud_of(rng)
+    for ending, load in {
+        "ply": lambda path: trimesh.load(path).vertices,
+        "pcd": lambda path: pypcd4.PointCloud.from_path(path).numpy(("x", "y", "z")),
+        "laz": lambda path: laspy.read(path).xyz,
+    }.items():
+        jaxlidar.write(tmp_path / f"a.{ending}", cloud)
+        np.testing.assert_allclose(load(tmp_path / f"a.{ending}"), cloud.points, atol=1e-4, rtol=0)
+
+
+def test_real_files_agree_with_other_libraries(data):
+    paths = [p for p in (data / "formats").glob("*/*") if p.suffix[1:] in ENDINGS]
+    assert len(paths) > 25
+    for path in paths:
+        cloud = jaxlidar.read(path)
+        if path.suffix == ".ply":
+            expected = trimesh.load(path, process=False).vertices
+        elif path.suffix != ".pcd":
+            expected = laspy.read(path).xyz
+        elif path.name in ("bunny.pcd", "ascii_with_underscore.pcd"):
+            expected = np.loadtxt(path.read_text().partition("ascii\n")[2].splitlines())[:, :3]
+        else:
+            expected = pypcd4.PointCloud.from_path(path).numpy(("x", "y", "z"))
+        np.testing.assert_allclose(cloud.points, expected, rtol=1e-6, err_msg=str(path))
+
+
+def test_las_goes_back_with_its_header_and_attributes(data, tmp_path):
+    source = data / "formats/laspy/test1_4.las"
+    jaxlidar.write(tmp_path / "a.laz", jaxlidar.read(source))
+    before, after = laspy.read(source), laspy.read(tmp_path / "a.laz")
+    np.testing.assert_array_equal(after.points.array, before.points.array)
+    assert [vlr.record_id for vlr in after.vlrs] == [vlr.record_id for vlr in before.vlrs]
+
+
+def test_pcd_with_padding_counts_and_crlf(tmp_path):
+    header = "FIELDS x _ y z _ h\nSIZE 8 1 8 8 1 2\nTYPE F U F F U I\nCOUNT 1 3 1 1 2 2\n"
+    header += "WIDTH 1\nHEIGHT 1\nDATA binary\n"
+    body = struct.pack("<d3xdd2xhh", *UTM, -1, 2)
+    (tmp_path / "a.pcd").write_bytes(header.replace("\n", "\r\n").encode() + body)
+    cloud = jaxlidar.read(tmp_path / "a.pcd")
+    assert cloud.points.tolist() == [UTM.tolist()]
+    assert {name: values.tolist() for name, values in cloud.fields.items()} == {"h": [[-1, 2]]}
+
+
+@pytest.mark.parametrize(
+    "encoding, body",
+    [
+        ("ascii", b"7 1 2 3\r\n3 0 0 0\r\n"),
+        ("binary_big_endian", struct.pack(">Bfff", 7, 1, 2, 3) + b"\3" + bytes(12)),
+    ],
+)
+def test_ply_with_faces(tmp_path, encoding, body):
+    lines = ["ply", f"format {encoding} 1.0", "element vertex 1", "property uchar label"]
+    lines += [f"property float {axis}" for axis in "xyz"]
+    lines += ["element face 1", "property list uchar int vertex_indices", "end_header", ""]
+    (tmp_path / "a.ply").write_bytes("\r\n".join(lines).encode() + body)
+    cloud = jaxlidar.read(tmp_path / "a.ply")
+    assert cloud.points.tolist() == [[1, 2, 3]] and cloud.fields["label"].tolist() == [7]
+
+
+@pytest.mark.parametrize("width", [4, 5])
+def test_kitti_and_nuscenes_bins_are_told_apart(tmp_path, width, rng):
+    rows = np.float32(np.column_stack([rng.normal(0, 9, (80, 4)), np.arange(80) % 32]))[:, :width]
+    rows.tofile(tmp_path / "a.bin")
+    np.testing.assert_array_equal(jaxlidar.read(tmp_path / "a.bin").points, rows[:, :3])
+
+
+def test_zeros_and_nan_are_no_returns():
+    assert Cloud([(0, 0, 0), (np.nan, 1, 1), (np.inf, 0, 0), (0, 0, 1)]).valid.tolist() == [
+        0,
+        0,
+        0,
+        1,
+    ]
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_every_cut_is_refused_by_name(tmp_path, ending, rng):
+    path = tmp_path / f"a.{ending}"
+    jaxlidar.write(path, cloud_of(rng))
+    whole = path.read_bytes()
+    for size in np.linspace(0, len(whole) - 30, 25).astype(int):
+        path.write_bytes(whole[:size])
+        with pytest.raises(InputError, match=path.name):
+            jaxlidar.read(path)
+
+
+@pytest.mark.parametrize("ending", ["ply", "pcd", "npy", "npz"])
+def test_damaged_bytes_give_a_cloud_or_a_typed_error(tmp_path, ending, rng):
+    path = tmp_path / f"a.{ending}"
+    jaxlidar.write(path, cloud_of(rng, 5))
+    whole, opened = np.fromfile(path, np.uint8), 0
+    for _ in range(400):
+        damaged = whole.copy()
+        damaged[rng.integers(0, len(whole), 2)] = rng.choice(list(b"09 \n-x\0\xff"), 2)
+        damaged.tofile(path)
+        with contextlib.suppress(InputError):
+            assert jaxlidar.read(path).points.shape[1] == 3
+            opened += 1
+    assert opened < 400
+
+
+@pytest.mark.parametrize(
+    "name, content, cause",
+    [
+        (
+            "a.pcd",
+            b"FIELDS x y z\nPOINTS 4000000000\nDATA binary\n1234",
+            "claims 4000000000 points",
+        ),
+        ("a.ply", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+        ("a.docx", b"hello", "unknown kind"),
+        ("a.bin", b"1234567", "cut short"),
+        ("a.bin", bytes(range(256)) * 4, "float32"),
+        ("a.pcd", b"FIELDS u v\nPOINTS 0\nDATA ascii\n", "no numeric fields x, y and z"),
+    ],
+)
+def test_bad_files_name_their_cause(tmp_path, name, content, cause):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        jaxlidar.read(tmp_path / name)
+
+
+def test_pickles_are_never_loaded(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([{"x": 1}]))
+    with pytest.raises(InputError, match="pickled"):
+        jaxlidar.read(tmp_path / "a.npy")
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, rng, monkeypatch):
+    def fill_the_disk(file, *_):
+        file.write(b"ply")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = tmp_path / "a.ply"
+    path.write_bytes(b"old")
+    with pytest.raises(OutputError, match="exists already"):
+        jaxlidar.write(path, cloud_of(rng))
+    monkeypatch.setattr(ply, "write", fill_the_disk)
+    for target in (path, tmp_path / "new/folder/a.ply"):
+        with pytest.raises(OutputError, match=r"a\.ply: cannot be written: No space"):
+            jaxlidar.write(target, cloud_of(rng), overwrite=True)
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
+
+
+def test_a_field_name_cannot_break_a_header(tmp_path):
+    jaxlidar.write(tmp_path / "a.ply", Cloud(np.ones((2, 3)), {"a b\nend_header": np.arange(2)}))
+    assert jaxlidar.read(tmp_path / "a.ply").fields["a_b_end_header"].tolist() == [0, 1]

@@ -1,0 +1,19 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXPERIMENTS = Path(__file__).parents[1] / "experiments"
+
+
+@pytest.mark.parametrize(
+    "name, flags, column",
+    [("normals", [], "at edges (deg)"), ("benchmark", ["--parts=normals"], "times faster")],
+)
+def test_a_quick_run_gives_figures(tmp_path, name, flags, column):
+    script = EXPERIMENTS / f"{name}.py"
+    subprocess.run([sys.executable, script, "--quick", f"--out={tmp_path}", *flags], check=True)
+    first_table = next(iter(json.loads((tmp_path / "tables.json").read_text()).values()))
+    assert first_table and all(row[column] > 0 for row in first_table)
