@@ -28,6 +28,7 @@ setup(
         "laspy[lazrs]>=2.5",
         "matplotlib>=3.8",
         "numpy>=2.0",
+        "optax>=0.2.5",
         "python-neo-lzf>=0.3.5",
         "scipy>=1.13",
         "tqdm>=4.60",

@@ -4,11 +4,7 @@ Each `map` run has a process of its own and no compilation cache, so that its fi
 everything and its peak memory is its own.
 """
 
-import concurrent.futures
 import functools
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -19,6 +15,7 @@ import jax
 import numpy as np
 from absl import app, flags
 
+import benchmark_depth
 import common
 import jaxlidar
 import peers
@@ -57,36 +54,16 @@ def one_pass(tool: str, folder: Path) -> Pass:
     return Pass(poses, time.perf_counter() - start, (ticks[-1] - ticks[1]) / (len(ticks) - 2))
 
 
-def peak_gigabytes() -> float:
-    """Of this process."""
-    status = Path("/proc/self/status")
-    if status.exists():  # Linux's getrusage would count the parent's peak too
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
-
-
-def own_process() -> concurrent.futures.Executor:
-    """A fresh interpreter that compiles everything anew."""
-    fresh = functools.partial(_set_option, "jax_enable_compilation_cache", False)
-    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), fresh)
-
-
-def _set_option(name: str, value: Any) -> None:
-    jax.config.update(name, value)
-
-
 def map_rows(recordings: Recordings, repeats: int) -> Iterator[common.Row]:
     """`map` and KISS-ICP, pass for pass in turn, so that both meet the same machine."""
     for name, (folder, truth) in recordings.items():
-        with own_process() as ours, own_process() as theirs:
+        with common.own_process() as ours, common.own_process() as theirs:
             pools = {"jaxlidar": ours, "KISS-ICP": theirs}
             rounds = [
                 [pool.submit(one_pass, tool, folder).result() for tool, pool in pools.items()]
                 for _ in range(1 + repeats)
             ]
-            peak = ours.submit(peak_gigabytes).result()
+            peak = ours.submit(common.peak_gigabytes).result()
         whole, further = np.median([[p[1:] for p in passes] for passes in rounds[1:]], axis=0).T
         yield {
             "recording": name,
@@ -136,6 +113,7 @@ def simulated_recording(folder: Path) -> Recordings:
 TABLES: dict[str, Callable[[Recordings, int], Iterator[common.Row]]] = {
     "map": map_rows,
     "normals": normals_rows,
+    "calibration": benchmark_depth.rows,
 }
 
 

@@ -1,8 +1,13 @@
 """The flags, timing and tables that the experiments share."""
 
+import concurrent.futures
+import functools
 import json
+import multiprocessing
 import os
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -50,6 +55,31 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> np.ndarray:
         jax.block_until_ready(work())
         times.append(time.perf_counter() - start)
     return np.array(times)
+
+
+def warm_median(work: Callable[[], Any], repeats: int) -> float:
+    """The median wall time of the calls after the first, which compiles."""
+    return float(np.median(seconds(work, repeats + 1)[1:]))
+
+
+def peak_gigabytes() -> float:
+    """Of this process."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's getrusage would count the parent's peak too
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+
+
+def own_process() -> concurrent.futures.Executor:
+    """A fresh interpreter that compiles everything anew."""
+    fresh = functools.partial(_set_option, "jax_enable_compilation_cache", False)
+    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), fresh)
+
+
+def _set_option(name: str, value: Any) -> None:
+    jax.config.update(name, value)
 
 
 class Report:

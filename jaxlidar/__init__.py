@@ -1,7 +1,7 @@
 """Sharper, better-placed maps from the LiDAR you already own.
 
 The names here are one-call workflows with NumPy in and out. The pure JAX functions behind them are
-in `jaxlidar.normals`, `jaxlidar.geometry`, `jaxlidar.slam` and `jaxlidar.sim`.
+in the packages, such as `jaxlidar.normals` and `jaxlidar.depth`.
 """
 
 import importlib
@@ -14,15 +14,22 @@ if TYPE_CHECKING:
     from jaxlidar.io.cloud import Cloud
     from jaxlidar.io.files import read, write
     from jaxlidar.io.sequence import read_sequence
+    from jaxlidar.workflows.calibration import calibrate, cross_validate
+    from jaxlidar.workflows.correction import correct
+    from jaxlidar.workflows.depth_model import DepthModel
     from jaxlidar.workflows.mapping import build_map
     from jaxlidar.workflows.normals import estimate_normals
 
 __all__ = [
     "Cloud",
+    "DepthModel",
     "InputError",
     "JaxlidarError",
     "OutputError",
     "build_map",
+    "calibrate",
+    "correct",
+    "cross_validate",
     "estimate_normals",
     "read",
     "read_sequence",
@@ -32,13 +39,17 @@ __all__ = [
 # Imported on first use, so that reading a file or asking for --help does not start JAX.
 _HOMES = {
     "Cloud": "io.cloud",
+    "DepthModel": "workflows.depth_model",
     "build_map": "workflows.mapping",
+    "calibrate": "workflows.calibration",
+    "correct": "workflows.correction",
+    "cross_validate": "workflows.calibration",
     "estimate_normals": "workflows.normals",
     "read": "io.files",
     "read_sequence": "io.sequence",
     "write": "io.files",
 }
-_PACKAGES = ("geometry", "io", "metrics", "normals", "settings", "sim", "slam")
+_PACKAGES = ("depth", "geometry", "io", "metrics", "normals", "settings", "sim", "slam")
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,13 @@ from typing import Any
 
 from jaxlidar.errors import InputError
 
-__all__ = ["IcpSettings", "MapSettings", "NormalSettings", "SimulationSettings"]
+__all__ = [
+    "CalibrationSettings",
+    "IcpSettings",
+    "MapSettings",
+    "NormalSettings",
+    "SimulationSettings",
+]
 
 NORMAL_METHODS = ("adaptive", "labeled", "baseline", "pca")
 SCENES = ("office", "corridor", "ring_corridor", "room", "city")
@@ -111,11 +117,44 @@ class MapSettings(Checked):
         least=1024,
         most=1 << 22,
     )
+    refine: bool = setting(False, "calibrate after mapping, and correct the poses and the map")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.max_range <= (self.min_range or 0):
             raise InputError("max_range", f"must be above min_range, not {self.max_range!r}")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CalibrationSettings(Checked):
+    """For `calibrate`."""
+
+    method: str = setting(
+        "auto", "patch moments, or the paper's neighbourhoods", choices=("auto", "published")
+    )
+    model: str = setting(
+        "auto",
+        "the bias model; auto takes the better on held-out patches",
+        choices=("auto", "polynomial", "scaled_polynomial"),
+    )
+    pose_mode: str = setting(
+        "scan",
+        "one pose correction for each scan, each sequence or all (a mounting error), or none",
+        choices=("scan", "sequence", "common", "none"),
+    )
+    patch_size: float | None = setting(
+        None, "auto: side of a patch in metres (default: from the ranges)", least=0.01, most=100
+    )
+    loss: str = setting(
+        "normalized_eigenvalue",
+        "published: the consistency loss",
+        choices=("normalized_eigenvalue", "min_eigenvalue", "trace"),
+    )
+    radius: float = setting(0.4, "published: of a neighbourhood, in metres", above=0, most=5)
+    centres: int = setting(50_000, "published: most points tried as centres", least=100)
+    steps: int = setting(100, "published: steps of the optimiser", least=1)
+    learning_rate: float = setting(1e-3, "published: of Adam", above=0)
+    seed: int = setting(0, "published: seed of the thinning", least=0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,11 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 
 @pytest.mark.parametrize(
     "name, flags, column",
-    [("normals", [], "at edges (deg)"), ("benchmark", ["--parts=normals"], "times faster")],
+    [
+        ("depth_correction", [], "ATE after (mm)"),
+        ("normals", [], "at edges (deg)"),
+        ("benchmark", ["--parts=normals"], "times faster"),
+    ],
 )
 def test_a_quick_run_gives_figures(tmp_path, name, flags, column):
     script = EXPERIMENTS / f"{name}.py"

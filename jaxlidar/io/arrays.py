@@ -1,11 +1,13 @@
 """Clouds stored as bare arrays: NumPy's .npy and .npz, and the raw .bin of KITTI and nuScenes."""
 
+import dataclasses
 import io
 import math
 import tokenize
 import zipfile
 import zlib
-from typing import BinaryIO
+from collections.abc import Mapping
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,16 @@ from jaxlidar.io.cloud import Cloud, as_cloud, from_columns, pack, plain_names, 
 
 _BIN_FIELDS = ("x", "y", "z", "intensity", "ring")
 _CLOUD_KEYS = ("cloud", "points", "xyz")
+
+
+class _Archive(NamedTuple):
+    """A .npz file's arrays, the keys of those with the points, and what else was read from it."""
+
+    arrays: dict[str, np.ndarray]
+    keys: list[str]
+    rows: int
+    fields: Mapping[str, np.ndarray]
+    normals: np.ndarray | None
 
 
 def read_bin(file: BinaryIO, name: str) -> Cloud:
@@ -62,6 +74,7 @@ def read_npz(file: BinaryIO, name: str) -> Cloud:
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
         raise InputError(name, f"is not a whole .npz file ({error})") from error
     arrays = {key: _array(data, name) for key, data in members.items()}
+    stored = dict(arrays)
     keys = [key for key in _CLOUD_KEYS if key in arrays] or list(arrays)
     if all(key in arrays for key in "xyz") and len({arrays[key].shape for key in "xyz"}) == 1:
         cloud = as_cloud(np.stack([arrays.pop(key) for key in "xyz"], axis=-1), name)
@@ -76,7 +89,15 @@ def read_npz(file: BinaryIO, name: str) -> Cloud:
                 columns[key] = values.reshape(len(cloud), *values.shape[len(layout) :])
     if "normals" in columns and columns["normals"].shape == cloud.points.shape:
         columns.update(zip(("nx", "ny", "nz"), columns.pop("normals").T, strict=True))
-    return from_columns(columns, name, cloud.shape)
+    whole = from_columns(columns, name, cloud.shape)
+    origin = _Archive(
+        stored,
+        [key for key in stored if key not in arrays],
+        len(whole),
+        whole.fields,
+        whole.normals,
+    )
+    return dataclasses.replace(whole, metadata={**cloud.metadata, "npz": origin})
 
 
 def _array(data: bytes, name: str) -> np.ndarray:
@@ -104,8 +125,57 @@ def write_npy(file: BinaryIO, cloud: Cloud, name: str) -> None:
 
 
 def write_npz(file: BinaryIO, cloud: Cloud, name: str) -> None:
-    """Writes the array of `write_npy` under the key `cloud`."""
-    np.savez(file, cloud=_as_array(cloud, name))
+    """Writes the array of `write_npy` as `cloud`; or, if only the points changed, the file's own."""
+    origin = cloud.metadata.get("npz")
+    arrays: dict[str, Any]
+    if (
+        origin
+        and origin.rows == len(cloud)
+        and origin.normals is cloud.normals
+        and _are_same(origin.fields, cloud.fields)
+    ):
+        arrays = dict(origin.arrays)
+        if len(origin.keys) == 1:
+            arrays[origin.keys[0]] = with_points(arrays[origin.keys[0]], cloud.points, name)
+        else:
+            for key, values in zip("xyz", cloud.points.T, strict=True):
+                arrays[key] = values.reshape(arrays[key].shape).astype(
+                    np.result_type(arrays[key], 0.0)
+                )
+    else:
+        arrays = {"cloud": _as_array(cloud, name)}
+    np.savez(file, **arrays)
+
+
+def write_bin(file: BinaryIO, cloud: Cloud, name: str) -> None:
+    """Writes KITTI's four floats a point, or nuScenes' five if there is a ring."""
+    columns = to_columns(cloud, ("nx", "ny", "nz"))
+    if (
+        not set(columns) <= set(_BIN_FIELDS)
+        or np.abs(cloud.points[cloud.valid]).max(initial=0) > 8e3
+    ):
+        raise OutputError(name, "can hold only float32 x, y, z, intensity and ring; use .pcd")
+    names = _BIN_FIELDS[: 4 + ("ring" in columns)]
+    rows = np.stack([columns.get(key, np.zeros(len(cloud))) for key in names], axis=-1, dtype="<f4")
+    file.write(rows.tobytes())
+
+
+def with_points(array: np.ndarray, points: np.ndarray, name: str) -> np.ndarray:
+    """A copy of an array that `as_cloud` takes, with these points in place of its own."""
+    array = np.array(array, None if array.dtype.names else np.result_type(array, 0.0))
+    if not array.dtype.names:
+        array[..., :3] = points.reshape(*array.shape[:-1], 3)
+        return array
+    spelling = {key.lower(): key for key in array.dtype.names}
+    for axis, values in zip("xyz", points.T, strict=True):
+        if array.dtype[spelling[axis]].kind != "f":
+            raise InputError(name, "has whole numbers for coordinates, which cannot be moved")
+        array[spelling[axis]] = values.reshape(array.shape)
+    return array
+
+
+def _are_same(before: Mapping[str, np.ndarray], after: Mapping[str, np.ndarray]) -> bool:
+    return before.keys() == after.keys() and all(before[key] is after[key] for key in before)
 
 
 def _as_array(cloud: Cloud, name: str) -> np.ndarray:
@@ -113,6 +183,7 @@ def _as_array(cloud: Cloud, name: str) -> np.ndarray:
     if any(values.dtype.hasobject for values in columns.values()):
         raise OutputError(name, "cannot hold a field of Python objects")
     layout = cloud.shape or (len(cloud),)
-    if list(columns) == plain_names(len(columns)):
+    was_plain = "layout" not in cloud.metadata or cloud.metadata["layout"].plain
+    if was_plain and list(columns) == plain_names(len(columns)):
         return np.stack(list(columns.values()), axis=-1).reshape(*layout, len(columns))
     return pack(columns).reshape(layout)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,14 @@ _FLOAT32_TOLERANCE = 2e-5  # metres that storing a coordinate in four bytes may 
 _FARTHEST = 1e12  # metres; drivers mark a miss with FLT_MAX as well as with inf
 
 
+class Layout(NamedTuple):
+    """How a file held its columns."""
+
+    order: tuple[str, ...]
+    coordinates: np.dtype
+    plain: bool  # an array with no names
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cloud:
     """Points and their attributes, in the order of their file.
@@ -31,7 +39,8 @@ class Cloud:
       shape: (H, W) if the N rows are an organized cloud stored row by row; or None.
       name: where the cloud came from, for messages.
       metadata: what a format stores beside the points, kept so that it can be written back:
-        `viewpoint` (PCD) and `las_header`.
+        `layout` (the fields' order and the coordinates' type), `viewpoint` (PCD), `las_header`
+        and `npz`.
     """
 
     points: np.ndarray
@@ -88,7 +97,8 @@ def as_cloud(data: Cloud | np.ndarray, name: str = "<array>") -> Cloud:
             f"holds {array.dtype} of shape {array.shape}; "
             "expected numbers of shape (N, 3+) or (H, W, 3+), or fields x, y, z",
         )
-    return from_columns(columns, name, (layout[0], layout[1]) if len(layout) == 2 else None)
+    shape = (layout[0], layout[1]) if len(layout) == 2 else None
+    return from_columns(columns, name, shape, plain=not array.dtype.names)
 
 
 def plain_names(count: int) -> list[str]:
@@ -101,6 +111,7 @@ def from_columns(
     name: str,
     shape: tuple[int, int] | None = None,
     metadata: Mapping[str, Any] | None = None,
+    plain: bool = False,
 ) -> Cloud:
     """A cloud from named columns, of which the coordinates and normals may be in any case."""
     fields = dict(columns)
@@ -113,7 +124,10 @@ def from_columns(
             normals = _take_vector(fields, names)
     if shape is not None and min(shape) <= 1:
         shape = None
-    return Cloud(points, fields, normals, shape, name, metadata or {})
+    layout = Layout(
+        tuple(columns), next(v.dtype for k, v in columns.items() if k.lower() == "x"), plain
+    )
+    return Cloud(points, fields, normals, shape, name, {**(metadata or {}), "layout": layout})
 
 
 def _take_vector(fields: dict[str, np.ndarray], names: tuple[str, str, str]) -> np.ndarray | None:
@@ -128,16 +142,21 @@ def _take_vector(fields: dict[str, np.ndarray], names: tuple[str, str, str]) -> 
 
 
 def to_columns(cloud: Cloud, normal_names: tuple[str, str, str]) -> dict[str, np.ndarray]:
-    """Named columns for a writer; coordinates are float32 only where that loses nothing."""
+    """Named columns for a writer, laid out as they were read; float32 only where it loses nothing."""
+    layout = cloud.metadata.get("layout")
+    tolerance = _FLOAT32_TOLERANCE
+    if layout is not None:
+        tolerance = 20 * tolerance if layout.coordinates == np.float32 else -1.0
     with np.errstate(over="ignore", invalid="ignore"):
         single = cloud.points.astype(np.float32)
-        lossy = np.any(np.abs(single - cloud.points) > _FLOAT32_TOLERANCE)
+        lossy = np.any(np.abs(single - cloud.points) > tolerance)
     columns = dict(zip("xyz", (cloud.points if lossy else single).T, strict=True))
     if cloud.normals is not None:
         columns.update(zip(normal_names, np.asarray(cloud.normals, np.float32).T, strict=True))
     for name, values in cloud.fields.items():
         columns[unused_name(name, columns)] = values
-    return columns
+    order = [name if name in columns else name.lower() for name in layout.order] if layout else []
+    return {name: columns[name] for name in (*order, *columns) if name in columns}
 
 
 def unused_name(name: str, taken: Mapping[str, Any]) -> str:

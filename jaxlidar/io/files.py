@@ -26,6 +26,7 @@ READERS = {
     ".ply": "ply.read",
 }
 WRITERS = {
+    ".bin": "arrays.write_bin",
     ".las": "las.write",
     ".laz": "las.write",
     ".npy": "arrays.write_npy",
@@ -50,7 +51,7 @@ def read(path: PathLike) -> Cloud:
 
 
 def write(path: PathLike, cloud: Cloud | np.ndarray, *, overwrite: bool = False) -> None:
-    """Writes a cloud with its normals and fields as PLY, PCD, LAS, LAZ, .npy or .npz.
+    """Writes a cloud with its normals and fields as PLY, PCD, LAS, LAZ, .npy, .npz or .bin.
 
     Raises:
       OutputError: the file exists and `overwrite` is false, or it cannot be written whole.

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,24 +17,36 @@ _TIME_TOLERANCE = 0.01  # seconds
 
 
 class Trajectory(NamedTuple):
-    """(N, 4, 4) world-from-sensor poses, their seconds if the file has them, and its name."""
+    """(N, 4, 4) world-from-sensor poses; their seconds and scans' names if the file has them."""
 
     poses: np.ndarray
     times: np.ndarray | None
     name: str
+    ids: tuple[str, ...] | None = None
 
 
 def read_poses(path: PathLike, calib: PathLike | None = None) -> Trajectory:
-    """The poses in a KITTI (12 numbers a row), TUM (8) or 4x4 (16, or rows of 4) text file.
+    """The poses in a text file, whose format is told by the numbers in a row.
+
+    Those are 12 (KITTI), 8 (TUM), 16 or 4 (4x4 matrices), 17 (KITTI-360's `cam0_to_world.txt`) or
+    18 (FEE Corridor's `poses.csv`).
 
     Args:
       path: the file. TUM rows are put in order of time.
-      calib: KITTI's `calib.txt`, if the poses are its camera's and the LiDAR's are wanted.
+      calib: KITTI's `calib.txt` or KITTI-360's `calib_cam_to_velo.txt`, if the poses are a camera's.
+        The latter is found by itself in its data set's layout.
     """
-    table, lines = _table(path)
-    width, times = table.shape[1], None
+    table, lines, first_words = _table(path)
+    width, times, ids = table.shape[1], None, None
     if width == 4 and len(table) % 4 == 0:
         table, lines, width = table.reshape(-1, 16), lines[::4], 16
+    if width == 13:
+        raise InputError(path, "has KITTI-360's poses of the IMU; give its cam0_to_world.txt")
+    if width in (17, 18):
+        times, ids, table = table[:, 1] if width == 18 else None, first_words, table[:, -16:]
+        if width == 17:
+            calib = calib or _kitti_360_calib(path)
+        width = 16
     poses = np.tile(np.eye(4), (len(table), 1, 1))
     if width in (12, 16):
         poses[:, : width // 4] = table.reshape(len(table), -1, 4)
@@ -51,8 +64,35 @@ def read_poses(path: PathLike, calib: PathLike | None = None) -> Trajectory:
         raise InputError(path, f"has {width} numbers a row; expected 12 (KITTI), 8 (TUM) or 16")
     if calib is not None:
         camera_from_lidar = _read_calib(calib)
-        poses = np.linalg.inv(camera_from_lidar) @ poses @ camera_from_lidar
-    return Trajectory(poses, times, str(path))
+        poses = poses @ camera_from_lidar
+        if ids is None:  # KITTI's world is its first camera's frame, with y down
+            poses = np.linalg.inv(camera_from_lidar) @ poses
+    return Trajectory(poses, times, str(path), ids)
+
+
+def poses_for(
+    trajectory: Trajectory, names: Sequence[str], times: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which of a recording's scans have a pose, and those poses: by name, in order, or by time."""
+    counts = f"has {len(trajectory.poses)} poses for {len(names)} scans"
+    if trajectory.ids is not None:
+        known = {key.lstrip("0"): row for row, key in enumerate(trajectory.ids)}
+        rows = np.array([known.get(Path(name).stem.lstrip("0"), -1) for name in names])
+        if np.any(rows >= 0):
+            return np.flatnonzero(rows >= 0), trajectory.poses[rows[rows >= 0]]
+    if len(trajectory.poses) == len(names):
+        return np.arange(len(names)), trajectory.poses
+    if trajectory.times is None or times is None:
+        raise InputError(trajectory.name, counts)
+    nearest, close = _nearest_times(times, trajectory.times)
+    if 2 * close.sum() < len(close):
+        raise InputError(trajectory.name, f"{counts}, and only {close.sum()} of their times agree")
+    return np.flatnonzero(close), trajectory.poses[nearest[close]]
+
+
+def _nearest_times(wanted: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    nearest = np.searchsorted((known[1:] + known[:-1]) / 2, wanted)
+    return nearest, np.abs(known[nearest] - wanted) <= _TIME_TOLERANCE
 
 
 def paired(ours: Trajectory, theirs: Trajectory) -> tuple[np.ndarray, np.ndarray]:
@@ -64,8 +104,7 @@ def paired(ours: Trajectory, theirs: Trajectory) -> tuple[np.ndarray, np.ndarray
         raise InputError(ours.name, counts)
     if len(ours.poses) > len(theirs.poses):
         return paired(theirs, ours)[::-1]
-    nearest = np.searchsorted((theirs.times[1:] + theirs.times[:-1]) / 2, ours.times)
-    close = np.abs(theirs.times[nearest] - ours.times) <= _TIME_TOLERANCE
+    nearest, close = _nearest_times(ours.times, theirs.times)
     if 2 * close.sum() < len(close):
         raise InputError(ours.name, f"{counts}, and only {close.sum()} of their times agree")
     return ours.poses[close], theirs.poses[nearest[close]]
@@ -110,8 +149,9 @@ def _words(line: str) -> list[str]:
     return line.replace(";", " ").replace(",", " ").split()
 
 
-def _table(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of numbers in a text file, below any titles, and the line that each is on."""
+def _table(path: PathLike) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """The rows of numbers in a text file, below any titles; each one's line and first word."""
+    first_words = []
     rows: dict[int, list[float]] = {}
     for line, text in enumerate(_text(path).splitlines(), 1):
         words = _words(text)
@@ -125,16 +165,17 @@ def _table(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
         if len(numbers) != width:
             raise InputError(path, f"line {line} has {len(numbers)} numbers, the first has {width}")
         rows[line] = numbers
+        first_words.append(words[0])
     if not rows:
         raise InputError(path, "holds no poses")
     table, lines = np.array(list(rows.values())), np.array(list(rows))
     _require((np.abs(table) < 1e30).all(axis=1), lines, path, "has a NaN or an infinite value")
-    return table, lines
+    return table, lines, tuple(first_words)
 
 
 def _number(word: str) -> float | None:
     try:
-        return float(word)
+        return float(word)  # also takes <sec>_<nsec>, which is only ever used as a word
     except ValueError:
         return None
 
@@ -144,12 +185,28 @@ def _require(good: np.ndarray, lines: np.ndarray, path: PathLike, cause: str) ->
         raise InputError(path, f"line {lines[np.argmin(good)]} {cause}")
 
 
+def _kitti_360_calib(poses: PathLike) -> Path:
+    for folder in Path(poses).absolute().parents[:3]:
+        for path in (
+            folder / "calib_cam_to_velo.txt",
+            folder / "calibration/calib_cam_to_velo.txt",
+        ):
+            if path.is_file():
+                return path
+    raise InputError(poses, "has KITTI-360's camera poses; name calib_cam_to_velo.txt with --calib")
+
+
 def _read_calib(path: PathLike) -> np.ndarray:
+    """camera_from_lidar: KITTI's line `Tr`, or the inverse of KITTI-360's bare line."""
     for line in _text(path).splitlines():
-        key, _, rest = line.partition(":")
+        key, _, rest = line.rpartition(":")
         numbers = [_number(word) for word in _words(rest)]
-        if key.strip() in ("Tr", "Tr_velo_to_cam") and len(numbers) == 12 and None not in numbers:
+        if (
+            key.strip() in ("Tr", "Tr_velo_to_cam", "")
+            and len(numbers) == 12
+            and None not in numbers
+        ):
             pose = np.array([*numbers, 0, 0, 0, 1], float).reshape(4, 4)
             if np.isfinite(pose).all() and abs(np.linalg.det(pose) - 1) < _ROTATION_TOLERANCE:
-                return pose
-    raise InputError(path, "has no line 'Tr:' with the 12 numbers of a pose")
+                return pose if key else np.linalg.inv(pose)
+    raise InputError(path, "has no line 'Tr:', nor a bare one, with the 12 numbers of a pose")

@@ -33,12 +33,14 @@ class ScanSequence:
         return len(self.paths)
 
     def __iter__(self) -> Iterator[Cloud]:
-        for path in self.paths:
-            # A raw scan with no points is a file with no bytes; it keeps its place in the run.
-            if path.suffix.lower() == ".bin" and path.is_file() and not path.stat().st_size:
-                yield Cloud(np.zeros((0, 3)), name=str(path))
-            else:
-                yield read(path)
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Cloud:
+        path = self.paths[index]
+        # A raw scan with no points is a file with no bytes; it keeps its place in the run.
+        if path.suffix.lower() == ".bin" and path.is_file() and not path.stat().st_size:
+            return Cloud(np.zeros((0, 3)), name=str(path))
+        return read(path)
 
 
 def read_sequence(scans: PathLike | Iterable[PathLike]) -> ScanSequence:

@@ -1,6 +1,7 @@
 """The output map: submaps fill on the device, are frozen on the host, and merge at the end."""
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from jaxlidar.geometry import poses, voxel_map
 from jaxlidar.geometry.vectors import unit
 from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.workflows.preparation import Sample
+from jaxlidar.workflows.depth_model import DepthModel
+from jaxlidar.workflows.preparation import Sample, corrected
 from jaxlidar.workflows.runtime import kernel
 
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
@@ -54,6 +56,18 @@ class Fuser:
             size, *arrays = jax.device_get(_contents(self._voxels))
             self.submaps.append(Submap(self._anchor, *(a[:size].copy() for a in arrays)))
             self._voxels = None
+
+
+def fused(
+    samples: Iterable[Sample | None], poses: np.ndarray, voxel_size: float, model: DepthModel | None
+) -> Cloud:
+    """The map of scans whose poses are known, corrected by `model`."""
+    fuser = Fuser(voxel_size)
+    for index, sample in enumerate(samples):
+        if sample is not None:
+            fuser.add(index, corrected(sample, model), poses[index])
+    fuser.freeze()
+    return merge(fuser.submaps, poses, voxel_size)
 
 
 def merge(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -27,13 +27,37 @@ class Clouds:
     def __init__(self, scans: Scans) -> None:
         if isinstance(scans, Cloud):
             raise InputError(scans.name, "is one cloud, where a list of scans is expected")
-        self._scans: Any = read_sequence(scans) if isinstance(scans, str | os.PathLike) else scans
-        self.count = len(self._scans) if isinstance(self._scans, Sized) else None
+        is_path = isinstance(scans, str | os.PathLike)
+        self.name = str(scans) if is_path else "scans"
+        self._scans: Any = read_sequence(scans) if is_path else scans  # type: ignore[arg-type]
+        if isinstance(scans, Clouds):
+            self.name, self._scans = scans.name, scans._scans
         self.times: np.ndarray | None = getattr(self._scans, "times", None)
+
+    def __len__(self) -> int:
+        return len(self._scans)
 
     def __iter__(self) -> Iterator[Cloud]:
         for index, scan in enumerate(self._scans):
             yield one_cloud(scan, f"scan {index}")
+
+    @property
+    def names(self) -> list[str]:
+        """The scans' files, or their numbers."""
+        items = enumerate(getattr(self._scans, "paths", self._scans))
+        return [str(s if isinstance(s, str | os.PathLike) else index) for index, s in items]
+
+    def repeatable(self) -> "Clouds":
+        """Itself, once scans that can be iterated only once have been gathered in memory."""
+        if not hasattr(self._scans, "__getitem__"):
+            self._scans = list(self._scans)
+        if not len(self):
+            raise InputError(self.name, "there are none")
+        return self
+
+    def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
+        """Only these scans, of a repeatable recording."""
+        return (one_cloud(self._scans[row], f"scan {row}") for row in rows)
 
 
 def in_sensor_frame(cloud: Cloud) -> tuple[Cloud, np.ndarray]:
@@ -51,3 +75,13 @@ def in_sensor_frame(cloud: Cloud) -> tuple[Cloud, np.ndarray]:
 def far_from_origin(distances: np.ndarray) -> bool:
     """Whether points at these distances are in a map's frame: no sensor sees only that far."""
     return bool(len(distances) >= 3 and distances.min() > 250.0)
+
+
+def require_sensor_frame(name: str, distances: np.ndarray) -> None:
+    """Refuses a scan whose returns are at these distances if they are in a map's frame."""
+    if far_from_origin(distances):
+        raise InputError(
+            name,
+            f"is not in the sensor's frame: its points are over {distances.min():.0f} m from the "
+            "origin. Give the scans as they were recorded, before any pose was applied",
+        )

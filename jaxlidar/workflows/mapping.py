@@ -4,144 +4,50 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxlidar import slam
 from jaxlidar.errors import InputError
-from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.files import PathLike
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.fusion import Fuser, merge
+from jaxlidar.workflows.depth_model import DepthModel, as_model
+from jaxlidar.workflows.fusion import fused
 from jaxlidar.workflows.inputs import Clouds, Scans
-from jaxlidar.workflows.preparation import Prepared, Preparer
-from jaxlidar.workflows.runtime import kernel, prefetched
-
-# What each flag of a scan says, to follow "3 of 40 scans".
-FLAGS = {
-    "too_few_points": "had too few points; their poses are predictions",
-    "lost": "did not fit the map; their poses are predictions",
-    "unconstrained": "left a direction of motion open; the prediction stands along it",
-    "not_converged": "did not settle",
-    "no_grid": "had no beam grid, so their normals are PCA",
-}
-
-
-@dataclasses.dataclass(frozen=True)
-class ScanReport:
-    """How one scan went.
-
-    Attributes:
-      name: its file, or its number.
-      points: its returns.
-      registered: its pose comes from the map; never so for the first.
-      overlap: the share of it that fits the map.
-      rms: of that share's residuals, in metres.
-      flags: any of `too_few_points`, `lost`, `unconstrained`, `not_converged` and `no_grid`.
-    """
-
-    name: str
-    points: int
-    registered: bool
-    overlap: float
-    rms: float
-    flags: tuple[str, ...]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class MapResult:
-    """A mapped recording. The world frame is the first scan's.
-
-    Attributes:
-      poses: (N, 4, 4) float64 world-from-sensor, one for every scan.
-      times: (N,) seconds, if the recording has them.
-      cloud: the map, with normals.
-      scans: a report for each scan.
-      settings: with the sizes that were chosen from the data filled in.
-    """
-
-    poses: np.ndarray
-    times: np.ndarray | None
-    cloud: Cloud
-    scans: tuple[ScanReport, ...]
-    settings: MapSettings
-
-    @property
-    def trusted(self) -> bool:
-        """Whether there is a map, and at least half of the scans after the first were placed."""
-        placed = sum(scan.registered for scan in self.scans)
-        return len(self.cloud) > 0 and 2 * placed >= len(self.scans) - 1
-
-    @property
-    def notices(self) -> tuple[str, ...]:
-        """The scans' flags, summed up in plain sentences."""
-        flagged = {flag: [s.name for s in self.scans if flag in s.flags] for flag in FLAGS}
-        return tuple(
-            f"{len(names)} of {len(self.scans)} scans {FLAGS[flag]} (first: {names[0]})"
-            for flag, names in flagged.items()
-            if names
-        )
+from jaxlidar.workflows.odometry import MapResult, ScanReport, track_and_fuse
+from jaxlidar.workflows.preparation import Preparer
+from jaxlidar.workflows.runtime import prefetched
 
 
 def build_map(
-    scans: Scans, *, progress: Callable[[ScanReport], object] | None = None, **settings: Any
+    scans: Scans,
+    *,
+    model: DepthModel | PathLike | None = None,
+    progress: Callable[[ScanReport], object] | None = None,
+    **settings: Any,
 ) -> MapResult:
-    """Maps a recording by LiDAR odometry.
+    """Maps a recording.
 
     Args:
       scans: a folder, a glob, or an iterable of files, clouds or arrays, each in the sensor frame.
+      model: a bias model, or its file, to correct the scans with.
       progress: called after each scan.
       **settings: the fields of `MapSettings`.
     """
     chosen, clouds = MapSettings(**settings), Clouds(scans)
-    prepare = Preparer(chosen)
-    state, fuser, pose = None, None, np.eye(4)
-    poses, reports = [], []
-    for index, scan in enumerate(prefetched(map(prepare, clouds))):
-        if state is None and scan.method is not None:
-            chosen = prepare.settings
-            state = _init(chosen.voxel_size)
-            fuser = Fuser(prepare.settings.map_voxel_size)
-        if state is None or fuser is None:
-            report = ScanReport(scan.name, scan.returns, False, 0.0, 0.0, ("too_few_points",))
-        else:
-            state, info = _step(state, *scan.sparse)
-            info = jax.device_get(info)
-            pose = _rigid(pose @ info.motion)
-            if scan.dense and info.usable and not info.lost:
-                fuser.add(index, scan.dense, pose)
-            report = _report(scan, info, chosen)
-        poses.append(pose)
-        reports.append(report)
-        if progress:
-            progress(report)
-    if not poses:
-        raise InputError("scans", "there are none")
-    if fuser:
-        fuser.freeze()
-    trajectory = np.array(poses)
-    cloud = merge(fuser.submaps if fuser else [], trajectory, chosen.map_voxel_size or 0.0)
-    return MapResult(trajectory, clouds.times, cloud, tuple(reports), chosen)
+    if chosen.refine and model is not None:
+        raise InputError("refine", "fits a model of its own, so it cannot be given one")
+    clouds = clouds.repeatable() if chosen.refine else clouds
+    result = track_and_fuse(clouds, chosen, None if model is None else as_model(model), progress)
+    return _refined(result, clouds) if chosen.refine and result.trusted else result
 
 
-_init = kernel(slam.init)
-_step = kernel(slam.step, donate_argnums=0)
+def _refined(result: MapResult, clouds: Clouds) -> MapResult:
+    """Calibrates on the run, and fuses every scan again with the model and poses found."""
+    from jaxlidar.workflows.calibration import calibrate  # optax is slow to import
 
-
-def _rigid(pose: np.ndarray) -> np.ndarray:
-    """Takes float32's rounding out of the rotation."""
-    rotation = pose[:3, :3]
-    pose[:3, :3] = rotation @ (1.5 * np.eye(3) - 0.5 * rotation.T @ rotation)
-    return pose
-
-
-def _report(scan: Prepared, info: slam.Info, settings: MapSettings) -> ScanReport:
-    raised = {
-        "too_few_points": not info.usable,
-        "lost": info.lost,
-        "unconstrained": info.unconstrained > 0,
-        "not_converged": info.registered and not info.converged,
-        "no_grid": scan.method not in (None, settings.normals),
-    }
-    flags = tuple(flag for flag, is_raised in raised.items() if is_raised)
-    fit = bool(info.registered), float(info.overlap), float(info.rms)
-    return ScanReport(scan.name, scan.returns, *fit, flags)
+    calibration, prepare = calibrate(clouds, result.poses), Preparer(result.settings)
+    if calibration.trusted:
+        scans = zip(prefetched(map(prepare, clouds)), result.scans, strict=True)
+        samples = (None if "lost" in report.flags else scan.dense for scan, report in scans)
+        cloud = fused(
+            samples, calibration.poses, prepare.settings.map_voxel_size, calibration.model
+        )
+        result = dataclasses.replace(result, poses=calibration.poses, cloud=cloud)
+    return dataclasses.replace(result, calibration=calibration)

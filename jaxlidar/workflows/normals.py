@@ -1,7 +1,6 @@
 """Normals for any one cloud, returned in the cloud's own order."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +10,14 @@ import numpy as np
 
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.grid import BeamGrid, recover_grid
-from jaxlidar.normals import GRID_METHODS, Normals, nearest_neighbours
+from jaxlidar.normals import GRID_METHODS, nearest_neighbours
 from jaxlidar.normals.adaptive import MARGIN
 from jaxlidar.normals.pca import patch_normals
 from jaxlidar.settings import NormalSettings
 from jaxlidar.workflows.inputs import Scan, far_from_origin, in_sensor_frame, one_cloud
 
 _MOST_LAYERS = 8  # points in one cell that each get a normal
+_SAME_SPOT = 0.01  # of the range
 _PCA_ENTRIES = 1 << 19  # neighbours on the device at a time
 
 
@@ -56,7 +56,7 @@ def estimate_normals(
     if grid is None:
         normals, curved = _by_pca(cloud, chosen.neighbours, in_a_map)
     else:
-        normals, curved = _on_grid(cloud, grid, _kernel(chosen))
+        normals, curved = on_grid(cloud, grid, _kernel(chosen))
     layout = (len(cloud),)
     if cloud.shape and isinstance(scan, np.ndarray | jax.Array):
         layout = cloud.shape  # type: ignore[assignment]
@@ -82,25 +82,31 @@ def round_up(count: int, step: int) -> int:
     return -(-count // step) * step
 
 
-def _kernel(settings: NormalSettings) -> Callable[..., Normals]:
+def _kernel(settings: NormalSettings) -> Callable[..., tuple[Any, Any]]:
     options: dict[str, dict[str, Any]] = {
         "adaptive": {"noise": settings.noise},
         "labeled": {"threshold": math.radians(settings.threshold_deg)},
     }
-    return functools.partial(GRID_METHODS[settings.method], **options.get(settings.method, {}))
+
+    def run(points: np.ndarray, valid: np.ndarray) -> tuple[Any, Any]:
+        found = GRID_METHODS[settings.method](points, valid, **options.get(settings.method, {}))
+        return found.normals, found.high_curvature
+
+    return run
 
 
-def _on_grid(
-    cloud: Cloud, grid: BeamGrid, kernel: Callable[..., Normals]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Runs `kernel` on the grid, and again with each later point of a shared cell swapped in."""
-    normals, curved = np.zeros((len(cloud), 3), np.float32), np.zeros(len(cloud), bool)
+def on_grid(
+    cloud: Cloud, grid: BeamGrid, kernel: Callable[..., tuple], leftover: float = 0.0
+) -> list[np.ndarray]:
+    """What `kernel(points, valid)` gives each cell, by row of the cloud; zero for no return.
+
+    It runs again with each later point of a shared cell swapped in, until no more than the share
+    `leftover` of the points is left with zeros.
+    """
     height, width = grid.shape
-    first, waiting, margin = grid.index(), grid.cells >= 0, 0
+    layer = first = grid.index()
+    waiting, results, margin = grid.cells >= 0, list[np.ndarray](), 0
     for _ in range(_MOST_LAYERS):
-        if not waiting.any():
-            break
-        layer = grid.index(np.flatnonzero(waiting))
         index = np.where(layer >= 0, layer, first)
         if grid.source != "organized":  # its size varies from scan to scan: share compilations
             margin = MARGIN * grid.wraps
@@ -108,11 +114,25 @@ def _on_grid(
             more = round_up(height, 8) - height, round_up(index.shape[1] + 1, 256) - index.shape[1]
             index = np.pad(index, [(0, n) for n in more], constant_values=-1)
         found = jax.device_get(kernel(gathered(cloud.points, index), index >= 0))
-        inner, own = np.s_[:height, margin : margin + width], layer >= 0
-        normals[layer[own]] = found.normals[inner][own]
-        curved[layer[own]] = found.high_curvature[inner][own]
-        waiting[layer[own]] = False
-    return normals, curved
+        results = results or [np.zeros((len(cloud), *a.shape[2:]), a.dtype) for a in found]
+        own = layer >= 0
+        rows = layer[own]
+        for result, values in zip(results, found, strict=True):
+            result[rows] = values[:height, margin : margin + width][own]
+        waiting[rows] = False
+        rows = np.flatnonzero(waiting)
+
+        # A point that lies beside its cell's first one is on the same surface, and needs no run.
+        twins = first.ravel()[grid.cells[rows]]
+        near = np.linalg.norm(cloud.points[rows] - cloud.points[twins], axis=1)
+        near = near < _SAME_SPOT * np.linalg.norm(cloud.points[rows], axis=1)
+        for result in results:
+            result[rows[near]] = result[twins[near]]
+        waiting[rows[near]] = False
+        if waiting.sum() <= leftover * len(cloud):
+            break
+        layer = grid.index(rows[~near])
+    return results
 
 
 def _by_pca(cloud: Cloud, count: int, face_up: bool) -> tuple[np.ndarray, np.ndarray]:

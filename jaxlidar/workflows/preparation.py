@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.grid import BeamGrid, recover_grid
 from jaxlidar.normals import GRID_METHODS, voxel_normals
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam.surfels import spread
-from jaxlidar.workflows.inputs import far_from_origin, in_sensor_frame
+from jaxlidar.workflows.depth_model import DepthModel
+from jaxlidar.workflows.inputs import in_sensor_frame, require_sensor_frame
 from jaxlidar.workflows.normals import gathered, round_up
 from jaxlidar.workflows.runtime import kernel
 
@@ -73,14 +73,10 @@ class Preparer:
             nothing = jax.device_put((zeros, zeros, zeros[:, 0] > 0))
             return Prepared(cloud.name, returns, None, None, Sample(*nothing))
         some = distances[is_return][:: 1 + returns // 2048]
-        if far_from_origin(some):
-            raise InputError(
-                cloud.name,
-                f"is not in the sensor's frame: its points are over {some.min():.0f} m from the "
-                "origin. Give the scans as they were recorded, before any pose was applied",
-            )
+        require_sensor_frame(cloud.name, some)
         reach = float(np.percentile(some, 75))
-        settings = self.settings = _with_sizes(self.settings, reach, returns)
+        self.settings = _with_sizes(self.settings, reach, returns)
+        settings: Any = self.settings
         nearest = settings.min_range
         if nearest is None:
             nearest = min(_VEHICLE_SHARE * reach, _LARGEST_VEHICLE)
@@ -113,6 +109,16 @@ class Preparer:
         padded = np.full(self._shape, -1, np.int32)
         padded[: len(index), : index.shape[1]] = index
         return padded
+
+
+def corrected(sample: Sample, model: DepthModel | None) -> Sample:
+    """The sample with a model's bias removed."""
+    return sample if model is None or model.is_zero else _corrected(sample, model)
+
+
+@kernel
+def _corrected(sample: Sample, model: DepthModel) -> Sample:
+    return sample._replace(points=model.apply(sample.points, sample.normals))
 
 
 def _with_sizes(settings: MapSettings, reach: float, returns: int) -> MapSettings:

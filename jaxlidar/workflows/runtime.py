@@ -22,9 +22,7 @@ def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
 
 def prefetched(items: Iterable[T], ahead: int = 3) -> Iterator[T]:
     """The items, produced in a second thread; an error is raised where its item would come."""
-    # Freeing one large block makes glibc keep smaller ones for reuse, where it would otherwise
-    # fault in fresh pages for every scan's arrays.
-    np.empty(31 << 20, np.uint8)
+    _keep_freed_memory()
     source, end = iter(items), object()
     pool = concurrent.futures.ThreadPoolExecutor(1, "jaxlidar-prefetch")
     try:
@@ -34,3 +32,20 @@ def prefetched(items: Iterable[T], ahead: int = 3) -> Iterator[T]:
             yield item
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_parallel(work: Callable[[Any], T], items: Iterable[Any], workers: int = 2) -> Iterator[T]:
+    """`map(work, items)` on a few threads, in order, and never far ahead of the consumer."""
+    _keep_freed_memory()
+    with concurrent.futures.ThreadPoolExecutor(workers, "jaxlidar-worker") as pool:
+        queue: deque[concurrent.futures.Future[T]] = deque()
+        for item in items:
+            queue.append(pool.submit(work, item))
+            if len(queue) > 2 * workers:
+                yield queue.popleft().result()
+        yield from (pending.result() for pending in queue)
+
+
+def _keep_freed_memory() -> None:
+    """Freeing one large block makes glibc keep smaller ones, and not fault in new pages each scan."""
+    np.empty(31 << 20, np.uint8)

@@ -36,7 +36,9 @@ def test_results_are_replaced_only_under_overwrite_and_whole(cli):
 
 def test_demo_reports_its_error(cli):
     code, out, _ = cli("demo", "--out", "demo")
-    assert code == 0 and "simulated" in out and "ATE" in out
+    assert code == 0 and "simulated" in out and "bias found" in out
+    model = jaxlidar.DepthModel.load("demo/model.json")
+    assert model.bias(5, np.radians(80)) == pytest.approx(-0.08, rel=0.2)
     assert json.loads(Path("demo/result.json").read_text())["errors"]["ate"] < 0.02
 
 
@@ -100,3 +102,25 @@ def test_info_does_not_import_jax(tmp_path):
         [sys.executable, "-c", script, "info", tmp_path / "a.npy"], capture_output=True, text=True
     )
     assert '"points": 4' in done.stdout and done.stdout.endswith("False\n")
+
+
+def test_calibrate_correct_and_map_with_the_model(cli):
+    flags = "--sensor", "os0_64", "--scans", 12, "--step", 1.5, "--bias", -0.06
+    cli("simulate", "corridor", *flags, "--out", "sim")
+    assert cli("calibrate", "sim/scans", "--poses", "sim/poses_tum.txt", "--out", "c")[0] == 0
+    result = json.loads(Path("c/result.json").read_text())
+    assert result["supported"] and np.loadtxt("c/poses_kitti.txt").shape == (12, 12)
+    assert result["after"]["wall_thickness"] < result["before"]["wall_thickness"]
+    assert cli("correct", "sim/scans", "--model", "c/model.json", "--out", "fixed")[0] == 0
+    before, after = (jaxlidar.read(f"{folder}/000005.pcd") for folder in ("sim/scans", "fixed"))
+    assert after.shape == before.shape and list(after.fields) == list(before.fields)
+    errors = [np.std(c.distances - c.fields["true_range"]) for c in (before, after)]
+    assert errors[1] < 0.0105 < 0.014 < errors[0]
+    assert cli("map", "sim/scans/00000[01].pcd", "--model", "c/model.json")[0] == 0
+
+
+def test_a_sensor_that_stands_still_is_told_what_to_record(cli):
+    cli("simulate", "room", "--scans", 4, "--step", 0, "--out", "sim")
+    code, _, err = cli("calibrate", "sim/scans", "--out", "c")
+    assert code == 3 and "too little motion to calibrate" in err
+    assert jaxlidar.DepthModel.load("c/model.json").is_zero

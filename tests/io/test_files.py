@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import errno
 import struct
 
@@ -191,3 +192,20 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, rng, monk
 def test_a_field_name_cannot_break_a_header(tmp_path):
     jaxlidar.write(tmp_path / "a.ply", Cloud(np.ones((2, 3)), {"a b\nend_header": np.arange(2)}))
     assert jaxlidar.read(tmp_path / "a.ply").fields["a_b_end_header"].tolist() == [0, 1]
+
+
+def test_moved_points_go_back_into_the_files_own_layout(tmp_path, rng):
+    points, labels = np.float32(rng.normal(size=(4, 6, 3))), np.arange(3)
+    named = np.rec.fromarrays([np.arange(5), *rng.normal(size=(3, 5))], names="id,x,y,z")
+    np.savez(tmp_path / "a.npz", points=points, labels=labels)
+    np.save(tmp_path / "b.npy", named)
+    np.float32(rng.normal(size=(9, 4))).tofile(tmp_path / "c.bin")
+    intensity = np.fromfile(tmp_path / "c.bin", "f4")[3::4]
+    for path in sorted(tmp_path.iterdir()):
+        cloud = jaxlidar.read(path)
+        jaxlidar.write(path, dataclasses.replace(cloud, points=2 * cloud.points), overwrite=True)
+    with np.load(tmp_path / "a.npz") as archive:
+        np.testing.assert_array_equal(archive["points"], 2 * points, strict=True)
+        np.testing.assert_array_equal(archive["labels"], labels)
+    assert np.load(tmp_path / "b.npy").dtype.descr == named.dtype.descr
+    np.testing.assert_array_equal(np.fromfile(tmp_path / "c.bin", "f4")[3::4], intensity)

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from jaxlidar import InputError
-from jaxlidar.io.poses import Trajectory, paired, read_poses, write_poses
+from jaxlidar.io.poses import Trajectory, paired, poses_for, read_poses, write_poses
 
 
 @pytest.fixture
@@ -78,3 +78,31 @@ def test_kittis_camera_poses_become_the_lidars(data):
     found = read_poses(data / "kitti/poses_cam0.txt", data / "kitti/calib.txt").poses
     expected = read_poses(data / "kitti/poses.txt").poses
     np.testing.assert_allclose(np.linalg.inv(found[0]) @ found, expected, atol=1e-4)
+
+
+def test_fee_corridor_pairs_poses_with_scans_by_name(tmp_path, poses):
+    names = [f"166900000{k}_{k}5" for k in range(5)]
+    rows = [
+        ", ".join([n, "1.5", *map(repr, p.ravel().tolist())])
+        for n, p in zip(names, poses, strict=True)
+    ]
+    (tmp_path / "poses.csv").write_text("\n".join(["poses_id, timestamp, T00, T01", *rows[::-1]]))
+    scans = [f"{name}.npz" for name in ("1_2", *names[1:])]
+    rows, found = poses_for(read_poses(tmp_path / "poses.csv"), scans, None)
+    assert rows.tolist() == [1, 2, 3, 4]
+    np.testing.assert_array_equal(found, poses[1:])
+
+
+def test_kitti_360_with_missing_frames(tmp_path, poses):
+    lidar_from_camera = poses[0] * (1, 1, 1, 0) + np.outer((0.8, 0.3, -0.2, 1), (0, 0, 0, 1))
+    path = tmp_path / "data_poses/drive/cam0_to_world.txt"
+    path.parent.mkdir(parents=True)
+    rows = np.column_stack([(1, 2, 4, 7, 8), (poses @ lidar_from_camera).reshape(5, 16)])
+    np.savetxt(path, rows, ["%d"] + ["%.17g"] * 16)
+    with pytest.raises(InputError, match="--calib"):
+        read_poses(path)
+    (tmp_path / "calibration").mkdir()
+    np.savetxt(tmp_path / "calibration/calib_cam_to_velo.txt", lidar_from_camera[:3].reshape(1, 12))
+    rows, found = poses_for(read_poses(path), [f"{k:010d}.bin" for k in range(6)], None)
+    assert rows.tolist() == [1, 2, 4]
+    np.testing.assert_allclose(found, poses[:3], atol=1e-6, rtol=0)

@@ -1,0 +1,88 @@
+"""The benchmark's part on calibration."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+import common
+import jaxlidar
+from jaxlidar import depth, sim
+from jaxlidar.depth import evidence
+from jaxlidar.settings import CalibrationSettings
+from jaxlidar.workflows import fit_patches, fit_published
+from jaxlidar.workflows.calibration import load_sequences
+from jaxlidar.workflows.runtime import in_parallel
+
+
+def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, float]:
+    """One optimiser step of the default method, and of the published one with every centre."""
+    (sequence,), sizes = load_sequences(scans, poses, lambda: None)
+    size, zeros = 2 * sizes.voxel_size, np.zeros(4, np.float32)
+    solver = fit_patches.Solver(sequence.views, "scan", depth.models.both_polynomials, zeros, size)
+    found = solver.patches(size)
+    data = solver.whitened(
+        found, evidence.total(solver.folds(found), 4), evidence.Candidate(zeros == 0, zeros)
+    )
+    state = depth.init(np.zeros(len(data.start)), fit_patches.LBFGS)
+    ours = functools.partial(
+        fit_patches.take_step, state, data, fit_patches.whitened_loss, fit_patches.LBFGS
+    )
+
+    problem = fit_published.make_problem(
+        sequence.views, np.zeros(1, int), CalibrationSettings(centres=10**9)
+    )
+    adam = fit_published.adam(1e-3)
+    state = depth.init(depth.Params(np.zeros(2), jnp.zeros((len(poses) - 1, 6))), adam)
+    objective = fit_published.objective(depth.polynomial, depth.normalized_eigenvalue_loss)
+    theirs = functools.partial(fit_published.take_step, state, problem, objective, adam)
+    return common.warm_median(ours, 10 * repeats), common.warm_median(theirs, repeats)
+
+
+def long_calibration(scans: int) -> tuple[float, float]:
+    """Seconds, with compiling, and peak gigabytes for a simulated run of 64 beams."""
+    recording = sim.simulate("ring_corridor", sensor="os0_64", scans=scans, step=0.16, bias=-0.03)
+
+    class Points:
+        def __len__(self) -> int:
+            return len(recording)
+
+        def __getitem__(self, index: int) -> Any:
+            return recording[index].points
+
+    lazy: Any = Points()
+    seconds = common.seconds(lambda: jaxlidar.calibrate(lazy, recording.poses).poses)
+    return seconds[0], common.peak_gigabytes()
+
+
+def rows(recordings: dict[str, tuple[Path, np.ndarray]], repeats: int) -> Iterator[common.Row]:
+    """On the first 20 scans of each recording; then the memory of a long simulated run."""
+    model = jaxlidar.DepthModel(depth.scaled_polynomial, np.array([0, -0.001]))
+    for name, (folder, poses) in itertools.islice(recordings.items(), 2):
+        paths, poses = jaxlidar.read_sequence(folder).paths[:20], poses[:20]
+        ours, published = step_seconds(paths, poses, repeats)
+        mapping, calibration, correction = (
+            common.warm_median(work, repeats)
+            for work in (
+                lambda paths=paths: jaxlidar.build_map(paths).poses,
+                lambda paths=paths, poses=poses: jaxlidar.calibrate(paths, poses).poses,
+                lambda paths=paths: len(
+                    list(in_parallel(lambda p: jaxlidar.correct(p, model), paths))
+                ),
+            )
+        )
+        yield {
+            "recording": name,
+            "ms a step": 1e3 * ours,
+            "published step / ours": published / ours,
+            "calibrate / map": calibration / mapping,
+            "correct / map": correction / mapping,
+        }
+    scans = 20 if common.QUICK.value else 500
+    with common.own_process() as pool:
+        seconds, peak = pool.submit(long_calibration, scans).result()
+    yield {"recording": f"{scans} simulated scans", "seconds": seconds, "peak (GB)": peak}

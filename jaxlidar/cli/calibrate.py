@@ -1,0 +1,99 @@
+"""Learn a sensor's depth bias and refine its poses, from the consistency of the map.
+
+Each SCANS is one sequence. Without --poses, odometry finds them first. With several sequences,
+the poses and map of each go to a folder sequence_N.
+"""
+
+import argparse
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar, say, show, warn
+from jaxlidar.cli.flags import add_settings, read_settings
+from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
+from jaxlidar.cli.scans import open_scans
+from jaxlidar.errors import InputError
+from jaxlidar.settings import CalibrationSettings
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scans", nargs="+", metavar="SCANS", help="a folder or a quoted glob")
+    parser.add_argument("--poses", action="append", metavar="FILE", help="once for each sequence")
+    parser.add_argument("--calib", metavar="FILE", help="KITTI's or KITTI-360's, for camera poses")
+    parser.add_argument(
+        "--validation",
+        action="append",
+        type=int,
+        metavar="N",
+        help="published: sequence N, counted from 0, only picks the best step",
+    )
+    parser.add_argument("--reference-cloud", metavar="FILE", help="report the map's distance to it")
+    add_output_flags(parser)
+    add_settings(parser, CalibrationSettings())
+
+
+def run(args: argparse.Namespace) -> int:
+    from jaxlidar.io import files, poses, results
+
+    settings = read_settings(args, CalibrationSettings)
+    one = all(os.path.isfile(name) for name in args.scans)  # a glob that the shell expanded
+    recordings = [open_scans(args.scans)] if one else [open_scans([name]) for name in args.scans]
+    if args.poses and len(args.poses) != len(recordings):
+        raise InputError(
+            "--poses", f"is given {len(args.poses)} times for {len(recordings)} sequences"
+        )
+    given = args.poses and [poses.read_poses(name, args.calib) for name in args.poses]
+    reference = files.read(args.reference_cloud) if args.reference_cloud else None
+    places = [f"sequence_{k}" for k in range(len(recordings))] if len(recordings) > 1 else []
+
+    from jaxlidar.metrics import distance_to_reference
+    from jaxlidar.workflows.calibration import calibrate
+
+    with output_folder(args, ("model.json", *(places or (*POSE_FILES, "map.ply")))) as folder:
+        with progress_bar(None, "step") as bar:
+            result = calibrate(
+                recordings, given, validation=args.validation or (), progress=bar.update, **settings
+            )
+        for k, (sequence, scans) in enumerate(zip(result.sequences, recordings, strict=True)):
+            place = folder / places[k] if places else folder
+            poses.write_poses(place, sequence.poses, sequence.times)
+            files.write(place / "map.ply", result.make_map(k))
+            if missing := len(scans) - len(sequence.poses):
+                warn(
+                    [
+                        f"{missing} of {len(scans)} scans have no pose in {args.poses[k]}, and get no row"
+                    ]
+                )
+        findings = save_calibration(folder, result)
+        findings["posed_scans"] = [sequence.rows for sequence in result.sequences]
+        if reference is not None:
+            findings["distance_to_reference"] = {
+                when: distance_to_reference(
+                    result.points(when == "after"), reference.points[reference.valid]
+                )
+                for when in ("before", "after")
+            }
+        inputs = {"scans": args.scans, "poses": args.poses, "validation": args.validation}
+        results.write_result(
+            folder, "calibrate", findings, dataclasses.asdict(result.settings) | inputs
+        )
+    return DONE if result.trusted else UNTRUSTED
+
+
+def save_calibration(folder: Path, result: Any) -> dict[str, Any]:
+    """Writes `model.json`, says what was found, and returns the findings for `result.json`."""
+    from jaxlidar.metrics import map_quality
+
+    result.model.save(folder / "model.json")
+    (show if result.trusted else say)(result.verdict)
+    findings = {"trusted": result.trusted, "supported": result.supported, "verdict": result.verdict}
+    if result.trusted:
+        findings["before"], findings["after"] = (
+            map_quality(result.points(c)) for c in (False, True)
+        )
+        before, after = (1e3 * findings[when]["wall_thickness"] for when in ("before", "after"))
+        if before > 0:
+            show(f"walls are {before:.0f} mm thick before and {after:.0f} mm after")
+    return findings | result.details

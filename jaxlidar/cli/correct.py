@@ -1,0 +1,53 @@
+"""Remove a depth bias from scans, and write them under their own names and formats."""
+
+import argparse
+from typing import Any
+
+from jaxlidar.cli.console import DONE, progress_bar, show, warn
+from jaxlidar.cli.output import add_output_flags, output_folder
+from jaxlidar.cli.scans import add_scans_argument, open_scans
+from jaxlidar.errors import InputError
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_scans_argument(parser)
+    parser.add_argument("--model", required=True, metavar="FILE", help="from jaxlidar calibrate")
+    add_output_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    import numpy as np
+
+    from jaxlidar.io import files, results
+    from jaxlidar.workflows.correction import correct
+    from jaxlidar.workflows.depth_model import DepthModel
+    from jaxlidar.workflows.runtime import in_parallel
+
+    scans, model = open_scans(args.scans), DepthModel.load(args.model)
+    names = [path.name for path in scans.paths]
+    if len(set(names)) < len(names):
+        raise InputError(args.scans[0], "has scans of the same name; correct one folder at a time")
+    if model.is_zero:
+        warn([f"{args.model} is the zero model, so no point moves"])
+
+    with output_folder(args, names) as folder, progress_bar(len(scans)) as bar:
+
+        def one(index: int) -> dict[str, Any]:
+            before = scans[index]
+            after = correct(before, model)
+            files.write(folder / names[index], after)
+            moves = np.abs(after.distances - before.distances)[before.valid]
+            bar.update()
+            figures = {
+                "moved": np.count_nonzero(moves),
+                "mean_move": moves.sum() / max(len(moves), 1),
+            }
+            return {"name": names[index], "points": len(moves), **figures}
+
+        reports = list(in_parallel(one, range(len(scans))))
+        results.write_result(
+            folder, "correct", {"scans": reports}, {"scans": args.scans, "model": args.model}
+        )
+        mean = 1e3 * np.mean([report["mean_move"] for report in reports])
+        show(f"{len(scans)} scans; points moved by {mean:.1f} mm on average")
+    return DONE

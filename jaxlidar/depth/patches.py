@@ -1,0 +1,142 @@
+"""Our loss: moments for each scan and planar patch, so that a step never touches a point.
+
+With the incidence angle fixed, a corrected point is linear in the model's weights. Let d be a point's
+offset from its patch's centre, r its ray, and f_j the bias's derivative by weight j. The sum of
+z z^T over z = (1, d, f_1 r, f_2 r, ...) then gives a patch's covariance exactly, for any change of
+weights and poses. For a model that is not linear it is exact to first order.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxlidar.depth.losses import Loss, min_eigenvalue_loss, sample_covariances
+from jaxlidar.depth.models import Model, incidence_angles
+from jaxlidar.depth.optimize import Params, correction_poses
+from jaxlidar.geometry import poses, voxel_map
+from jaxlidar.geometry.vectors import dot, matmul, safe_norm, stored, unit
+
+
+class Patches(NamedTuple):
+    """Entries, one for each scan that sees a patch. Vectors are in the world's axes.
+
+    Attributes:
+      moments: the upper triangle of the entry's sum of z z^T.
+      levers: from the scan's sensor to the patch's centre.
+      scans: the entry's scan.
+      owners: its patch; the number of patches for padding.
+      weights: of each patch in the loss.
+      rotations: world-from-sensor of each scan.
+      groups: each scan's row of `Params.corrections`, or -1 to hold it.
+    """
+
+    moments: Float[Array, "e terms"]
+    levers: Float[Array, "e 3"]
+    scans: Int[Array, " e"]
+    owners: Int[Array, " e"]
+    weights: Float[Array, " p"]
+    rotations: Float[Array, "s 3 3"]
+    groups: Int[Array, " s"]
+
+
+class ScanEntries(NamedTuple):
+    """One scan's entries, of which the first `needed` are in use if that many fit."""
+
+    keys: Int[Array, "capacity 4"]
+    moments: Float[Array, "capacity terms"]
+    needed: Int[Array, ""]
+
+
+def steady_depths(
+    points: Float[Array, "n 3"],
+    normals: Float[Array, "n 3"],
+    valid: Bool[Array, " n"],
+    size: float | Array,
+) -> Float[Array, " n"]:
+    """Where each ray meets the plane through its voxel's mean.
+
+    A model that sees a point's own noise in its depth can lower the loss by shrinking that noise,
+    and so learns a bias that is not there.
+    """
+    empty = voxel_map.empty(len(points), size, covariances=False)
+    voxels, rows = voxel_map.add(empty, points, valid, normals)
+    behind = dot(normals, voxel_map.moments(voxels, rows).means - points)
+    return safe_norm(points) + jnp.clip(
+        behind / jnp.minimum(dot(normals, unit(points)), -0.05), -0.1, 0.1
+    )
+
+
+def scan_entries(
+    points: Float[Array, "n 3"],
+    normals: Float[Array, "n 3"],
+    valid: Bool[Array, " n"],
+    depths: Float[Array, " n"],
+    pose: Float[Array, "4 4"],
+    size: float | Array,
+    params: Any,
+    model: Model,
+    capacity: int,
+) -> ScanEntries:
+    """Sums a scan's planar points, as `params` correct them, by voxel and facing side.
+
+    The model is evaluated at `depths`: the measured ones, or better `steady_depths`.
+    """
+    valid &= dot(normals, normals) > 0
+    points = jnp.where(valid[:, None], points, 1.0)
+    depths, rays = jnp.where(valid, depths, 1.0), unit(points)
+    angles, (flat, unflatten) = incidence_angles(rays, normals), ravel_pytree(params)
+    bias = model(params, depths, angles)
+    slopes = jax.jacfwd(lambda weights: model(unflatten(weights), depths, angles))(flat)
+    world, rays, slopes = stored(
+        (poses.transform(pose, points - bias[:, None] * rays), poses.rotate(pose, rays), slopes)
+    )
+    empty = voxel_map.empty(capacity, size, covariances=False)
+    voxels, rows = voxel_map.add(empty, world, valid, poses.rotate(pose, normals))
+    offsets = world - (voxels.table.keys.at[rows, :3].get(mode="clip") + 0.5) * size
+    scaled = (slopes[:, :, None] * rays[:, None, :]).reshape(len(points), -1)
+    z = stored(jnp.concatenate([jnp.ones((len(points), 1)), offsets, scaled], axis=1))
+    sums = jax.ops.segment_sum(z[:, :, None] * z[:, None, :], rows, capacity)
+    return ScanEntries(voxels.table.keys, sums[:, *np.triu_indices(z.shape[1])], voxels.needed)
+
+
+def square_index(size: int) -> np.ndarray:
+    """(size, size) where each element of a symmetric matrix is in its upper triangle."""
+    index = np.zeros((size, size), int)
+    index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(index, index.T)
+
+
+def patch_covariances(params: Params, patches: Patches) -> Float[Array, "p 3 3"]:
+    """Eq. 6 of each patch. `params.model` is the flat change of weights since they were built."""
+    # (1, d - sum_j w_j f_j r) = mix z, so its moments are linear in the stored ones.
+    shift = jnp.pad(jnp.kron(-params.model[None], jnp.eye(3)), ((1, 0), (0, 0)))
+    mix = jnp.concatenate([jnp.eye(4), shift], axis=1)
+    pairs = jnp.kron(mix, mix).T
+    linear = jax.ops.segment_sum(
+        pairs, square_index(mix.shape[1]).ravel(), patches.moments.shape[1]
+    )
+    moments = matmul(patches.moments, linear).T.reshape(4, 4, -1)
+
+    # A correction turns the scan about its sensor, which moves the patch's centre too.
+    world_from_sensor = poses.make_pose(patches.rotations, jnp.zeros((len(patches.groups), 3)))
+    change = poses.compose(
+        world_from_sensor, correction_poses(params.corrections, patches.groups) - jnp.eye(4)
+    )
+    change = poses.compose(change, jnp.swapaxes(world_from_sensor, 1, 2))[patches.scans]
+    offsets, turns = poses.transform(change, patches.levers), change[:, :3, :3] + jnp.eye(3)
+    move = jnp.concatenate([offsets.T[:, None], turns.transpose(1, 2, 0)], axis=1)
+    move = jnp.concatenate([jnp.broadcast_to(jnp.eye(4)[:1, :, None], (1, *move.shape[1:])), move])
+    half = sum((move[:, k, None] * moments[k] for k in range(4)), jnp.zeros(()))
+    moved = sum(half[:, None, k] * move[None, :, k] for k in range(4))
+    return sample_covariances(jnp.moveaxis(moved, -1, 0), patches.owners, len(patches.weights))
+
+
+def patch_loss(
+    params: Params, patches: Patches, loss: Loss = min_eigenvalue_loss
+) -> Float[Array, ""]:
+    """The weighted sum of `loss` over the patches."""
+    return jnp.sum(patches.weights * loss(patch_covariances(params, patches)))

@@ -1,0 +1,152 @@
+"""A fitted bias model, and `model.json`."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxlidar.depth.models import MODELS, Model, corrected_points
+from jaxlidar.errors import InputError, OutputError
+from jaxlidar.io.atomic import new_file
+from jaxlidar.io.files import PathLike, opened
+from jaxlidar.io.results import to_json
+
+FORMAT_VERSION = 1
+
+_BAND = 2.36  # Student's t for 95%, with the seven degrees of freedom of eight folds
+_LARGEST_BIAS = 5.0  # metres; a file that claims more is damaged
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class DepthModel:
+    """How much too long a sensor reads, by depth and incidence angle.
+
+    Attributes:
+      function: (weights, depths, angles) -> bias, such as `depth.polynomial`.
+      weights: its parameters.
+      depth_range: the depths that it was fitted on; beyond them it keeps its value at the border.
+      angle_range: the same for angles, in radians; it is not limited towards zero.
+      covariance: of the flattened weights, if it was estimated.
+    """
+
+    function: Model = dataclasses.field(metadata={"static": True})
+    weights: Any
+    depth_range: tuple[float, float] = (0.0, 1e3)
+    angle_range: tuple[float, float] = (0.0, np.pi / 2)
+    covariance: np.ndarray | None = None
+
+    @property
+    def name(self) -> str:
+        """`polynomial`, `scaled_polynomial` or `custom`."""
+        return next((name for name, known in MODELS.items() if known is self.function), "custom")
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether this is a published model that corrects nothing."""
+        return self.name != "custom" and not np.any(self.weights)
+
+    def bias(self, depths: Any, angles: Any) -> np.ndarray:
+        """Measured minus true depth, in metres."""
+        return np.asarray(self._bias(self.weights, *np.broadcast_arrays(depths, angles)))
+
+    def band(self, depths: Any, angles: Any) -> np.ndarray:
+        """Half the width of the 95% confidence band around `bias`; NaN if it is not known."""
+        depths, angles = np.broadcast_arrays(depths, angles)
+        if self.covariance is None:
+            return np.full(depths.shape, np.nan)
+        flat, unflatten = ravel_pytree(self.weights)
+        slopes = np.asarray(jax.jacfwd(lambda w: self._bias(unflatten(w), depths, angles))(flat))
+        return _BAND * np.sqrt(np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0))
+
+    def apply(self, points: Array, normals: Array) -> Array:
+        """Corrected points; a pure function."""
+        return corrected_points(self._bias, self.weights, points, normals)
+
+    def curve(self) -> dict[str, Any]:
+        """The bias and its band every five degrees, at 10 m or the nearest depth fitted."""
+        depth, angles_deg = float(np.clip(10, *self.depth_range)), np.arange(0, 90, 5)
+        at = depth, np.radians(angles_deg)
+        return {
+            "depth": depth,
+            "angles_deg": angles_deg,
+            "bias": self.bias(*at),
+            "band": self.band(*at),
+        }
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Writes `model.json`."""
+        if self.name == "custom":
+            raise OutputError(path, "cannot hold a custom model; keep its function and `weights`")
+        content = {
+            "format_version": FORMAT_VERSION,
+            "model": self.name,
+            "weights": np.asarray(self.weights),
+            "depth_range": self.depth_range,
+            "angle_range": self.angle_range,
+            "covariance": self.covariance,
+            "curve": self.curve(),
+        }
+        with new_file(Path(path), overwrite) as file:
+            file.write(to_json(content).encode())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "DepthModel":
+        """Reads `model.json`."""
+        content = _document(path)
+        if not isinstance(content.get("model"), str) or content["model"] not in MODELS:
+            raise InputError(path, f"'model' must be one of {', '.join(MODELS)}")
+        weights, depths, angles = (
+            _numbers(content, key, (2,), path) for key in ("weights", "depth_range", "angle_range")
+        )
+        if not (0 <= depths[0] <= depths[1] and 0 <= angles[0] <= angles[1] <= 1.571):
+            raise InputError(path, "has a 'depth_range' or 'angle_range' that is no range")
+        function = MODELS[content["model"]]
+        if np.abs(function(np.abs(weights), depths[1], angles[1])) > _LARGEST_BIAS * max(
+            depths[1] / 10, 1
+        ):
+            raise InputError(path, "has 'weights' that would move points by many metres")
+        known = content.get("covariance") is not None
+        covariance = _numbers(content, "covariance", (2, 2), path) if known else None
+        return cls(function, weights, tuple(depths.tolist()), tuple(angles.tolist()), covariance)
+
+    def _bias(self, weights: Any, depths: Any, angles: Any) -> Array:
+        limited = jnp.clip(depths, *self.depth_range), jnp.minimum(angles, self.angle_range[1])
+        return self.function(weights, *limited)
+
+
+def as_model(model: DepthModel | PathLike) -> DepthModel:
+    """A model as it is, or read from its file."""
+    return model if isinstance(model, DepthModel) else DepthModel.load(model)
+
+
+def _document(path: PathLike) -> dict[str, Any]:
+    with opened(path) as file:
+        try:
+            content = json.loads(file.read(1 << 22))
+        except (ValueError, RecursionError) as error:
+            raise InputError(path, f"is not whole JSON ({error})") from error
+    if not isinstance(content, dict) or type(content.get("format_version")) is not int:
+        raise InputError(path, "is no model.json: it has no 'format_version'")
+    if content["format_version"] != FORMAT_VERSION:
+        version = content["format_version"]
+        raise InputError(
+            path, f"has format_version {version}, not {FORMAT_VERSION}; upgrade jaxlidar"
+        )
+    return content
+
+
+def _numbers(content: dict[str, Any], key: str, shape: tuple[int, ...], path: PathLike) -> Any:
+    try:
+        values = np.array(content.get(key))
+    except ValueError:
+        values = np.array(None)
+    if values.shape != shape or values.dtype.kind not in "fi" or not np.isfinite(values).all():
+        raise InputError(path, f"'{key}' must be {' x '.join(map(str, shape))} finite numbers")
+    return values.astype(float)

@@ -1,0 +1,231 @@
+"""The default calibration: patch moments, rebuilt coarse to fine, judged on held-out patches."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxlidar.depth import curvature, evidence, optimize, patch_set
+from jaxlidar.depth.evidence import Candidate
+from jaxlidar.depth.models import MODELS, Model, both_polynomials, polynomial
+from jaxlidar.depth.optimize import Params
+from jaxlidar.depth.patch_set import PatchSet
+from jaxlidar.depth.patches import Patches, patch_loss, scan_entries, steady_depths
+from jaxlidar.geometry.vectors import matmul
+from jaxlidar.workflows import views as v
+from jaxlidar.workflows.runtime import kernel, prefetched
+
+_COARSE_SIZES = (2.5, 1.0)  # of the final patch; each is repeated while the poses still move
+_MOST_REPEATS = 4
+_MOST_STEPS = 10
+_FEWEST_PATCHES = 40
+_LEAST_DIVERSE = 0.05  # share of the patches that must be seen from far apart
+_LEAST_SCORE = 2.0  # standard errors of the held-out gain
+_LEAST_BIAS = 1e-3  # metres RMS; less is not worth the risk of being wrong
+
+# The variables are whitened, so a unit step is right and no line search is needed.
+LBFGS = optax.lbfgs(learning_rate=1.0, scale_init_precond=False, linesearch=None)
+
+_entries = kernel(scan_entries, static_argnums=(7, 8))
+_steady_depths = kernel(steady_depths)
+take_step = kernel(optimize.step, static_argnums=(2, 3))
+_init = kernel(optimize.init, static_argnums=1)
+
+
+class Whitened(NamedTuple):
+    """Patches, and the map from the optimiser's variables y to the unknowns: start + basis y."""
+
+    patches: Patches
+    start: Array
+    basis: Array
+
+
+def whitened_loss(y: Array, data: Whitened) -> tuple[Array, None]:
+    """`patch_loss` in the optimiser's variables."""
+    x, weights = (
+        data.start + matmul(data.basis, y),
+        (int(np.sqrt(2 * data.patches.moments.shape[1])) - 4) // 3,
+    )
+    return patch_loss(Params(x[:weights], x[weights:].reshape(-1, 6)), data.patches), None
+
+
+class Solver:
+    """Holds the weights and poses as they improve."""
+
+    def __init__(self, views: v.Views, mode: str, model: Model, params: Any, size: float) -> None:
+        flat, unflatten = ravel_pytree(params)
+        self.unflatten: Callable[[Any], Any] = unflatten
+        self.weights, self.poses = np.asarray(flat, float), views.poses
+        self._views, self._model = views, model
+        self._depths = [_steady_depths(*sample, size) for sample in views.samples]
+        self._groups = optimize.pose_groups(views.sequences, mode)
+        self._group_count = max(int(self._groups.max()) + 1, 1)
+        self._capacity, self._room = 2048, 512 * len(views.poses)
+
+    def patches(self, size: float) -> PatchSet:
+        """The patches of the map as it now is."""
+        cells = np.floor(self.poses[:, :3, 3] / size).astype(np.int64)
+        local = self.poses.copy()
+        local[:, :3, 3] -= cells * size  # whole voxels, so that float32 sees only small numbers
+        params = self.unflatten(self.weights.astype(np.float32))
+
+        def start(scan: int) -> Any:
+            sample, pose = self._views.samples[scan], np.float32(local[scan])
+            return _entries(
+                *sample, self._depths[scan], pose, size, params, self._model, self._capacity
+            )
+
+        keys, moments = [], []
+        for scan, pending in enumerate(prefetched(map(start, range(len(local))))):
+            found = jax.device_get(pending)
+            while found.needed > len(found.keys):
+                self._capacity = max(self._capacity, 2 * len(found.keys))
+                found = jax.device_get(start(scan))
+            keys.append(
+                found.keys[: found.needed] + np.append(cells[scan], 8 * self._views.sequences[scan])
+            )
+            moments.append(found.moments[: found.needed].copy())
+        scans = np.repeat(np.arange(len(keys)), [len(part) for part in keys])
+        return patch_set.join(
+            np.vstack(keys), np.vstack(moments), scans, self.poses, self._groups, size
+        )
+
+    def folds(self, found: PatchSet) -> Any:
+        """The quadratic of each fold in turn."""
+        return curvature.quadratics(found, len(self.weights), self._group_count)
+
+    def whitened(
+        self, found: PatchSet, whole: curvature.Quadratic, candidate: Candidate
+    ) -> Whitened:
+        """The optimiser's data, on the device, padded to a size that rarely changes."""
+        patches = found.patches
+        while self._room < max(len(patches.owners), 2 * len(patches.weights)):
+            self._room += self._room // 2
+
+        def pad(array: Any, rows: int, value: int = 0) -> Any:
+            more = [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1)
+            return np.pad(array, more, constant_values=value)
+
+        padded = patches._replace(
+            moments=pad(patches.moments, self._room),
+            levers=pad(patches.levers, self._room),
+            scans=pad(patches.scans, self._room),
+            owners=pad(patches.owners, self._room, self._room),
+            weights=pad(patches.weights, self._room // 2),
+        )
+        return jax.device_put(Whitened(padded, *evidence.whitening(whole, candidate)))  # type: ignore[arg-type]
+
+    def descend(self, found: PatchSet, whole: curvature.Quadratic, candidate: Candidate) -> float:
+        """Runs L-BFGS and keeps its best; returns how far that moved the patches, as an RMS."""
+        data = self.whitened(found, whole, candidate)
+        start, basis = np.asarray(data.start), np.asarray(data.basis)
+        newton = -basis.T @ np.float32(whole.gradient + whole.hessian @ start)
+        state = _init(newton, LBFGS)
+        best, least = state.params, np.inf
+        for _ in range(_MOST_STEPS):
+            after, info = take_step(state, data, whitened_loss, LBFGS)
+            loss, _, slope = jax.device_get(info)
+            if not loss < least:
+                break
+            best, least, state = state.params, loss, after
+            if (
+                slope**2 < 0.1 * len(start) + 1e-3 * newton @ newton
+            ):  # the rest is lost in the noise
+                break
+        x = start + basis @ np.asarray(best)
+        weights, corrections = np.split(x, [len(self.weights)])
+        before = self.poses
+        self.weights = self.weights + weights
+        self.poses = v.corrected_poses(before, corrections.reshape(-1, 6), self._groups)
+        change = (self.poses - before)[found.patches.scans]
+        local = np.einsum("eji,ej->ei", before[found.patches.scans, :3, :3], found.patches.levers)
+        moved = np.einsum("eij,ej->ei", change[:, :3, :3], local) + change[:, :3, 3]
+        return float(np.sqrt(np.mean(moved**2) * 3))
+
+
+def fit_patches(
+    views: v.Views,
+    model: Model | None,
+    params: Any,
+    mode: str,
+    size: float,
+    progress: Callable[[], object],
+) -> v.Fit:
+    """Fits `model`, or the better of the two published ones if it is None.
+
+    `params` must be those that correct nothing: they are the zero model.
+    """
+    if model is None:
+        solver = Solver(views, mode, both_polynomials, np.zeros(4, np.float32), size)
+        options = dict(
+            zip(MODELS.values(), np.repeat(np.eye(2, dtype=bool), 2, axis=1), strict=True)
+        )
+    else:
+        solver = Solver(views, mode, model, params, size)
+        options = {model: np.ones(len(solver.weights), bool)}
+    count, zero, seen = len(solver.weights), solver.weights, v.depths_and_angles(views.samples)
+    no_model = v.fitted_model(model or polynomial, params, seen)
+    nothing, everything = np.zeros(count, bool), np.ones(count, bool)
+
+    def refuse(reason: str) -> v.Fit:
+        return v.Fit(no_model, views.poses, False, False, reason, {})
+
+    if not len(seen[0]):
+        return refuse(v.NO_PLANES)
+    for scale in _COARSE_SIZES:
+        for _ in range(_MOST_REPEATS):
+            found = solver.patches(scale * size)
+            if len(found.counts) < _FEWEST_PATCHES / scale**2:
+                return refuse(
+                    v.NO_PLANES
+                    if np.ptp(views.poses[:, :3, 3], axis=0).max() > 1
+                    else v.TOO_LITTLE_MOTION
+                )
+            if np.mean(found.diverse) < _LEAST_DIVERSE:
+                return refuse(v.TOO_LITTLE_MOTION)
+            moving = Candidate(everything if scale == 1 else nothing, np.zeros(count))
+            moved = solver.descend(found, evidence.total(solver.folds(found), count), moving)
+            progress()
+            if moved < 0.05 * scale * size:
+                break
+
+    found = solver.patches(size)
+    folds = list(solver.folds(found))
+    whole, back = evidence.total(folds, count), zero - solver.weights
+    candidates = [Candidate(free, back) for free in options.values()]
+    verdicts = evidence.judge(folds, whole, Candidate(nothing, back), candidates)
+    best = int(np.argmax([verdict.gain for verdict in verdicts]))
+    function, free, verdict = list(options)[best], candidates[best].free, verdicts[best]
+    built = solver.weights, solver.poses
+    solver.descend(found, whole, candidates[best])
+    weights = (
+        solver.weights[free]
+        if model is None
+        else solver.unflatten(solver.weights.astype(np.float32))
+    )
+    fitted = v.fitted_model(function, weights, seen, verdict.covariance[np.ix_(free, free)])
+    rms, band = (float(np.sqrt(np.mean(f(*seen) ** 2))) for f in (fitted.bias, fitted.band))
+    gain = (
+        200 * verdict.gain / float(np.sum(found.counts))
+    )  # the loss is about a half for each point
+    details = {
+        "patches": len(found.counts),
+        "patch_size": size,
+        "held_out_gain_percent": gain,
+        "held_out_score": verdict.score,
+        "candidate": {"model": fitted.name, "rms_bias": rms, "rms_band": band, **fitted.curve()},
+    }
+    progress()
+    found_text = f"{1e3 * rms:.1f} ± {1e3 * band:.1f} mm RMS"
+    if verdict.score >= _LEAST_SCORE and rms >= max(_LEAST_BIAS, band):
+        text = f"a bias of {found_text} was found ({fitted.name}); it lowers the held-out loss by {gain:.1f}%"
+        return v.Fit(fitted, solver.poses, True, True, text, details)
+    solver.weights, solver.poses = built
+    solver.descend(found, whole, Candidate(nothing, back))
+    why = "is too small to matter" if rms < _LEAST_BIAS else "is not borne out by held-out patches"
+    text = f"the data support no bias, so the model is zero: the best fit ({found_text}) {why}"
+    return v.Fit(no_model, solver.poses, False, True, text, details)

@@ -1,0 +1,83 @@
+"""The scans that a calibration works on, held on the host."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from jaxlidar.depth.models import Model
+from jaxlidar.workflows.depth_model import DepthModel
+
+
+class Views(NamedTuple):
+    """Samples of scans in their sensor frames, in order of sequence.
+
+    Attributes:
+      samples: for each scan its points, normals (zero for none) and mask.
+      poses: (S, 4, 4) float64 world-from-sensor; each sequence has a world of its own.
+      sequences: (S,) each scan's sequence, counted from 0.
+    """
+
+    samples: list[Any]
+    poses: np.ndarray
+    sequences: np.ndarray
+
+
+class Fit(NamedTuple):
+    """What a calibration method found."""
+
+    model: DepthModel
+    poses: np.ndarray
+    supported: bool  # the data speak for the model; if not, it is zero
+    usable: bool  # the data allowed a judgement at all
+    verdict: str
+    details: dict[str, Any]
+
+
+TOO_LITTLE_MOTION = (
+    "too little motion to calibrate: no surface is seen from places far enough apart. Record while "
+    "moving at least a few metres along walls; turning on the spot does not help"
+)
+NO_PLANES = (
+    "no planes that several scans share: check that the poses belong to these scans, and record "
+    "large flat surfaces, such as a corridor's walls, from several places"
+)
+
+
+def as_poses(corrections: np.ndarray) -> np.ndarray:
+    """[Exp(w), t] in float64, for rows of (t, w)."""
+    result = np.tile(np.eye(4), (len(corrections), 1, 1))
+    result[:, :3, :3] = Rotation.from_rotvec(np.float64(corrections[:, 3:])).as_matrix()
+    result[:, :3, 3] = corrections[:, :3]
+    return result
+
+
+def corrected_poses(poses: np.ndarray, corrections: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Eq. 9's poses, in float64."""
+    return poses @ as_poses(np.asarray(corrections)[groups] * (groups >= 0)[:, None])
+
+
+def depths_and_angles(samples: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Of some of the points with a normal."""
+    samples = list(samples)
+    stride = len(samples) | 1
+    points, normals, valid = (np.concatenate([s[k][::stride] for s in samples]) for k in range(3))
+    planar = valid & normals.any(axis=1)
+    planar = np.flatnonzero(planar)
+    planar = planar[np.linspace(0, len(planar) - 1, 4096 * bool(len(planar))).astype(int)]
+    depths = np.linalg.norm(points[planar], axis=1)
+    cosines = np.abs(np.sum(points[planar] * normals[planar], axis=1)) / depths
+    return depths, np.arccos(np.minimum(cosines, 1))
+
+
+def fitted_model(
+    function: Model, weights: Any, seen: tuple[np.ndarray, np.ndarray], covariance: Any = None
+) -> DepthModel:
+    """A model limited to the middle 99.5% of the depths and angles `seen`."""
+    ranges = (
+        tuple(np.percentile(v, (0.25, 99.75)).tolist()) if len(v) else (0.0, 0.0) for v in seen
+    )
+    depths, angles = ranges
+    return DepthModel(function, jax.device_get(weights), depths, angles, covariance)

@@ -1,0 +1,123 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxlidar import depth
+from jaxlidar.depth import curvature, evidence, losses, patch_set, patches
+from jaxlidar.depth.optimize import pose_groups
+from jaxlidar.workflows.views import as_poses
+
+SIZE, GROUPS, MODEL = 1.0, np.array([-1, 0, 1]), depth.scaled_polynomial
+entries_of = jax.jit(patches.scan_entries, static_argnums=(7, 8))
+
+
+def room(noise):
+    """Three scans of a floor and two walls, as patches and as the same patches' points."""
+    rng = np.random.default_rng(0)
+    poses = as_poses(np.column_stack([rng.uniform(1.5, 3.5, (3, 3)), rng.normal(0, 0.5, (3, 3))]))
+    normals = np.eye(3)[rng.integers(0, 3, (3, 500))]
+    world = np.where(
+        normals > 0,
+        -0.5 + noise * rng.normal(size=(3, 500, 1)),
+        rng.uniform(0.01, 2.99, (3, 500, 3)),
+    )
+    points = np.float32((world - poses[:, None, :3, 3]) @ poses[:, :3, :3])
+    local, depths = np.float32(normals @ poses[:, :3, :3]), np.linalg.norm(points, axis=-1)
+    found = [
+        jax.device_get(entries_of(p, n, d > 0, d, pose, SIZE, np.zeros(2), MODEL, 64))
+        for p, n, d, pose in zip(points, local, depths, poses, strict=True)
+    ]
+    keys, moments = (np.vstack([f[k][: f.needed] for f in found]) for k in (0, 1))
+    scans = np.repeat(np.arange(3), [f.needed for f in found])
+    cells, owners = np.unique(keys[:, :3], axis=0, return_inverse=True)
+    levers = keys[:, :3] + 0.5 - poses[scans, :3, 3]
+    weights = np.full(len(cells), 1 / len(cells))
+    by_moments = depth.Patches(moments, levers, scans, owners, weights, poses[:, :3, :3], GROUPS)
+    _, owners = np.unique(np.floor(world).reshape(-1, 3), axis=0, return_inverse=True)
+    flat = points.reshape(-1, 3), local.reshape(-1, 3), np.repeat(np.arange(3), 500)
+    by_points = depth.Neighbourhoods(*flat, poses, GROUPS, cells + 0.5, np.arange(1500), owners)
+    return by_moments, by_points, patch_set.join(keys, moments, scans, poses, GROUPS, SIZE)
+
+
+def in_float64(x, data, name):
+    """Eqs. 1 to 14 in plain NumPy."""
+    depths = np.linalg.norm(np.float64(data.points), axis=1)
+    angles = np.arccos(np.abs(np.sum(data.points * data.normals, axis=1)) / depths)
+    points = data.points * (1 - x[0] * angles**2 - x[1] * angles**4)[:, None]
+    poses = (data.poses @ as_poses(np.append(np.zeros(6), x[2:]).reshape(3, 6)))[data.scans]
+    world = np.einsum("nij,nj->ni", poses[:, :3, :3], points) + poses[:, :3, 3]
+    values = np.linalg.eigvalsh(
+        [np.cov(world[data.owners == k].T) for k in range(len(data.centres))]
+    )
+    least, trace = values[:, 0], values.sum(axis=1)
+    return {"min_eigenvalue": least, "trace": trace, "normalized_eigenvalue": least / trace}[
+        name
+    ].mean()
+
+
+def value_and_gradient(function, x, data):
+    run = jax.value_and_grad(
+        lambda x, data: function(depth.Params(x[:2], x[2:].reshape(2, 6)), data)
+    )
+    return jax.jit(run)(np.float32(x), data)
+
+
+@pytest.mark.parametrize("name", losses.LOSSES)
+def test_moments_and_points_agree_with_numpy_and_finite_differences(name, rng):
+    (by_moments, by_points, _), loss = room(0.01), losses.LOSSES[name]
+    x = rng.normal(0, 0.01, 14)
+    steps = 1e-6 * np.eye(14)
+    slopes = [
+        (in_float64(x + h, by_points, name) - in_float64(x - h, by_points, name)) / 2e-6
+        for h in steps
+    ]
+    for value, gradient in (
+        value_and_gradient(lambda p, data: depth.patch_loss(p, data, loss), x, by_moments),
+        value_and_gradient(
+            lambda p, data: depth.neighbourhood_loss(p, data, MODEL, loss), x, by_points
+        ),
+    ):
+        assert value == pytest.approx(in_float64(x, by_points, name), rel=1e-3)
+        np.testing.assert_allclose(gradient, slopes, atol=1e-3 * np.abs(slopes).max())
+
+
+def test_gradients_are_finite_on_perfect_planes_and_padding():
+    by_moments, by_points, _ = room(0.0)
+    padded = by_moments._replace(weights=np.append(by_moments.weights, np.ones(3)))
+    empty = by_points._replace(
+        points=by_points.points * (np.arange(1500) > 9)[:, None],
+        normals=by_points.normals * (np.arange(1500) > 9)[:, None],
+        owners=np.where(np.arange(1500) > 9, by_points.owners, 99),
+        centres=np.vstack([by_points.centres, np.zeros((2, 3))]),
+    )
+    for function, data in ((depth.patch_loss, padded), (depth.neighbourhood_loss, empty)):
+        value, gradient = value_and_gradient(function, np.zeros(14), data)
+        assert abs(value) < 1e-5 and np.isfinite(gradient).all()
+
+
+def test_the_quadratic_predicts_the_loss(rng):
+    found = room(0.005)[2]
+    whole, x = evidence.total(curvature.quadratics(found, 2, 2), 2), rng.normal(0, 0.001, 14)
+    (before, slope), (after, _) = (
+        value_and_gradient(depth.patch_loss, at, found.patches) for at in (0 * x, x)
+    )
+    np.testing.assert_allclose(whole.gradient, slope, atol=0.02 * np.abs(slope).max())
+    assert whole.change(x) == pytest.approx(after - before, rel=0.05)
+
+
+def test_the_three_filters(rng):
+    floor = np.column_stack([rng.uniform(0, 0.3, (40, 2)), np.zeros(40)])
+    clusters = [floor, floor[:4], rng.uniform(0, 0.2, (40, 3)), floor * (1, 0.05, 0), floor]
+    world = np.vstack([cluster + 10 * k for k, cluster in enumerate(clusters)])
+    viewpoints = np.outer(np.arange(len(world)) % 2, (2.0, 0, 0))
+    viewpoints[-40:] *= 0.5  # a spread of 0.26 square metres
+    centres, members, owners = depth.select_neighbourhoods(world, viewpoints, 0.5)
+    assert centres.tolist() == list(range(40)) == sorted(members[owners == 7])
+
+
+def test_pose_modes():
+    sequences = np.array([0, 0, 0, 1, 1])
+    found = [
+        pose_groups(sequences, mode).tolist() for mode in ("none", "common", "sequence", "scan")
+    ]
+    assert found == [[-1] * 5, [0] * 5, [0, 0, 0, 1, 1], [-1, 0, 1, -1, 2]]

@@ -1,0 +1,169 @@
+import json
+
+import numpy as np
+import pytest
+
+import biased
+import jaxlidar
+from jaxlidar import DepthModel, InputError, depth, sim
+from jaxlidar.io import read_poses
+from jaxlidar.metrics import ate, distance_to_reference, map_quality
+from jaxlidar.workflows import calibration
+from jaxlidar.workflows.views import as_poses
+
+
+@pytest.fixture(scope="module")
+def corridor():
+    recording = sim.simulate("corridor", sensor="os0_64", scans=13, step=1.5, seed=5)
+    *sweeps, unseen = recording
+    return sweeps, unseen, recording.poses[:12]
+
+
+@pytest.mark.parametrize("name", ["none", "Eq. 4", "Eq. 5"])
+def test_a_planted_bias_is_removed_and_none_is_invented(corridor, name):
+    (sweeps, unseen, truth), bias = corridor, biased.BIASES[name]
+    start = biased.disturbed(truth, 0.02, 0.15, seed=1)
+    start[:, :3, 3] += (4e5, 5.8e6, 0)
+    result = jaxlidar.calibrate(biased.with_bias(sweeps, bias), start)
+    before, after = np.abs(biased.bias_left(unseen, bias, result.model)).mean(axis=1)
+    assert ate(result.poses, truth) < 0.005 and result.trusted
+    assert result.supported == (name != "none") and after <= 0.25 * before + 1e-6
+    np.testing.assert_array_equal(result.poses[0], start[0])
+
+
+def test_scans_beyond_the_limit_follow_their_neighbours(corridor, monkeypatch):
+    sweeps, _, truth = corridor
+    drift = as_poses(np.outer(np.arange(12), (0.002, 0.004, 0.003, 0, 0, 0))) @ truth
+    monkeypatch.setattr(calibration, "MOST_SCANS", 6)
+    result = jaxlidar.calibrate([sweep.points for sweep in sweeps], drift)
+    assert len(result.sequences[0].used) == 6 and ate(result.poses, truth) < 0.003
+
+
+def test_a_mounting_error_is_found_over_two_sequences():
+    recording = sim.simulate("office", sensor="os0_64", scans=12, step=3.3)
+    scans, error = (
+        [s.points for s in recording],
+        as_poses(np.array([[0.03, -0.02, 0, 0.005, -0.004, 0.01]])),
+    )
+    given = recording.poses @ error
+    result = jaxlidar.calibrate([scans[:6], scans[6:]], [given[:6], given[6:]], pose_mode="common")
+    found = np.concatenate([sequence.poses for sequence in result.sequences])
+    np.testing.assert_allclose(found[:, :2], recording.poses[:, :2], atol=0.002)
+
+
+def test_a_custom_model_works_with_moments(corridor):
+    sweeps, _, truth = corridor
+    scans = biased.with_bias(sweeps, lambda depths, angles: -0.01 * angles**3)
+    result = jaxlidar.calibrate(
+        scans, truth, model=lambda p, d, a: p["k"] * a**3, params={"k": 0.0}
+    )
+    assert result.model.weights["k"] == pytest.approx(-0.01, rel=0.15)
+
+
+def test_the_published_method_and_its_cross_validation(corridor):
+    sweeps, _, truth = corridor
+    scans = biased.with_bias(sweeps, lambda depths, angles: -0.03 * angles**4)
+    parts = [scans[k::3] for k in range(3)], [truth[k::3] for k in range(3)]
+    fits = jaxlidar.cross_validate(*parts, folds=3, centres=3000, steps=40, pose_mode="none")
+    for fit in fits:
+        assert fit.details["loss_after"]["test"] < 0.9 * fit.details["loss_before"]["test"]
+        assert fit.model.bias(5, 1.3) == pytest.approx(-0.03 * 1.3**4, rel=0.4)
+
+
+def test_noise_with_no_planes_gets_advice(rng):
+    scans, poses = list(rng.normal(0, 5, (3, 5000, 3))), as_poses(np.outer(range(3), np.eye(6)[0]))
+    result = jaxlidar.calibrate(scans, poses)
+    assert not result.trusted and "no planes" in result.verdict and result.model.is_zero
+
+
+def real(data, name, folder="scans"):
+    return list(jaxlidar.read_sequence(data / name / folder)), read_poses(
+        data / name / "poses.txt"
+    ).poses
+
+
+def test_courtyard_returns_from_disturbed_poses_and_an_added_bias_is_found(data):
+    scans, poses = real(data, "courtyard")
+    first, second = (
+        jaxlidar.calibrate(scans, p) for p in (poses, biased.disturbed(poses, 0.03, 0.2, 0))
+    )
+    assert np.abs(first.poses - second.poses).max() < 0.005
+    adding = DepthModel(depth.polynomial, np.array([0.01, 0.02]))
+    found = jaxlidar.calibrate([jaxlidar.correct(scan, adding) for scan in scans], poses).model
+    assert found.bias(5, 1.3) == pytest.approx(-adding.bias(5, 1.3), rel=0.3)
+
+
+def test_hiltis_doubled_walls_merge(data):
+    result = jaxlidar.calibrate(*real(data, "hilti"))
+    before, after = (map_quality(result.points(corrected)) for corrected in (False, True))
+    assert after["wall_thickness"] < 0.5 * before["wall_thickness"]
+
+
+def test_kittis_pose_errors_are_not_learned_as_bias(data):
+    scans, poses = real(data, "kitti", "velodyne")
+    moves = (
+        jaxlidar.correct(scans[9], jaxlidar.calibrate(scans, poses).model).distances
+        - scans[9].distances
+    )
+    assert np.percentile(np.abs(moves[scans[9].distances < 15]), 95) < 0.12
+
+
+MODEL = DepthModel(
+    depth.scaled_polynomial, np.array([0.001, -0.002]), (1, 20), (0, 1.4), np.eye(2) * 1e-8
+)
+
+
+def test_correct_leaves_points_with_no_normal_alone(corridor):
+    points = np.dstack([corridor[1].points, np.ones((64, 1024), np.float32)])
+    points[5, 5, :3], points[30, 100, :3] = np.nan, 0.5 * points[30, 100, :3]
+    corrected, known = jaxlidar.correct(points, MODEL), jaxlidar.estimate_normals(points).valid
+    assert corrected.dtype == points.dtype and not known[30, 100] and (corrected[..., 3] == 1).all()
+    np.testing.assert_array_equal(corrected[~known], points[~known])
+    assert np.mean(np.any(corrected != points, axis=-1)[known]) > 0.95
+
+
+def test_a_model_is_flat_beyond_its_ranges_and_survives_its_file(tmp_path):
+    MODEL.save(tmp_path / "model.json")
+    model = DepthModel.load(tmp_path / "model.json")
+    assert model.bias(500, 1.57) == pytest.approx(20 * (0.001 * 1.4**2 - 0.002 * 1.4**4))
+    assert model.band(10, 1.0) == pytest.approx(2.36 * 10 * 1e-4 * np.sqrt(2))
+
+
+def test_a_version_1_file_opens(tmp_path):
+    text = '{"format_version": 1, "model": "polynomial", "weights": [0, -0.01], "depth_range": [1, 9], '
+    (tmp_path / "m.json").write_text(
+        text + '"angle_range": [0, 1.5], "covariance": null}', "utf-16"
+    )
+    assert DepthModel.load(tmp_path / "m.json").bias(3, 1) == pytest.approx(-0.01)
+
+
+@pytest.mark.parametrize(
+    "change, cause",
+    [
+        ({"format_version": 2}, "upgrade jaxlidar"),
+        ({"model": ["x"]}, "'model' must be"),
+        ({"weights": [1, "2"]}, "'weights' must be"),
+        ({"weights": [float("nan"), 0]}, "'weights' must be"),
+        ({"weights": [50, 0]}, "many metres"),
+        ({"depth_range": [9, 1]}, "no range"),
+    ],
+)
+def test_a_damaged_model_is_refused(tmp_path, change, cause):
+    path = tmp_path / "model.json"
+    MODEL.save(path)
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(InputError, match=cause):
+        DepthModel.load(path)
+
+
+def test_map_metrics_on_a_wall_of_known_noise(rng):
+    wall = np.column_stack([rng.normal(0, 0.01, 20000), rng.uniform(0, 6, (20000, 2))])
+    found = map_quality(wall)
+    assert found["wall_thickness"] == pytest.approx(0.04, rel=0.05)
+    assert found["mean_plane_variance"] == pytest.approx(1e-4, rel=0.05)
+    assert found["mean_map_entropy"] == pytest.approx(
+        np.log((2 * np.pi * np.e) ** 3 * 1e-4 * 0.15**4) / 2, abs=0.1
+    )
+    assert distance_to_reference(wall * (0, 1, 1) + (0.5, 0, 0), wall * (0, 1, 1))[
+        "mean"
+    ] == pytest.approx(0.5)
