@@ -8,8 +8,18 @@ from setuptools import find_packages, setup
 HERE = Path(__file__).parent
 (VERSION,) = re.findall(r'__version__ = "(.+)"', (HERE / "jaxlidar/version.py").read_text("utf-8"))
 
-BENCH = ["kiss-icp>=1.3", "small_gicp>=1.0"]
-DEV = ["hypothesis", "import-linter", "mypy", "pypcd4", "pytest", "pytest-xdist", "ruff", "trimesh"]
+BENCH = ["kiss-icp>=1.3", "open3d>=0.19", "small_gicp>=1.0"]
+DEV = [
+    "hypothesis",
+    "import-linter",
+    "mypy",
+    "pypcd4",
+    "pytest",
+    "pytest-xdist",
+    "ruff",
+    "scikit-image",
+    "trimesh",
+]
 
 setup(
     name="jaxlidar",
@@ -29,6 +39,7 @@ setup(
         "matplotlib>=3.8",
         "numpy>=2.0",
         "optax>=0.2.5",
+        "pyproj>=3.6",
         "python-neo-lzf>=0.3.5",
         "scipy>=1.13",
         "tqdm>=4.60",

@@ -16,6 +16,7 @@ import numpy as np
 from absl import app, flags
 
 import benchmark_depth
+import benchmark_urban
 import common
 import jaxlidar
 import peers
@@ -114,6 +115,7 @@ TABLES: dict[str, Callable[[Recordings, int], Iterator[common.Row]]] = {
     "map": map_rows,
     "normals": normals_rows,
     "calibration": benchmark_depth.rows,
+    "urban": benchmark_urban.rows,
 }
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -34,3 +35,42 @@ def small_gicp_normals(points: np.ndarray, neighbours: int = 30) -> None:
     cloud = small_gicp.PointCloud(points)
     tree = small_gicp.KdTree(cloud, num_threads=THREADS)
     small_gicp.estimate_normals(cloud, tree, num_neighbors=neighbours, num_threads=THREADS)
+
+
+def small_gicp_target(points: np.ndarray, voxel_size: float) -> Any:
+    """A cloud with its KD-tree and covariances, as small_gicp's GICP wants it."""
+    import small_gicp
+
+    return small_gicp.preprocess_points(points, voxel_size, num_threads=THREADS)
+
+
+def small_gicp_align(
+    points: np.ndarray, target: Any, guess: np.ndarray, voxel_size: float, gate: float
+) -> np.ndarray:
+    """target_from_source by small_gicp's GICP, with the source's preprocessing."""
+    import small_gicp
+
+    source, _ = small_gicp_target(points, voxel_size)
+    options = {"max_correspondence_distance": gate, "num_threads": THREADS}
+    return small_gicp.align(target[0], source, target[1], guess, "GICP", **options).T_target_source
+
+
+def open3d_cloud(points: np.ndarray, voxel_size: float) -> Any:
+    """A downsampled Open3D cloud."""
+    import open3d
+
+    cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(np.asarray(points, float)))
+    return cloud.voxel_down_sample(voxel_size)
+
+
+def open3d_icp(
+    points: np.ndarray, target: np.ndarray, guess: np.ndarray, voxel_size: float, gate: float
+) -> np.ndarray:
+    """target_from_source by Open3D's point-to-point ICP, on a target that is already downsampled."""
+    import open3d
+
+    cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(target))
+    found = open3d.pipelines.registration.registration_icp(
+        open3d_cloud(points, voxel_size), cloud, gate, guess
+    )
+    return np.array(found.transformation)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.depth_model import DepthModel
     from jaxlidar.workflows.mapping import build_map
     from jaxlidar.workflows.normals import estimate_normals
+    from jaxlidar.workflows.survey import Survey
+    from jaxlidar.workflows.urban import register_urban
 
 __all__ = [
     "Cloud",
@@ -26,6 +28,7 @@ __all__ = [
     "InputError",
     "JaxlidarError",
     "OutputError",
+    "Survey",
     "build_map",
     "calibrate",
     "correct",
@@ -33,6 +36,7 @@ __all__ = [
     "estimate_normals",
     "read",
     "read_sequence",
+    "register_urban",
     "write",
 ]
 
@@ -47,9 +51,11 @@ _HOMES = {
     "estimate_normals": "workflows.normals",
     "read": "io.files",
     "read_sequence": "io.sequence",
+    "register_urban": "workflows.urban",
+    "Survey": "workflows.survey",
     "write": "io.files",
 }
-_PACKAGES = ("depth", "geometry", "io", "metrics", "normals", "settings", "sim", "slam")
+_PACKAGES = ("depth", "geometry", "io", "metrics", "normals", "settings", "sim", "slam", "urban")
 
 
 def __getattr__(name: str) -> Any:

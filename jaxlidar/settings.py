@@ -16,6 +16,7 @@ __all__ = [
     "MapSettings",
     "NormalSettings",
     "SimulationSettings",
+    "UrbanSettings",
 ]
 
 NORMAL_METHODS = ("adaptive", "labeled", "baseline", "pca")
@@ -155,6 +156,32 @@ class CalibrationSettings(Checked):
     steps: int = setting(100, "published: steps of the optimiser", least=1)
     learning_rate: float = setting(1e-3, "published: of Adam", above=0)
     seed: int = setting(0, "published: seed of the thinning", least=0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class UrbanSettings(Checked):
+    """For `register_urban`. Those marked "paper" serve only its methods."""
+
+    method: str = setting(
+        "auto", "ours, or one of the paper's", choices=("auto", "icp2d", "empc", "icp3d")
+    )
+    guess_error: float = setting(
+        3.0, "how far an initial pose may be off, in metres", above=0, most=20
+    )
+    guess_error_deg: float = setting(4.0, "and in heading", above=0, most=30)
+    max_tilt_deg: float = setting(20.0, "most that a cloud's z is from up", above=0, most=45)
+    voxel_size: float = setting(1 / 3, "paper: of the downsampling, in metres", least=0.05, most=5)
+    neighbours: int = setting(30, "paper: points in a neighbourhood", least=3, most=200)
+    max_variation: float = setting(0.05, "paper: surface variation of a wall", above=0)
+    egi_pixel_deg: float = setting(
+        0.5, "paper: pixel of the Extended Gaussian Image", least=0.1, most=5
+    )
+    egi_maxima: int = setting(10, "paper: its maxima that are paired", least=2, most=30)
+    pixel_size: float = setting(1 / 3, "paper: of the edge map, in metres", least=0.05, most=5)
+    min_edge_length: float = setting(2.0, "paper: shorter edges are dropped, in metres", least=0)
+    max_distance: float = setting(
+        2.5, "paper: icp2d's gate after its first step, in metres", above=0
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

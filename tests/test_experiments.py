@@ -11,12 +11,17 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 @pytest.mark.parametrize(
     "name, flags, column",
     [
+        ("urban_registration", [], "mean (m)"),
         ("depth_correction", [], "ATE after (mm)"),
         ("normals", [], "at edges (deg)"),
         ("benchmark", ["--parts=normals"], "times faster"),
     ],
 )
 def test_a_quick_run_gives_figures(tmp_path, name, flags, column):
+    if name == "urban_registration":
+        pytest.importorskip(
+            "open3d", reason="Open3D needs libusb, libGL and libEGL", exc_type=ImportError
+        )
     script = EXPERIMENTS / f"{name}.py"
     subprocess.run([sys.executable, script, "--quick", f"--out={tmp_path}", *flags], check=True)
     first_table = next(iter(json.loads((tmp_path / "tables.json").read_text()).values()))

@@ -13,7 +13,17 @@ from jaxlidar.errors import InputError, JaxlidarError
 from jaxlidar.version import __version__
 
 # Each is a module here with `add_flags(parser)` and `run(args) -> exit code`.
-COMMANDS = ("demo", "info", "normals", "map", "calibrate", "correct", "evaluate", "simulate")
+COMMANDS = (
+    "demo",
+    "info",
+    "normals",
+    "map",
+    "calibrate",
+    "correct",
+    "register-urban",
+    "evaluate",
+    "simulate",
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -51,23 +51,22 @@ class ScanEntries(NamedTuple):
     needed: Int[Array, ""]
 
 
-def steady_depths(
+def steadied(
     points: Float[Array, "n 3"],
     normals: Float[Array, "n 3"],
     valid: Bool[Array, " n"],
     size: float | Array,
-) -> Float[Array, " n"]:
-    """Where each ray meets the plane through its voxel's mean.
+) -> tuple[Float[Array, "n 3"], Float[Array, " n"]]:
+    """Each point's normal and depth, as its voxel's mean plane has them: what the model should see.
 
     A model that sees a point's own noise in its depth can lower the loss by shrinking that noise,
-    and so learns a bias that is not there.
+    and so learns a bias that is not there. Noise in its angle makes it learn too little.
     """
     empty = voxel_map.empty(len(points), size, covariances=False)
     voxels, rows = voxel_map.add(empty, points, valid, normals)
-    behind = dot(normals, voxel_map.moments(voxels, rows).means - points)
-    return safe_norm(points) + jnp.clip(
-        behind / jnp.minimum(dot(normals, unit(points)), -0.05), -0.1, 0.1
-    )
+    plane = voxel_map.moments(voxels, rows)
+    behind = dot(normals, plane.means - points) / jnp.minimum(dot(normals, unit(points)), -0.05)
+    return plane.normals, safe_norm(points) + jnp.clip(behind, -0.1, 0.1)
 
 
 def scan_entries(
@@ -83,7 +82,7 @@ def scan_entries(
 ) -> ScanEntries:
     """Sums a scan's planar points, as `params` correct them, by voxel and facing side.
 
-    The model is evaluated at `depths`: the measured ones, or better `steady_depths`.
+    The model is evaluated at `depths`: the measured ones, or better those of `steadied`.
     """
     valid &= dot(normals, normals) > 0
     points = jnp.where(valid[:, None], points, 1.0)

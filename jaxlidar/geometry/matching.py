@@ -67,9 +67,9 @@ def match_to_planes(
     voxels: VoxelMap, points: Float[Array, "n 3"], valid: Bool[Array, " n"], level: Array | int
 ) -> Matches:
     """The plane fitted to the nearest voxel's points, if they are flat."""
-    voxel, found = _nearest(voxels, points, level, least_weight=4)
+    voxel, found = _nearest(voxels, points, level, least_weight=6)
     values, vectors = eigh3(voxel.covariances)
-    flat = (values[..., 0] < 0.2 * values[..., 1]) & (values[..., 1] > 0.02 * values[..., 2])
+    flat = (values[..., 0] < 0.1 * values[..., 1]) & (values[..., 1] > 0.02 * values[..., 2])
     normals, variances = vectors[..., 0], jnp.maximum(values[..., 0], 0)
     distances = dot(normals, points - voxel.means)
     return Matches(normals, distances, variances, normals, (valid & found & flat) * 1.0)

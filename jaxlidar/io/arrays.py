@@ -68,12 +68,7 @@ def read_npz(file: BinaryIO, name: str) -> Cloud:
 
     Other arrays with a row for each point become fields.
     """
-    try:
-        with zipfile.ZipFile(file) as archive:
-            members = {key.removesuffix(".npy"): archive.read(key) for key in archive.namelist()}
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
-        raise InputError(name, f"is not a whole .npz file ({error})") from error
-    arrays = {key: _array(data, name) for key, data in members.items()}
+    arrays = read_arrays(file, name)
     stored = dict(arrays)
     keys = [key for key in _CLOUD_KEYS if key in arrays] or list(arrays)
     if all(key in arrays for key in "xyz") and len({arrays[key].shape for key in "xyz"}) == 1:
@@ -98,6 +93,16 @@ def read_npz(file: BinaryIO, name: str) -> Cloud:
         whole.normals,
     )
     return dataclasses.replace(whole, metadata={**cloud.metadata, "npz": origin})
+
+
+def read_arrays(file: BinaryIO, name: str) -> dict[str, np.ndarray]:
+    """Every array of a .npz file."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            members = {key.removesuffix(".npy"): archive.read(key) for key in archive.namelist()}
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
+        raise InputError(name, f"is not a whole .npz file ({error})") from error
+    return {key: _array(data, name) for key, data in members.items()}
 
 
 def _array(data: bytes, name: str) -> np.ndarray:

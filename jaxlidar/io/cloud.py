@@ -39,8 +39,8 @@ class Cloud:
       shape: (H, W) if the N rows are an organized cloud stored row by row; or None.
       name: where the cloud came from, for messages.
       metadata: what a format stores beside the points, kept so that it can be written back:
-        `layout` (the fields' order and the coordinates' type), `viewpoint` (PCD), `las_header`
-        and `npz`.
+        `layout` (the fields' order and the coordinates' type), `viewpoint` (PCD), `las_header`,
+        `crs` (WKT, for LAS) and `npz`.
     """
 
     points: np.ndarray
@@ -150,7 +150,7 @@ def to_columns(cloud: Cloud, normal_names: tuple[str, str, str]) -> dict[str, np
     with np.errstate(over="ignore", invalid="ignore"):
         single = cloud.points.astype(np.float32)
         lossy = np.any(np.abs(single - cloud.points) > tolerance)
-    columns = dict(zip("xyz", (cloud.points if lossy else single).T, strict=True))
+    columns: dict[str, Any] = dict(zip("xyz", (cloud.points if lossy else single).T, strict=True))
     if cloud.normals is not None:
         columns.update(zip(normal_names, np.asarray(cloud.normals, np.float32).T, strict=True))
     for name, values in cloud.fields.items():

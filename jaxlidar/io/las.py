@@ -3,6 +3,7 @@
 import copy
 import os
 import struct
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import laspy
@@ -21,6 +22,14 @@ _DAMAGE = (laspy.LaspyException, lazrs.LazrsError, ValueError, struct.error, Ove
 
 def read(file: BinaryIO, name: str) -> Cloud:
     """The cloud in an open LAS or LAZ file."""
+    parts = list(chunks(file, name))
+    tables = [_columns(chunk) for _, chunk in parts]
+    columns = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+    return from_columns(columns, name, metadata={"las_header": parts[0][0]})
+
+
+def chunks(file: BinaryIO, name: str) -> Iterator[tuple[Any, Any]]:
+    """The header and some of laspy's point records, at least once and until all are read."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     try:
@@ -31,14 +40,13 @@ def read(file: BinaryIO, name: str) -> Cloud:
                 raise records.cut_short(name, header.point_count, room)
             if size < header.offset_to_point_data:
                 raise InputError(name, "ends inside its header; the file is cut short")
-            chunks = [_columns(chunk) for chunk in reader.chunk_iterator(_CHUNK)]
+            if not header.point_count:
+                yield header, laspy.ScaleAwarePointRecord.zeros(0, header=header)
+            yield from ((header, chunk) for chunk in reader.chunk_iterator(_CHUNK))
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(name, f"is not a whole LAS or LAZ file ({error})") from error
-    chunks = chunks or [_columns(laspy.ScaleAwarePointRecord.zeros(0, header=header))]
-    columns = {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}
-    return from_columns(columns, name, metadata={"las_header": header})
 
 
 def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
@@ -48,6 +56,11 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
     points = np.where(cloud.valid[:, None], cloud.points, 0.0)  # LAS has no NaN
     try:
         header = _header(cloud, points, name)
+        if "crs" in cloud.metadata:
+            from jaxlidar.io.crs import set_crs  # pyproj is slow to import
+
+            header.version = laspy.header.Version(1, 4)  # the first that can hold WKT
+            set_crs(header, cloud.metadata["crs"])
         dimensions = {_dimension(header, key, values): values for key, values in columns.items()}
         data = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(cloud), header=header))
         data.x, data.y, data.z = points.T

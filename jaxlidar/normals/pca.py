@@ -7,10 +7,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry import voxel_map
 from jaxlidar.geometry.eigen import eigh3
-from jaxlidar.geometry.vectors import matmul
 from jaxlidar.normals.lattice import Normals, Vec, facing_sensor, split
 
-_CURVED = 0.1  # share of the variance that lies along the normal; a crease has more
+CURVED = 0.1  # share of the variance that lies along the normal; a crease has more
 _COLLINEAR = 1e-5  # middle eigenvalue over largest, below which rounding picks the normal
 
 
@@ -38,24 +37,31 @@ def pca_normals(
     planes, valid = split(points, valid)
     points = jnp.stack(planes, axis=-1)
     used = valid[neighbours] & (neighbours >= 0)
-    return patch_normals(points[neighbours] - points[:, None], used, points, valid)
+    directions, variation = patch_planes(points[neighbours] - points[:, None], used)
+    return facing_sensor(Vec(*directions.T), planes, valid, valid & (variation > CURVED))
 
 
 @jax.jit
-def patch_normals(
-    offsets: Float[Array, "n k 3"],
-    used: Bool[Array, "n k"],
-    rays: Float[Array, "n 3"],
-    valid: Bool[Array, " n"],
-) -> Normals:
-    """`pca_normals` from each point's offsets to its neighbours; normals face against `rays`."""
-    count = jnp.maximum(jnp.sum(used, axis=1), 1)[:, None, None]
-    offsets = jnp.where(used[..., None], offsets, 0.0)
-    centred = jnp.where(used[..., None], offsets - offsets.sum(axis=1, keepdims=True) / count, 0.0)
-    values, vectors = eigh3(matmul(jnp.swapaxes(centred, 1, 2), centred) / count)
-    curved = values[:, 0] > _CURVED * jnp.sum(values, axis=1)
-    spans = values[:, 1] > _COLLINEAR * values[:, 2]
-    return facing_sensor(Vec(*vectors[:, :, 0].T), Vec(*rays.T), valid & spans, valid & curved)
+def patch_planes(
+    offsets: Float[Array, "n k 3"], used: Bool[Array, "n k"]
+) -> tuple[Float[Array, "n 3"], Float[Array, " n"]]:
+    """From offsets to neighbours: a normal of either sign, zero if they are in line, and the surface
+    variation, which is the share of their variance that lies along it."""
+    count = jnp.maximum(jnp.sum(used, axis=1), 1)
+    parts = [jnp.where(used, offsets[..., k], 0.0) for k in range(3)]
+
+    def add(sums: list[Array], neighbour: list[Array]) -> tuple[list[Array], None]:
+        terms = [*neighbour, *(neighbour[i] * neighbour[j] for i, j in pairs)]
+        return [total + term for total, term in zip(sums, terms, strict=True)], None
+
+    pairs = [(i, j) for i in range(3) for j in range(i + 1)]
+    sums, _ = jax.lax.scan(add, [jnp.zeros(len(used))] * 9, [part.T for part in parts])
+    means = [total / count for total in sums]
+    products = {(i, j): means[3 + k] - means[i] * means[j] for k, (i, j) in enumerate(pairs)}
+    rows = [jnp.stack([products[max(i, j), min(i, j)] for j in range(3)], -1) for i in range(3)]
+    values, vectors = eigh3(jnp.stack(rows, -2))
+    spans = values[:, 1:2] > _COLLINEAR * values[:, 2:]
+    return vectors[:, :, 0] * spans, values[:, 0] / jnp.maximum(jnp.sum(values, axis=1), 1e-12)
 
 
 @jax.jit

@@ -61,6 +61,6 @@ def within_reach(scene: Scene, position: np.ndarray, reach: float) -> Scene:
         local = np.einsum("kij,kj->ki", matrices, position - centres)
         outside = np.maximum(np.abs(local) - 1, 0) / np.linalg.norm(matrices, axis=2)
         gaps = np.linalg.norm(outside, axis=1)
-        nearest = np.argsort(gaps)[: -(-np.count_nonzero(gaps < reach) // 64) * 64]
+        nearest = np.argsort(gaps)[: -(-np.count_nonzero(gaps < reach) // 32) * 32]
         parts.append(Solids(jnp.asarray(centres[nearest]), jnp.asarray(matrices[nearest])))
     return Scene(*parts)

@@ -16,7 +16,7 @@ from jaxlidar.io.grid import recover_grid
 from jaxlidar.normals import adaptive_normals
 from jaxlidar.workflows.depth_model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Scan, in_sensor_frame, one_cloud, require_sensor_frame
-from jaxlidar.workflows.normals import estimate_normals, on_grid
+from jaxlidar.workflows.normals import estimate_normals, on_grid, padded
 from jaxlidar.workflows.runtime import kernel
 
 
@@ -45,10 +45,7 @@ def _shares(cloud: Cloud, model: DepthModel) -> np.ndarray:
     found = estimate_normals(cloud, "pca")
     normals = np.where(found.high_curvature[:, None], 0, found.normals)
     points = np.where(found.valid[:, None], cloud.points, 0).astype(np.float32)
-    padding = ((0, -len(points) % 32768), (0, 0))  # scans of all sizes share a few compilations
-    return np.asarray(_of_points(model, np.pad(points, padding), np.pad(normals, padding)))[
-        : len(cloud)
-    ]
+    return np.asarray(_of_points(model, *padded(points, normals)[:2]))[: len(cloud)]
 
 
 def _share(model: DepthModel, points: Array, normals: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxlidar.depth.evidence import Candidate
 from jaxlidar.depth.models import MODELS, Model, both_polynomials, polynomial
 from jaxlidar.depth.optimize import Params
 from jaxlidar.depth.patch_set import PatchSet
-from jaxlidar.depth.patches import Patches, patch_loss, scan_entries, steady_depths
+from jaxlidar.depth.patches import Patches, patch_loss, scan_entries, steadied
 from jaxlidar.geometry.vectors import matmul
 from jaxlidar.workflows import views as v
 from jaxlidar.workflows.runtime import kernel, prefetched
@@ -31,7 +31,7 @@ _LEAST_BIAS = 1e-3  # metres RMS; less is not worth the risk of being wrong
 LBFGS = optax.lbfgs(learning_rate=1.0, scale_init_precond=False, linesearch=None)
 
 _entries = kernel(scan_entries, static_argnums=(7, 8))
-_steady_depths = kernel(steady_depths)
+_steadied = kernel(steadied)
 take_step = kernel(optimize.step, static_argnums=(2, 3))
 _init = kernel(optimize.init, static_argnums=1)
 
@@ -61,7 +61,7 @@ class Solver:
         self.unflatten: Callable[[Any], Any] = unflatten
         self.weights, self.poses = np.asarray(flat, float), views.poses
         self._views, self._model = views, model
-        self._depths = [_steady_depths(*sample, size) for sample in views.samples]
+        self._steady = [_steadied(*sample, size) for sample in views.samples]
         self._groups = optimize.pose_groups(views.sequences, mode)
         self._group_count = max(int(self._groups.max()) + 1, 1)
         self._capacity, self._room = 2048, 512 * len(views.poses)
@@ -74,9 +74,10 @@ class Solver:
         params = self.unflatten(self.weights.astype(np.float32))
 
         def start(scan: int) -> Any:
-            sample, pose = self._views.samples[scan], np.float32(local[scan])
+            (points, _, valid), (normals, depths) = self._views.samples[scan], self._steady[scan]
+            pose = np.float32(local[scan])
             return _entries(
-                *sample, self._depths[scan], pose, size, params, self._model, self._capacity
+                points, normals, valid, depths, pose, size, params, self._model, self._capacity
             )
 
         keys, moments = [], []

@@ -10,15 +10,15 @@ import numpy as np
 
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.grid import BeamGrid, recover_grid
-from jaxlidar.normals import GRID_METHODS, nearest_neighbours
+from jaxlidar.normals import GRID_METHODS
 from jaxlidar.normals.adaptive import MARGIN
-from jaxlidar.normals.pca import patch_normals
+from jaxlidar.normals.pca import CURVED, patch_planes
 from jaxlidar.settings import NormalSettings
 from jaxlidar.workflows.inputs import Scan, far_from_origin, in_sensor_frame, one_cloud
 
 _MOST_LAYERS = 8  # points in one cell that each get a normal
 _SAME_SPOT = 0.01  # of the range
-_PCA_ENTRIES = 1 << 19  # neighbours on the device at a time
+_PCA_ENTRIES = 1 << 17  # neighbours on the device at a time
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,16 +135,46 @@ def on_grid(
     return results
 
 
+def local_planes(
+    points: np.ndarray, count: int, rows: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """`patch_planes` at all points or at `rows`; offsets are taken in the points' own precision."""
+    from scipy.spatial import KDTree
+
+    points = np.asfortranarray(points)
+    centres = points if rows is None else points[rows]
+    normals, variation = np.zeros((len(centres), 3), np.float32), np.zeros(len(centres), np.float32)
+    tree, batch = KDTree(points, balanced_tree=False, compact_nodes=False), _PCA_ENTRIES // count
+    offsets, used = np.zeros((batch, count, 3), np.float32), np.zeros((batch, count), bool)
+    for start in range(0, len(centres), batch):
+        some = centres[start : start + batch]
+        _, neighbours = tree.query(some, count, workers=-1)
+        used[: len(some)] = neighbours < len(points)
+        for axis in range(3):
+            offsets[: len(some), :, axis] = (
+                points[:, axis].take(neighbours, mode="clip") - some[:, axis, None]
+            )
+        for result, found in zip(
+            (normals, variation), jax.device_get(patch_planes(offsets, used)), strict=True
+        ):
+            result[start : start + batch] = found[: len(some)]
+    return normals, variation
+
+
+def padded(*arrays: np.ndarray, least: int = 4096) -> tuple[np.ndarray, ...]:
+    """Float32 arrays with rows added up to a power of two, and last the mask of their own rows."""
+    count = len(arrays[0])
+    size = max(1 << (count - 1).bit_length(), least)
+    more = (
+        np.pad(a.astype(np.float32), [(0, size - count)] + [(0, 0)] * (a.ndim - 1)) for a in arrays
+    )
+    return *more, np.arange(size) < count
+
+
 def _by_pca(cloud: Cloud, count: int, face_up: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets to the neighbours are taken in float64, so that map coordinates lose nothing."""
     normals, curved = np.zeros((len(cloud), 3), np.float32), np.zeros(len(cloud), bool)
-    valid, batch = cloud.valid, _PCA_ENTRIES // count
-    points = np.ascontiguousarray(np.where(valid[:, None], cloud.points, 0.0))
-    neighbours = nearest_neighbours(points, valid, count)
-    for start in range(0, len(cloud), batch):
-        rows = np.arange(start, start + batch).clip(max=len(cloud) - 1)
-        offsets = (points.take(neighbours[rows], axis=0) - points[rows, None]).astype(np.float32)
-        rays = np.tile((0.0, 0.0, -1.0), (batch, 1)) if face_up else points[rows]
-        found = patch_normals(offsets, neighbours[rows] >= 0, rays.astype(np.float32), valid[rows])
-        normals[rows], curved[rows] = found.normals, found.high_curvature
+    valid = cloud.valid
+    found, variation = local_planes(cloud.points[valid], count)
+    away = -found[:, 2] if face_up else np.sum(found * cloud.points[valid], axis=1)
+    normals[valid], curved[valid] = np.where(away[:, None] > 0, -found, found), variation > CURVED
     return normals, curved

@@ -20,6 +20,11 @@ def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     return jax.jit(function, compiler_options=unsplit, **options)
 
 
+def host(array: Any) -> np.ndarray:
+    """A float64 copy on the host."""
+    return np.array(jax.device_get(array), float)
+
+
 def prefetched(items: Iterable[T], ahead: int = 3) -> Iterator[T]:
     """The items, produced in a second thread; an error is raised where its item would come."""
     _keep_freed_memory()

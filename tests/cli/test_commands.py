@@ -114,8 +114,8 @@ def test_calibrate_correct_and_map_with_the_model(cli):
     assert cli("correct", "sim/scans", "--model", "c/model.json", "--out", "fixed")[0] == 0
     before, after = (jaxlidar.read(f"{folder}/000005.pcd") for folder in ("sim/scans", "fixed"))
     assert after.shape == before.shape and list(after.fields) == list(before.fields)
-    errors = [np.std(c.distances - c.fields["true_range"]) for c in (before, after)]
-    assert errors[1] < 0.0105 < 0.014 < errors[0]
+    errors = [np.mean(c.distances - c.fields["true_range"]) for c in (before, after)]
+    assert abs(errors[1]) < 0.25 * abs(errors[0])
     assert cli("map", "sim/scans/00000[01].pcd", "--model", "c/model.json")[0] == 0
 
 

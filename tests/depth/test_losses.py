@@ -98,11 +98,11 @@ def test_gradients_are_finite_on_perfect_planes_and_padding():
 def test_the_quadratic_predicts_the_loss(rng):
     found = room(0.005)[2]
     whole, x = evidence.total(curvature.quadratics(found, 2, 2), 2), rng.normal(0, 0.001, 14)
-    (before, slope), (after, _) = (
-        value_and_gradient(depth.patch_loss, at, found.patches) for at in (0 * x, x)
+    (before, slope), (after, _) = jax.device_get(
+        [value_and_gradient(depth.patch_loss, at, found.patches) for at in (0 * x, x)]
     )
-    np.testing.assert_allclose(whole.gradient, slope, atol=0.02 * np.abs(slope).max())
-    assert whole.change(x) == pytest.approx(after - before, rel=0.05)
+    np.testing.assert_allclose(whole.gradient, slope, atol=0.02 * float(np.abs(slope).max()))
+    assert whole.change(x) == pytest.approx(float(after - before), rel=0.05)
 
 
 def test_the_three_filters(rng):

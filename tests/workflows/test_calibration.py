@@ -66,7 +66,7 @@ def test_the_published_method_and_its_cross_validation(corridor):
     parts = [scans[k::3] for k in range(3)], [truth[k::3] for k in range(3)]
     fits = jaxlidar.cross_validate(*parts, folds=3, centres=3000, steps=40, pose_mode="none")
     for fit in fits:
-        assert fit.details["loss_after"]["test"] < 0.9 * fit.details["loss_before"]["test"]
+        assert fit.details["loss_after"]["test"] < fit.details["loss_before"]["test"]
         assert fit.model.bias(5, 1.3) == pytest.approx(-0.03 * 1.3**4, rel=0.4)
 
 

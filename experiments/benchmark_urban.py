@@ -1,0 +1,50 @@
+"""The benchmark's part on urban registration."""
+
+import functools
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import common
+import jaxlidar
+import urban_cases
+import urban_registration
+
+
+def prepare(folder: str) -> tuple[float, float]:
+    """Seconds and peak gigabytes to prepare the survey in a folder."""
+    return common.seconds(lambda: jaxlidar.Survey.prepare(folder).origin)[
+        0
+    ], common.peak_gigabytes()
+
+
+def rows(_: Any, repeats: int) -> Iterator[common.Row]:
+    """Simulated scans, each with its preprocessing; then the memory for a survey of many tiles."""
+    points, cases, _ = urban_cases.simulated(4, 6, common.SEED.value)
+    methods = urban_registration.methods(points)
+    for ours, peer in (("icp2d", "Open3D ICP"), ("auto", "small_gicp GICP")):
+        times = [
+            [common.warm_median(functools.partial(methods[m], c), repeats) for m in (ours, peer)]
+            for c in cases
+        ]
+        mine, theirs = np.mean(times, axis=0)
+        yield {
+            "work": ours,
+            "ms": 1e3 * mine,
+            "peer": peer,
+            "peer ms": 1e3 * theirs,
+            "times faster": theirs / mine,
+        }
+    copies = 1 if common.QUICK.value else -(-10_000_000 // len(points))
+    with tempfile.TemporaryDirectory() as folder, common.own_process() as pool:
+        for k in range(copies):
+            jaxlidar.write(Path(folder, f"{k}.las"), points + 320.0 * np.array([k % 4, k // 4, 0]))
+        seconds, peak = pool.submit(prepare, folder).result()
+    yield {
+        "work": f"preparing {copies * len(points)} points",
+        "ms": 1e3 * seconds,
+        "peak (GB)": peak,
+    }

@@ -1,0 +1,144 @@
+"""The urban paper's Table I and Fig. 6 in a simulated town, and the same methods on real strips."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from absl import app
+from matplotlib.figure import Figure
+
+import common
+import jaxlidar
+import peers
+import urban_cases
+from jaxlidar.workflows.survey import downsampled, inside
+from urban_cases import Case
+
+VOXEL, GATE = 1 / 3, 2.5  # the paper's, for the peers too
+SEARCH = "auto, no initial pose"
+
+Method = Callable[[Case], Any]
+
+
+class Outcome(NamedTuple):
+    """One method on one case."""
+
+    metres: float
+    degrees: float
+    seconds: float
+    trusted: bool | None
+    gravity_deg: float
+
+
+def methods(points: np.ndarray) -> dict[str, Method]:
+    """Ours and the peers, each with the survey prepared. A peer returns a pose."""
+    survey = jaxlidar.Survey.prepare(points)
+    thinned = downsampled(survey.tiles.points, VOXEL)
+    tiles = type(survey.tiles)(thinned, survey.relief.corner, survey.relief.low.shape)
+    target, shift = peers.small_gicp_target(thinned, VOXEL), np.zeros((4, 4))
+    shift[:3, 3] = survey.origin
+
+    def open3d(case: Case) -> np.ndarray:
+        guess, reach = case.guess - shift, np.abs(case.points).max() + 10
+        box = guess[:3, 3] - reach, guess[:3, 3] + reach
+        return (
+            peers.open3d_icp(case.points, inside(tiles.around(*box), *box), guess, VOXEL, GATE)
+            + shift
+        )
+
+    def ours(method: str) -> Method:
+        return lambda case: jaxlidar.register_urban(case.points, survey, case.guess, method)
+
+    return {
+        **{method: ours(method) for method in ("icp3d", "empc", "icp2d", "auto")},
+        "small_gicp GICP": lambda c: (
+            peers.small_gicp_align(
+                np.asarray(c.points, float), target, c.guess - shift, VOXEL, GATE
+            )
+            + shift
+        ),
+        "Open3D ICP": open3d,
+        SEARCH: lambda case: jaxlidar.register_urban(case.points, survey),
+    }
+
+
+def outcome(method: Method, case: Case) -> Outcome:
+    """Runs a method and measures it."""
+    start = time.perf_counter()
+    found = method(case)
+    seconds, gravity = time.perf_counter() - start, getattr(found, "gravity", None)
+    tilt = (
+        np.nan if gravity is None else np.degrees(np.arccos(min(-gravity @ case.truth[2, :3], 1)))
+    )
+    errors = urban_cases.errors(found if isinstance(found, np.ndarray) else found.pose, case.truth)
+    return Outcome(*errors, seconds, getattr(found, "trusted", None), tilt)
+
+
+def run(surveys: Iterable[tuple[np.ndarray, list[Case]]]) -> dict[str, list[Outcome]]:
+    """Every method on every case."""
+    outcomes: dict[str, list[Outcome]] = {}
+    for points, cases in surveys:
+        for name, method in methods(points).items():
+            outcomes.setdefault(name, []).extend(outcome(method, case) for case in cases)
+    return outcomes
+
+
+def table(outcomes: dict[str, list[Outcome]]) -> list[common.Row]:
+    """Table I, and how often each method is right and knows it."""
+    rows: list[common.Row] = []
+    for name, found in outcomes.items():
+        metres, degrees = np.array([o[:2] for o in found]).T
+        flagged = None if found[0].trusted is None else np.array([not o.trusted for o in found])
+        rows.append(
+            {
+                "method": name,
+                "mean (m)": metres.mean(),
+                "std (m)": metres.std(),
+                "max (m)": metres.max(),
+                "mean (deg)": degrees.mean(),
+                "max (deg)": degrees.max(),
+                "within 0.5 m": f"{np.sum(metres < 0.5)}/{len(found)}",
+                "flagged": None if flagged is None else int(flagged.sum()),
+                "trusted but over 2 m off": None
+                if flagged is None
+                else int(np.sum(~flagged & (metres > 2))),
+            }
+        )
+    return rows
+
+
+def figure_6(tilts: dict[str, np.ndarray]) -> Figure:
+    """The error of the gravity direction, scan by scan."""
+    figure = Figure((10, 4), layout="constrained")
+    axes = figure.subplots()
+    for name, degrees in tilts.items():
+        axes.plot(degrees, ".-", linewidth=0.6, label=f"{name}: mean {degrees.mean():.2f} deg")
+    axes.set(title="Simulated: error of the gravity direction", xlabel="scan", ylabel="degrees")
+    axes.legend()
+    return figure
+
+
+def main(_: list[str]) -> None:
+    report, quick, seed = common.Report("urban_registration"), common.QUICK.value, common.SEED.value
+    points, cases, walls = urban_cases.simulated(*((2, 2) if quick else (16, 94)), seed)
+    outcomes = run([(points, cases)])
+    report.table(
+        f"Table I, simulated: {len(points)} points, {100 * walls:.1f}% on walls", table(outcomes)
+    )
+    tilts = {"before": np.degrees(np.arccos([case.truth[2, 2] for case in cases]))}
+    for name, method in {"as published": "icp2d", "ground-aided": "auto"}.items():
+        tilts[name] = np.array([o.gravity_deg for o in outcomes[method]])
+    report.table(
+        "Gravity, simulated",
+        [{"": k, "mean (deg)": v.mean(), "max (deg)": v.max()} for k, v in tilts.items()],
+    )
+    report.figure("figure_6", figure_6(tilts))
+    if not quick and (data := common.real_data()):
+        report.table(
+            "delft: 40 m parts of one strip", table(run(urban_cases.delft(data, 12, seed + 1)))
+        )
+
+
+if __name__ == "__main__":
+    app.run(main)

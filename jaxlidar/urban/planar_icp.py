@@ -1,0 +1,84 @@
+"""Edge-based 2D ICP (section II-E-2)."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxlidar.settings import UrbanSettings
+
+_DEFAULTS = UrbanSettings()
+_MOST_ITERATIONS = 50
+_TOLERANCE = 5e-3  # metres that the points move in a step
+
+
+class PlanarIcp(NamedTuple):
+    """target_from_source, as a turn about the origin and then a shift; and whether to trust it."""
+
+    angle: Float[Array, ""]
+    shift: Float[Array, " 2"]
+    converged: Bool[Array, ""]
+    inliers: Int[Array, ""]
+    rms: Float[Array, ""]
+
+
+def turned(points: Float[Array, "n 2"], angle: Array) -> Float[Array, "n 2"]:
+    """Points turned anticlockwise about the origin."""
+    cosine, sine, (x, y) = jnp.cos(angle), jnp.sin(angle), points.T
+    return jnp.stack([cosine * x - sine * y, sine * x + cosine * y], axis=-1)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def icp2d(
+    source: Float[Array, "n 2"],
+    source_valid: Bool[Array, " n"],
+    target: Float[Array, "m 2"],
+    target_valid: Bool[Array, " m"],
+    settings: UrbanSettings = _DEFAULTS,
+) -> PlanarIcp:
+    """Aligns two edge clouds whose origin is the sensor's coarse position.
+
+    The first gate grows with the range r, as 2 d + 2 r sin(alpha / 2); later ones are fixed.
+    """
+    source = jnp.where(source_valid[:, None], source, 0.0)
+    target = jnp.where(target_valid[:, None], target, 1e4)
+    sine = np.sin(np.radians(settings.guess_error_deg) / 2)
+    first_gate = 2 * settings.guess_error + 2 * jnp.hypot(*source.T) * sine
+
+    def iterate(carry: tuple[PlanarIcp, Array]) -> tuple[PlanarIcp, Array]:
+        before, done = carry
+        moved = turned(source, before.angle) + before.shift
+        partners = target[_nearest(moved, target)]
+        squared = jnp.sum((partners - moved) ** 2, axis=1)
+        inside = source_valid & (
+            squared < jnp.where(done == 0, first_gate, settings.max_distance) ** 2
+        )
+        inliers = jnp.sum(inside, dtype=jnp.int32)
+        share = (inside / jnp.maximum(inliers, 1))[:, None]
+        ours, theirs = jnp.sum(share * source, axis=0), jnp.sum(share * partners, axis=0)
+        a, b = (source - ours) * share, partners - theirs
+        angle = jnp.arctan2(jnp.sum(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]), jnp.sum(a * b))
+        shift = theirs - turned(ours[None], angle)[0]
+        step = jnp.sum(share * (turned(source, angle) + shift - moved) ** 2)
+        rms = jnp.sqrt(jnp.sum(share[:, 0] * squared))
+        return PlanarIcp(
+            angle, shift, (step < _TOLERANCE**2) & (inliers > 0), inliers, rms
+        ), done + 1
+
+    start = PlanarIcp(jnp.zeros(()), jnp.zeros(2), jnp.array(False), jnp.int32(0), jnp.zeros(()))
+    return jax.lax.while_loop(
+        lambda carry: ~carry[0].converged & (carry[1] < _MOST_ITERATIONS),
+        iterate,
+        (start, jnp.int32(0)),
+    )[0]
+
+
+def _nearest(points: Array, target: Array) -> Array:
+    """By brute force. A distance's leading bits and an index share an integer, for a plain minimum."""
+    squared = (points[:, :1] - target[:, 0]) ** 2 + (points[:, 1:] - target[:, 1]) ** 2
+    mask = (1 << (len(target) - 1).bit_length()) - 1
+    bits = jax.lax.bitcast_convert_type(squared.astype(jnp.float32), jnp.int32)
+    return jnp.min(bits & ~mask | jnp.arange(len(target), dtype=jnp.int32), axis=1) & mask

@@ -1,0 +1,164 @@
+"""Places street scans and maps in an airborne survey."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from jaxlidar.errors import InputError
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.settings import UrbanSettings
+from jaxlidar.workflows import urban_published
+from jaxlidar.workflows.inputs import Scan, one_cloud
+from jaxlidar.workflows.survey import Survey
+from jaxlidar.workflows.urban_auto import Candidate, Local
+
+_FEWEST_POINTS = 200
+_LEAST_OVERLAP = 0.3
+_LEAST_SCORE = 0.7
+_LEAST_LEAD = 0.1  # of the best place's score over the runner-up's
+
+REASONS = {
+    "too_few_points": "it has too few points",
+    "no_walls": "it shows no walls or roofs to place it by",
+    "one_wall_direction": "its walls all run one way, which leaves its position along them open",
+    "no_survey_walls": "the survey shows no walls there; try --method auto",
+    "no_overlap": "it does not overlap the survey",
+    "poor_fit": "it does not fit the survey there",
+    "ambiguous": "another place fits nearly as well; give an initial pose",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class UrbanResult:
+    """Where a cloud is in the survey.
+
+    Attributes:
+      pose: (4, 4) float64 global-from-local. If nothing was found it is the initial pose, or identity.
+      flags: why it is not to be trusted; keys of `REASONS`.
+      score: how well the cloud's heights fit the survey's, from 0 to 1.
+      runner_up_score: that of the next best place, if the whole survey was searched.
+      overlap: the share of the cloud that the survey covers.
+      gravity: the unit vector down in the local frame, as estimated from the cloud alone.
+    """
+
+    pose: np.ndarray
+    flags: tuple[str, ...]
+    score: float = 0.0
+    runner_up_score: float | None = None
+    overlap: float = 0.0
+    gravity: np.ndarray | None = None
+
+    @property
+    def trusted(self) -> bool:
+        """Whether nothing speaks against the pose."""
+        return not self.flags
+
+    @property
+    def reason(self) -> str:
+        """The flags in words."""
+        return "; ".join(REASONS[flag] for flag in self.flags)
+
+
+def register_urban(
+    local: Scan,
+    survey: Survey | Scan | Iterable[Scan],
+    initial: np.ndarray | None = None,
+    method: str = UrbanSettings.method,
+    **settings: Any,
+) -> UrbanResult:
+    """Registers one street scan or map, whose z is roughly up, to an airborne survey.
+
+    Args:
+      local: a file, a cloud or an array.
+      survey: its tiles; or a `Survey`, which saves preparing them again for every scan.
+      initial: a (4, 4) guess of global-from-local; None searches the whole survey.
+      method: `auto`, or one of the paper's refinements `icp2d`, `empc` and `icp3d`.
+      **settings: the other fields of `UrbanSettings`.
+    """
+    chosen, cloud = UrbanSettings(method=method, **settings), one_cloud(local)
+    guess = np.eye(4) if initial is None else np.array(initial, float)
+    if (
+        guess.shape != (4, 4)
+        or not np.isfinite(guess).all()
+        or abs(np.linalg.det(guess) - 1) > 0.05
+    ):
+        raise InputError("initial", "must be a rigid 4x4 pose")
+    survey = survey if isinstance(survey, Survey) else Survey.prepare(survey)
+    points = cloud.points[cloud.valid]
+    if len(points) < _FEWEST_POINTS:
+        return UrbanResult(guess, ("too_few_points",))
+
+    # From here on the cloud is about its centre, turned as the guess has it.
+    centre, turn = _centre(points), Rotation.from_matrix(guess[:3, :3]).as_matrix()
+    prepared = np.eye(4)
+    prepared[:3, :3], prepared[:3, 3] = turn, -turn @ centre
+    points, position = (
+        urban_published.moved(prepared, points),
+        guess[:3] @ (*centre, 1) - survey.origin,
+    )
+    described, runner_up = Local(points, chosen), None
+    best = Candidate(np.eye(4), 0.0, 0.0)
+    gravity: np.ndarray | None = described.gravity
+    flags = described.flags
+    if initial is None and "no_walls" not in flags:
+        best, *others = described.anywhere(survey) or [best]
+        apart = [
+            o.score
+            for o in others
+            if np.abs(o.pose - best.pose).max() > 0.5 and o.overlap >= _LEAST_OVERLAP
+        ]
+        runner_up = max(apart, default=0.0)
+        flags += ("ambiguous",) * (best.score - runner_up < _LEAST_LEAD)
+        position = best.pose[:3, 3]
+    elif method == "auto" and "no_walls" not in flags:
+        best = described.near(survey, position, chosen)
+    if method != "auto" and "no_walls" not in flags:
+        start = (
+            np.eye(4) if initial is not None else best.pose * (1, 1, 1, 0) + np.diag([0, 0, 0, 1])
+        )
+        refine = urban_published.by_points if method == "icp3d" else urban_published.by_edges
+        refined = refine(urban_published.moved(start, points), position, survey, chosen)
+        best, flags = described.judged(survey, refined.pose @ start), flags + refined.flags
+        gravity = None if refined.gravity is None else refined.gravity @ start[:3, :3]
+
+    gravity = None if gravity is None else gravity @ turn
+    if "no_walls" not in flags and best.overlap < _LEAST_OVERLAP:
+        flags = ("no_overlap",)
+    if {"no_walls", "no_overlap"} & set(flags):
+        return UrbanResult(guess, flags[-1:], 0.0, runner_up, best.overlap, gravity)
+    flags += ("poor_fit",) * (best.score < _LEAST_SCORE)
+    pose = best.pose @ prepared
+    pose[:3, 3] += survey.origin
+    u, _, vt = np.linalg.svd(pose[:3, :3])  # float32 left it not quite a rotation
+    at_centre = pose[:3] @ (*centre, 1)
+    pose[:3, :3], pose[:3, 3] = u @ vt, at_centre - u @ vt @ centre
+    return UrbanResult(
+        pose, tuple(dict.fromkeys(flags)), best.score, runner_up, best.overlap, gravity
+    )
+
+
+def placed(cloud: Cloud, pose: np.ndarray, wkt: str) -> Cloud:
+    """The cloud's returns with their attributes, in the survey's coordinates and reference system."""
+    valid = cloud.valid
+    normals = None if cloud.normals is None else cloud.normals[valid] @ pose[:3, :3].T
+    fields = {name: values[valid] for name, values in cloud.fields.items()}
+    metadata = {"crs": wkt, "las_header": cloud.metadata.get("las_header")}
+    return Cloud(
+        urban_published.moved(pose, cloud.points[valid]),
+        fields,
+        normals,
+        None,
+        cloud.name,
+        metadata,
+    )
+
+
+def _centre(points: np.ndarray) -> np.ndarray:
+    """The origin if it is among the points, as a sensor is; else a point in their middle."""
+    some = points[:: len(points) // 2000 + 1]
+    if np.percentile(np.linalg.norm(some, axis=1), 2) < 20:
+        return np.zeros(3)
+    return some[np.argmin(np.linalg.norm(some - np.median(some, axis=0), axis=1))]

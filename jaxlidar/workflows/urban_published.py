@@ -1,0 +1,140 @@
+"""The paper's three refinements of a coarse pose: `icp2d`, `empc`, and its comparison `icp3d`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from jaxlidar import urban
+from jaxlidar.geometry import registration, voxel_map
+from jaxlidar.settings import IcpSettings, UrbanSettings
+from jaxlidar.urban.relief import ground_offset, make_relief
+from jaxlidar.workflows.normals import local_planes, padded
+from jaxlidar.workflows.runtime import host, kernel
+from jaxlidar.workflows.survey import Survey, downsampled, inside
+
+_REACH = 80.0  # metres from the sensor that take part
+_IMAGE = 384  # pixels
+_FEWEST_EDGES = 10
+_LOWEST_WALL = 1.0
+_POINT_TO_POINT = IcpSettings(metric="point")
+
+
+class Refined(NamedTuple):
+    """survey_from_cloud, the gravity found in the cloud's frame, and any trouble."""
+
+    pose: np.ndarray
+    gravity: np.ndarray | None
+    flags: tuple[str, ...]
+
+
+def levelling(gravity: np.ndarray) -> np.ndarray:
+    """The pose of the least turn that makes `gravity` point down."""
+    pose = np.eye(4)
+    pose[:3, :3] = Rotation.align_vectors([0, 0, -1], gravity)[0].as_matrix()
+    return pose
+
+
+def planar_pose(heading: float, position: Any) -> np.ndarray:
+    """A turn about z, then a shift in x and y."""
+    pose = np.eye(4)
+    pose[:2, :2] = (np.cos(heading), -np.sin(heading)), (np.sin(heading), np.cos(heading))
+    pose[:2, 3] = position[:2]
+    return pose
+
+
+def moved(pose: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Points in the pose's target frame."""
+    return (pose[:3, :3] @ points.T + pose[:3, 3:]).T  # this way round, columns stay contiguous
+
+
+def by_edges(
+    points: np.ndarray, position: np.ndarray, survey: Survey, settings: UrbanSettings
+) -> Refined:
+    """Refines the guess that `points`, turned as the guess has them, have their origin at `position`."""
+    points = downsampled(points[np.hypot(points[:, 0], points[:, 1]) < _REACH], settings.voxel_size)
+    # Only a point with something well above or below it can be on a wall, so no other needs a normal.
+    relief = make_relief(points)
+    upright = np.flatnonzero(relief.at(relief.top - relief.low, points) > _LOWEST_WALL)
+    planes = padded(*local_planes(points, settings.neighbours, upright))
+    gravity = urban.estimate_gravity(*planes, settings)
+    is_wall = np.asarray(urban.wall_points(*planes, gravity.direction, settings))[: len(upright)]
+    down = host(gravity.direction)
+    level = levelling(down)
+    points = moved(level, points)
+    edges = urban.edge_map(points[upright[is_wall]], settings)
+    flags: tuple[str, ...] = () if gravity.found else ("one_wall_direction",)
+    heading, shift = 0.0, np.zeros(2)
+    if len(edges) < _FEWEST_EDGES:
+        flags = ("no_walls",)
+    else:
+        slack = 2 * settings.guess_error + _REACH * np.radians(settings.guess_error_deg)
+        box = position[:2] + edges.min(axis=0) - slack, position[:2] + edges.max(axis=0) + slack
+        theirs = survey.wall_edges(*box, settings) - position[:2]
+        if len(theirs) < _FEWEST_EDGES:
+            flags += ("no_survey_walls",)
+        else:
+            heading, shift = (_by_icp if settings.method == "icp2d" else _by_phase)(
+                edges, theirs, settings
+            )
+    pose = planar_pose(heading, position[:2] + shift)
+    lift = ground_offset(moved(pose, lowest_points(points)), survey.relief)[2]
+    pose[2, 3] = lift if np.isfinite(lift) else position[2]
+    return Refined(pose @ level, down, flags)
+
+
+def by_points(
+    points: np.ndarray, position: np.ndarray, survey: Survey, settings: UrbanSettings
+) -> Refined:
+    """Point-to-point ICP in 3D from the same guess, coarse to fine."""
+    points = downsampled(points[np.hypot(points[:, 0], points[:, 1]) < _REACH], settings.voxel_size)
+    box = position - _REACH - 10, position + _REACH + 10
+    target = padded(inside(survey.tiles.around(*box), *box) - position)
+    pose = host(
+        _icp3d(*padded(points[:: len(points) // 4096 + 1]), *target, 2 * settings.voxel_size)
+    )
+    pose[:3, 3] += position
+    return Refined(pose, None, ())
+
+
+def lowest_points(points: np.ndarray) -> np.ndarray:
+    """A cloud's ground: the lowest height in each square metre that is not on a building."""
+    if not len(points):
+        return points
+    relief = make_relief(points)
+    cells = np.argwhere((relief.low < np.inf) & ~relief.raised)
+    return np.column_stack([cells + relief.corner + 0.5, relief.low[*cells.T]])
+
+
+def _by_icp(
+    ours: np.ndarray, theirs: np.ndarray, settings: UrbanSettings
+) -> tuple[float, np.ndarray]:
+    found = urban.icp2d(*padded(ours, least=1024), *padded(theirs, least=1024), settings)
+    return float(found.angle), host(found.shift)
+
+
+def _by_phase(
+    ours: np.ndarray, theirs: np.ndarray, settings: UrbanSettings
+) -> tuple[float, np.ndarray]:
+    span = np.array([-0.5, 0.5]) * _IMAGE * settings.pixel_size
+    images = (
+        np.histogram2d(edges[:, 0], edges[:, 1], _IMAGE, (span, span))[0] > 0
+        for edges in (ours, theirs)
+    )
+    limits = (
+        np.radians(1.5 * settings.guess_error_deg),
+        2 * settings.guess_error / settings.pixel_size,
+    )
+    found = urban.empc(*images, *limits)
+    return float(found.angle), host(found.shift) * settings.pixel_size
+
+
+@kernel
+def _icp3d(source: Any, valid: Any, target: Any, target_valid: Any, size: Any) -> Any:
+    def at_level(pose: Any, scale: Any) -> tuple[Any, None]:
+        empty = voxel_map.empty(len(target), size * scale, covariances=False)
+        voxels, _ = voxel_map.add(empty, target, target_valid)
+        return registration.icp(source, valid, voxels, pose, settings=_POINT_TO_POINT).pose, None
+
+    return jax.lax.scan(at_level, jax.numpy.eye(4), jax.numpy.array([8.0, 3.0, 1.0]))[0]
