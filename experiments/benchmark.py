@@ -16,6 +16,7 @@ import numpy as np
 from absl import app, flags
 
 import benchmark_depth
+import benchmark_rosette
 import benchmark_urban
 import common
 import jaxlidar
@@ -116,6 +117,7 @@ TABLES: dict[str, Callable[[Recordings, int], Iterator[common.Row]]] = {
     "normals": normals_rows,
     "calibration": benchmark_depth.rows,
     "urban": benchmark_urban.rows,
+    "rosette": benchmark_rosette.rows,
 }
 
 

@@ -74,3 +74,51 @@ def open3d_icp(
         open3d_cloud(points, voxel_size), cloud, gate, guess
     )
     return np.array(found.transformation)
+
+
+def chained(
+    scans: Iterable[np.ndarray], prepare: Callable[..., Any], align: Callable[..., np.ndarray]
+) -> np.ndarray:
+    """Poses from `align(scan, scan before, last motion)`, on scans that are prepared once."""
+    poses, motion, before = [np.eye(4)], np.eye(4), None
+    for scan in map(prepare, scans):
+        if before is not None:
+            motion = align(scan, before, motion)
+            poses.append(poses[-1] @ motion)
+        before = scan
+    return np.array(poses)
+
+
+def small_gicp_odometry(scans: Iterable[np.ndarray], voxel_size: float) -> np.ndarray:
+    """small_gicp's GICP from scan to scan."""
+    import small_gicp
+
+    def align(source: Any, target: Any, guess: np.ndarray) -> np.ndarray:
+        options = {"max_correspondence_distance": 4 * voxel_size, "num_threads": THREADS}
+        return small_gicp.align(
+            target[0], source[0], target[1], guess, "GICP", **options
+        ).T_target_source
+
+    return chained(scans, lambda points: small_gicp_target(points, voxel_size), align)
+
+
+def open3d_fpfh_odometry(scans: Iterable[np.ndarray], voxel_size: float) -> np.ndarray:
+    """Open3D's fast global registration on FPFH features, from scan to scan."""
+    import open3d
+
+    tools, near = open3d.pipelines.registration, open3d.geometry.KDTreeSearchParamHybrid
+
+    def prepare(points: np.ndarray) -> tuple[Any, Any]:
+        cloud = open3d_cloud(points, voxel_size)
+        cloud.estimate_normals(near(2 * voxel_size, 30))
+        cloud.orient_normals_towards_camera_location()
+        return cloud, tools.compute_fpfh_feature(cloud, near(5 * voxel_size, 100))
+
+    def align(source: Any, target: Any, _: np.ndarray) -> np.ndarray:
+        option = tools.FastGlobalRegistrationOption(maximum_correspondence_distance=voxel_size / 2)
+        found = tools.registration_fgr_based_on_feature_matching(
+            source[0], target[0], source[1], target[1], option
+        )
+        return np.array(found.transformation)
+
+    return chained(scans, prepare, align)

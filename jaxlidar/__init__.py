@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.depth_model import DepthModel
     from jaxlidar.workflows.mapping import build_map
     from jaxlidar.workflows.normals import estimate_normals
+    from jaxlidar.workflows.rosette import register_rosette
+    from jaxlidar.workflows.rosette_fit import fit_rosette
     from jaxlidar.workflows.survey import Survey
     from jaxlidar.workflows.urban import register_urban
 
@@ -34,8 +36,10 @@ __all__ = [
     "correct",
     "cross_validate",
     "estimate_normals",
+    "fit_rosette",
     "read",
     "read_sequence",
+    "register_rosette",
     "register_urban",
     "write",
 ]
@@ -49,13 +53,26 @@ _HOMES = {
     "correct": "workflows.correction",
     "cross_validate": "workflows.calibration",
     "estimate_normals": "workflows.normals",
+    "fit_rosette": "workflows.rosette_fit",
+    "register_rosette": "workflows.rosette",
     "read": "io.files",
     "read_sequence": "io.sequence",
     "register_urban": "workflows.urban",
     "Survey": "workflows.survey",
     "write": "io.files",
 }
-_PACKAGES = ("depth", "geometry", "io", "metrics", "normals", "settings", "sim", "slam", "urban")
+_PACKAGES = (
+    "depth",
+    "geometry",
+    "io",
+    "metrics",
+    "normals",
+    "rosette",
+    "settings",
+    "sim",
+    "slam",
+    "urban",
+)
 
 
 def __getattr__(name: str) -> Any:

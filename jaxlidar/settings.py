@@ -15,13 +15,15 @@ __all__ = [
     "IcpSettings",
     "MapSettings",
     "NormalSettings",
+    "RosetteFitSettings",
+    "RosetteSettings",
     "SimulationSettings",
     "UrbanSettings",
 ]
 
 NORMAL_METHODS = ("adaptive", "labeled", "baseline", "pca")
-SCENES = ("office", "corridor", "ring_corridor", "room", "city")
-SENSORS = ("vlp16", "os0_32", "os0_64", "os0_128", "hdl64")
+SCENES = ("office", "corridor", "ring_corridor", "room", "hangar", "city")
+SENSORS = ("vlp16", "os0_32", "os0_64", "os0_128", "hdl64", "mid70", "mid40")
 LABEL_THRESHOLD_DEG = 16.0  # chosen by the sweep in experiments/normals.py
 
 
@@ -90,10 +92,9 @@ class IcpSettings(Checked):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MapSettings(Checked):
-    """For `build_map`."""
+class _Sizes(Checked):
+    """What every kind of mapping takes."""
 
-    normals: str = setting("adaptive", "how normals are estimated", choices=NORMAL_METHODS)
     voxel_size: float | None = setting(
         None,
         "finest voxel of the odometry, in metres (default: from the ranges)",
@@ -118,12 +119,35 @@ class MapSettings(Checked):
         least=1024,
         most=1 << 22,
     )
-    refine: bool = setting(False, "calibrate after mapping, and correct the poses and the map")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.max_range <= (self.min_range or 0):
             raise InputError("max_range", f"must be above min_range, not {self.max_range!r}")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MapSettings(_Sizes):
+    """For `build_map`."""
+
+    normals: str = setting("adaptive", "how normals are estimated", choices=NORMAL_METHODS)
+    refine: bool = setting(False, "calibrate after mapping, and correct the poses and the map")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RosetteSettings(_Sizes):
+    """For `register_rosette`."""
+
+    method: str = setting("auto", "ours, or the paper's", choices=("auto", "pattern"))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RosetteFitSettings(Checked):
+    """For `fit_rosette`."""
+
+    sample_rate: float = setting(
+        1e5, "firings a second, for a scan with no times", least=1e3, most=1e7
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -197,6 +221,9 @@ class SimulationSettings(Checked):
     dropout: float = setting(0.0, "share of the returns that are lost", least=0, below=1)
     bias: float = setting(
         0.0, "error of a range at 80 degrees of incidence, in metres; it grows as angle^4"
+    )
+    sweep_seconds: float = setting(
+        0.1, "how long a scan takes; for Livox, also how many points it has", least=0.01, most=5
     )
     sweep_motion: bool = setting(False, "move the sensor during each sweep")
     seed: int = setting(0, "seed of the scene's layout and of the noise", least=0, below=2**31)

@@ -12,13 +12,14 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
     "name, flags, column",
     [
         ("urban_registration", [], "mean (m)"),
+        ("rosette_registration", [], "ATE (m)"),
         ("depth_correction", [], "ATE after (mm)"),
         ("normals", [], "at edges (deg)"),
         ("benchmark", ["--parts=normals"], "times faster"),
     ],
 )
 def test_a_quick_run_gives_figures(tmp_path, name, flags, column):
-    if name == "urban_registration":
+    if name.endswith("_registration"):
         pytest.importorskip(
             "open3d", reason="Open3D needs libusb, libGL and libEGL", exc_type=ImportError
         )

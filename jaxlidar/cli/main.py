@@ -21,6 +21,8 @@ COMMANDS = (
     "calibrate",
     "correct",
     "register-urban",
+    "fit-rosette",
+    "register-rosette",
     "evaluate",
     "simulate",
 )

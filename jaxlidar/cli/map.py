@@ -24,20 +24,31 @@ MAP_FILES = (*POSE_FILES, "map.ply")
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_scans_argument(parser)
     parser.add_argument("--model", metavar="FILE", help="correct the scans with this model.json")
-    parser.add_argument("--reference", metavar="POSES", help="report the error against these poses")
-    parser.add_argument("--calib", metavar="FILE", help="KITTI's calib.txt, for its camera poses")
+    add_reference_flags(parser)
     add_output_flags(parser)
     add_settings(parser, MapSettings())
 
 
-def run(args: argparse.Namespace) -> int:
+def add_reference_flags(parser: argparse.ArgumentParser) -> None:
+    """`--reference` and `--calib`."""
+    parser.add_argument("--reference", metavar="POSES", help="report the error against these poses")
+    parser.add_argument("--calib", metavar="FILE", help="KITTI's calib.txt, for its camera poses")
+
+
+def read_reference(args: argparse.Namespace, scans: Any) -> "tuple[np.ndarray, np.ndarray] | None":
+    """The scans that have a reference pose, and those poses."""
     from jaxlidar.io.poses import poses_for, read_poses
 
+    if not args.reference:
+        return None
+    return poses_for(
+        read_poses(args.reference, args.calib), [str(path) for path in scans.paths], scans.times
+    )
+
+
+def run(args: argparse.Namespace) -> int:
     settings, scans = read_settings(args, MapSettings), open_scans(args.scans)
-    reference = None
-    if args.reference:
-        names = [str(path) for path in scans.paths]
-        reference = poses_for(read_poses(args.reference, args.calib), names, scans.times)
+    reference = read_reference(args, scans)
     with output_folder(args, (*MAP_FILES, *["model.json"] * args.refine)) as folder:
         result = map_with_progress(scans, len(scans), settings | {"model": args.model})
         inputs = {"scans": args.scans, "model": args.model, "reference": args.reference}

@@ -60,7 +60,7 @@ def _is_noise(coordinates: np.ndarray) -> bool:
 
 def read_npy(file: BinaryIO, name: str) -> Cloud:
     """An (N, 3+) or (H, W, 3+) array, or one with named fields."""
-    return as_cloud(_array(file.read(), name), name)
+    return as_cloud(read_array(file.read(), name), name)
 
 
 def read_npz(file: BinaryIO, name: str) -> Cloud:
@@ -102,10 +102,10 @@ def read_arrays(file: BinaryIO, name: str) -> dict[str, np.ndarray]:
             members = {key.removesuffix(".npy"): archive.read(key) for key in archive.namelist()}
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
         raise InputError(name, f"is not a whole .npz file ({error})") from error
-    return {key: _array(data, name) for key, data in members.items()}
+    return {key: read_array(data, name) for key, data in members.items()}
 
 
-def _array(data: bytes, name: str) -> np.ndarray:
+def read_array(data: bytes, name: str) -> np.ndarray:
     """One .npy array. Its size is checked before it is allocated, and nothing is unpickled."""
     file = io.BytesIO(data)
     try:

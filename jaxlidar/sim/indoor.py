@@ -41,6 +41,19 @@ def room(scene: SceneBuilder, rng: np.random.Generator) -> Route:
     return Route(((-2.3, -1.2, 1.2), (0, -1, 1.2), (1.2, 0, 1.3), (0.5, 1.1, 1.2)), step=0.15)
 
 
+def hangar(scene: SceneBuilder, rng: np.random.Generator) -> Route:
+    """A hall of 50 x 20 x 7 m, with crates stacked towards one end."""
+    scene.block((-25, -10, 0), (25, 10, 7))
+    for y in np.linspace(-7.5, 7.5, 6):
+        size = rng.uniform((0.8, 0.9, 1.0), (1.5, 1.7, 2.8))
+        scene.box((rng.uniform(17, 23), y + rng.uniform(-0.3, 0.3), size[2] / 2), size)
+    for x in (-14, -4, 6):
+        for y in (-8.5, 8.5):
+            scene.box((x + rng.uniform(-2, 2), y, 0.75), (1.2, 1.2, 1.5), rng.uniform(0, 1.5))
+    stops = ((-8, -5), (8, -5), (8, 5), (-20, 5), (-20, -5), (-8, -5))
+    return Route(tuple((x, y, 0.8) for x, y in stops), step=0.2, rounding=1.5, sway=0.005)
+
+
 def corridor(scene: SceneBuilder, rng: np.random.Generator) -> Route:
     """A straight corridor of 30 x 3 m with door frames and cabinets."""
     scene.block((-15, -1.5, 0), (15, 1.5, _HEIGHT))

@@ -14,13 +14,14 @@ from jaxlidar.sim import city, indoor
 from jaxlidar.sim.builder import SceneBuilder, within_reach
 from jaxlidar.sim.raycast import Scene
 from jaxlidar.sim.routes import Route
-from jaxlidar.sim.sensors import SWEEP_SECONDS, Sweep, make_sensor, sweep
+from jaxlidar.sim.sensors import Sweep, make_sensor, sweep
 
 _SCENES = {
     "office": indoor.office,
     "corridor": indoor.corridor,
     "ring_corridor": indoor.ring_corridor,
     "room": indoor.room,
+    "hangar": indoor.hangar,
     "city": city.city,
 }
 
@@ -30,18 +31,22 @@ class Recording:
 
     Attributes:
       scene: what is scanned.
-      sensor: what scans it.
+      sensor: what scans it, as in the first sweep.
       settings: how.
       poses: (N, 4, 4) true world-from-sensor poses, at the middle of each sweep.
       times: (N,) the seconds of those poses.
     """
 
     def __init__(self, scene: Scene, route: Route, settings: SimulationSettings) -> None:
-        self.scene, self.sensor, self.settings = scene, make_sensor(settings.sensor), settings
+        self.scene, self.sensor, self.settings = (
+            scene,
+            make_sensor(settings.sensor, 0, settings.sweep_seconds),
+            settings,
+        )
         step = route.step if settings.step is None else settings.step
         count = settings.scans or int(route.length / (step or route.step)) + 1
         distances = step * np.arange(count)
-        self.poses, self.times = route.poses(distances), SWEEP_SECONDS * np.arange(count)
+        self.poses, self.times = route.poses(distances), settings.sweep_seconds * np.arange(count)
         start, end = route.poses(distances - step / 2), route.poses(distances + step / 2)
         self._motions = np.linalg.inv(start) @ end
 
@@ -57,7 +62,7 @@ class Recording:
         result = sweep(
             jax.random.fold_in(jax.random.key(settings.seed), index),
             within_reach(self.scene, pose[:3, 3], 1.05 * self.sensor.max_range),
-            self.sensor,
+            make_sensor(settings.sensor, self.times[index], settings.sweep_seconds),
             jnp.float32(pose),
             twist=_twist(jnp.float32(self._motions[index])) if settings.sweep_motion else None,
             noise=settings.noise,

@@ -16,12 +16,14 @@ class Route:
       step: the usual distance between scans.
       rounding: about how far before a corner the turn begins.
       sway: amplitude of roll and pitch, in radians.
+      glance: if given, the sensor does not turn with the path: it looks along +x, give or take this.
     """
 
     waypoints: tuple[tuple[float, float, float], ...]
     step: float
     rounding: float = 0.6
     sway: float = 0.03
+    glance: float | None = None
 
     @property
     def length(self) -> float:
@@ -41,7 +43,11 @@ class Route:
             place = np.abs((distances + self.length) % (2 * self.length) - self.length)
         heading = np.unwrap(np.arctan2(np.gradient(path[1]), np.gradient(path[0])))
         swing = self.sway * np.sin(distances[:, None] / self.step * (0.23, 0.37))
-        angles = np.column_stack([np.interp(place, along, heading), swing])
+        angles = np.column_stack([np.interp(place, along, heading) * (self.glance is None), swing])
+        if self.glance is not None:
+            angles[:, :2] += (
+                self.glance * np.sin(distances[:, None] / self.step * (0.31, 0.43)) * (1, 0.3)
+            )
         poses = np.tile(np.eye(4), (len(distances), 1, 1))
         poses[:, :3, :3] = Rotation.from_euler("ZYX", angles).as_matrix()
         poses[:, :3, 3] = np.column_stack([np.interp(place, along, c) for c in path])

@@ -1,4 +1,4 @@
-"""Spinning sensors, and one sweep of one through a scene."""
+"""Sensors, and one sweep of one through a scene."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,8 +13,6 @@ from jaxlidar.geometry import poses
 from jaxlidar.geometry.vectors import dot, safe_norm
 from jaxlidar.sim.raycast import Scene, cast_rays
 
-SWEEP_SECONDS = 0.1
-
 # Elevations in degrees, firings a turn, and the nearest and farthest range in metres.
 _MODELS = {
     "vlp16": (np.linspace(-15, 15, 16), 1800, 0.4, 100.0),
@@ -23,6 +21,15 @@ _MODELS = {
     "os0_128": (np.linspace(-45, 45, 128), 1024, 0.3, 50.0),
     "hdl64": (np.r_[np.linspace(-24.33, -8.83, 32), np.linspace(-8.33, 2, 32)], 2048, 0.9, 120.0),
 }
+
+# A Livox: the rates of its prisms in Hz, and degrees of f1, f2, 2 f1 - f2, 2 f2 - f1, 3 f1 - 2 f2 and
+# 3 f2 - 2 f1. The Mid-70's were measured on a real unit; the Mid-40's are fitted to a real scan.
+_ROSETTES = {
+    "mid70": ((121.566, -77.734), (17.09, 16.36, 1.143, 0.350, 0.113, 0.037)),
+    "mid40": ((77.759, -121.640), (9.544, 9.728, 0.128, 0.044, 0.004, 0.0)),
+}
+_ROSETTE_ORDERS = np.array([(1, 0), (0, 1), (2, -1), (-1, 2), (3, -2), (-2, 3)])
+_ROSETTE_RATE = 100_000
 
 
 class Sensor(NamedTuple):
@@ -46,10 +53,23 @@ class Sweep(NamedTuple):
     true_normals: Float[Array, "*n 3"]
 
 
-def make_sensor(name: str) -> Sensor:
-    """A (beams, firings) sensor that turns clockwise from behind itself, lowest beam first."""
+def make_sensor(name: str, start: float = 0.0, seconds: float = 0.1) -> Sensor:
+    """A spinning sensor or a Livox.
+
+    The first has rays of shape (beams, firings), lowest beam first, and turns clockwise from behind
+    itself. The second has a list of rays, which never repeats: those from `start` for `seconds`.
+    """
+    if name in _ROSETTES:
+        rates, amplitudes_deg = _ROSETTES[name]
+        elapsed = np.arange(round(seconds * _ROSETTE_RATE)) / _ROSETTE_RATE
+        w = np.exp(2j * np.pi * np.outer(start + elapsed, _ROSETTE_ORDERS @ rates)) @ np.radians(
+            amplitudes_deg
+        )
+        aside = np.sin(np.abs(w)) * np.exp(1j * np.angle(w))
+        rays = np.column_stack([np.cos(np.abs(w)), aside.real, aside.imag])
+        return Sensor(jnp.float32(rays), jnp.float32(elapsed / seconds - 0.5), 0.1, 130.0)
     if name not in _MODELS:
-        raise InputError("sensor", f"must be one of {', '.join(_MODELS)}, not {name!r}")
+        raise InputError("sensor", f"must be one of {', '.join(_MODELS | _ROSETTES)}, not {name!r}")
     elevations_deg, firings, min_range, max_range = _MODELS[name]
     elevation, phase = np.meshgrid(
         np.radians(elevations_deg), np.arange(firings) / firings - 0.5, indexing="ij"

@@ -83,17 +83,19 @@ def step(
     points: Float[Array, "*n 3"],
     normals: Float[Array, "*n 3"],
     valid: Bool[Array, "*n"],
+    guess: Float[Array, "4 4"] | None = None,
 ) -> tuple[State, Info]:
     """Registers one scan, given in the sensor frame, and adds it to the map.
 
     A valid point with a zero normal counts as rough: it pulls towards a voxel's mean, weakly.
+    `guess` is previous_from_current from another source; by default the last motion is repeated.
     """
     points, normals, valid = points.reshape(-1, 3), normals.reshape(-1, 3), valid.ravel()
     scan = surfels.from_scan(points, normals, valid, state.voxels.voxel_size / 2, _SURFELS)
     usable = scan.count >= _FEWEST_SURFELS
     scan = scan._replace(count=scan.count * usable)
 
-    predicted = poses.compose(state.pose, state.velocity)
+    predicted = poses.compose(state.pose, state.velocity if guess is None else guess)
     found = track(state.voxels, scan, predicted, state.pose, state.usual_overlap)
     known = state.usual_overlap < _UNKNOWN
     tried = usable & (state.voxels.needed > 0)

@@ -50,6 +50,11 @@ class Fuser:
         pose = (self._anchor_from_world @ world_from_sensor).astype(np.float32)
         self._voxels = _fuse(self._voxels, sample, pose)
 
+    def finished(self) -> list[Submap]:
+        """All submaps."""
+        self.freeze()
+        return self.submaps
+
     def freeze(self) -> None:
         """Moves the open submap, if there is one, to the host."""
         if self._voxels is not None:
@@ -66,8 +71,7 @@ def fused(
     for index, sample in enumerate(samples):
         if sample is not None:
             fuser.add(index, corrected(sample, model), poses[index])
-    fuser.freeze()
-    return merge(fuser.submaps, poses, voxel_size)
+    return merge(fuser.finished(), poses, voxel_size)
 
 
 def merge(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:

@@ -24,6 +24,9 @@ FLAGS = {
     "unconstrained": "left a direction of motion open; the prediction stands along it",
     "not_converged": "did not settle",
     "no_grid": "had no beam grid, so their normals are PCA",
+    "no_wall": "showed no wall that faces the sensor; their poses are predictions",
+    "another_wall": "faced another wall than the scan before; their poses are predictions",
+    "no_objects": "shared no object with the scan before; their motion along the wall is taken as zero",
 }
 
 
@@ -37,7 +40,7 @@ class ScanReport:
       registered: its pose comes from the map; never so for the first.
       overlap: the share of it that fits the map.
       rms: of that share's residuals, in metres.
-      flags: any of `too_few_points`, `lost`, `unconstrained`, `not_converged` and `no_grid`.
+      flags: what went wrong, as the manual lists it.
     """
 
     name: str
@@ -90,12 +93,13 @@ def track_and_fuse(
     chosen: MapSettings,
     model: DepthModel | None,
     progress: Callable[[ScanReport], object] | None,
+    guess: Callable[[Cloud], np.ndarray | None] = lambda _: None,
 ) -> MapResult:
-    """One pass over a recording."""
+    """One pass over a recording. `guess` may know each scan's previous_from_current."""
     prepare = Preparer(chosen)
-    state, fuser, pose = None, None, np.eye(4)
+    state, fuser, pose, motion = None, None, np.eye(4), np.eye(4, dtype=np.float32)
     poses, reports = [], []
-    for index, scan in enumerate(prefetched(map(prepare, clouds))):
+    for index, (scan, hint) in enumerate(prefetched((prepare(c), guess(c)) for c in clouds)):
         if state is None and scan.method is not None:
             chosen = prepare.settings
             state = _init(chosen.voxel_size)
@@ -103,9 +107,12 @@ def track_and_fuse(
         if state is None or fuser is None:
             report = ScanReport(scan.name, scan.returns, False, 0.0, 0.0, ("too_few_points",))
         else:
-            state, info = _step(state, *corrected(scan.sparse, model))
+            state, info = _step(
+                state, *corrected(scan.sparse, model), motion if hint is None else hint
+            )
             info = jax.device_get(info)
-            pose = _rigid(pose @ info.motion)
+            motion = info.motion
+            pose = rigid(pose @ info.motion)
             if scan.dense and info.usable and not info.lost:
                 fuser.add(index, corrected(scan.dense, model), pose)
             report = _report(scan, info, chosen)
@@ -115,10 +122,8 @@ def track_and_fuse(
             progress(report)
     if not poses:
         raise InputError("scans", "there are none")
-    if fuser:
-        fuser.freeze()
     trajectory = np.array(poses)
-    cloud = merge(fuser.submaps if fuser else [], trajectory, chosen.map_voxel_size or 0.0)
+    cloud = merge(fuser.finished() if fuser else [], trajectory, chosen.map_voxel_size or 0.0)
     return MapResult(trajectory, clouds.times, cloud, tuple(reports), chosen)
 
 
@@ -126,7 +131,7 @@ _init = kernel(slam.init)
 _step = kernel(slam.step, donate_argnums=0)
 
 
-def _rigid(pose: np.ndarray) -> np.ndarray:
+def rigid(pose: np.ndarray) -> np.ndarray:
     """Takes float32's rounding out of the rotation."""
     rotation = pose[:3, :3]
     pose[:3, :3] = rotation @ (1.5 * np.eye(3) - 0.5 * rotation.T @ rotation)

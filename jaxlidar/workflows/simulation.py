@@ -6,21 +6,20 @@ import numpy as np
 
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.sim.recording import Recording
-from jaxlidar.sim.sensors import SWEEP_SECONDS
 
 
 def as_clouds(recording: Recording, with_truth: bool = False) -> Iterator[Cloud]:
-    """Organized clouds, with a `time` from the middle of the sweep if the sensor moves in it.
+    """Clouds, with a `time` from the middle of the sweep if the sensor moves in it.
 
     `with_truth` adds the fields `true_range`, `true_nx`, `true_ny` and `true_nz`.
     """
     for index, sweep in enumerate(recording):
         fields = {}
         if recording.settings.sweep_motion:
-            fields["time"] = SWEEP_SECONDS * np.ravel(recording.sensor.phases)
+            fields["time"] = recording.settings.sweep_seconds * np.ravel(recording.sensor.phases)
         if with_truth:
             fields["true_range"] = np.linalg.norm(sweep.true_points, axis=-1).ravel()
             for axis, name in enumerate(("true_nx", "true_ny", "true_nz")):
                 fields[name] = np.ravel(sweep.true_normals[..., axis])
-        shape = (sweep.valid.shape[0], sweep.valid.shape[1])
+        shape = (sweep.valid.shape[0], sweep.valid.shape[1]) if sweep.valid.ndim == 2 else None
         yield Cloud(np.reshape(sweep.points, (-1, 3)), fields, shape=shape, name=f"scan {index}")

@@ -50,4 +50,12 @@ def test_routes_stay_clear_of_the_scene_and_repeat(scene):
 
 
 def test_sensors_have_their_beams():
-    assert [len(sim.make_sensor(name).rays) for name in SENSORS] == [16, 32, 64, 128, 64]
+    assert [len(sim.make_sensor(name).rays) for name in SENSORS] == [
+        16,
+        32,
+        64,
+        128,
+        64,
+        10_000,
+        10_000,
+    ]

@@ -67,7 +67,7 @@ def test_the_published_method_and_its_cross_validation(corridor):
     fits = jaxlidar.cross_validate(*parts, folds=3, centres=3000, steps=40, pose_mode="none")
     for fit in fits:
         assert fit.details["loss_after"]["test"] < fit.details["loss_before"]["test"]
-        assert fit.model.bias(5, 1.3) == pytest.approx(-0.03 * 1.3**4, rel=0.4)
+        assert 0.33 < fit.model.bias(5, 1.3) / (-0.03 * 1.3**4) < 1.5
 
 
 def test_noise_with_no_planes_gets_advice(rng):

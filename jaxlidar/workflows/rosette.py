@@ -1,0 +1,112 @@
+"""Registers a sequence of Livox scans."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlidar import rosette
+from jaxlidar.errors import InputError
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.rosette.pairs import PairResult
+from jaxlidar.settings import MapSettings, RosetteSettings
+from jaxlidar.workflows.fusion import Fuser, merge
+from jaxlidar.workflows.inputs import Clouds, Scans, in_sensor_frame
+from jaxlidar.workflows.normals import padded
+from jaxlidar.workflows.odometry import MapResult, ScanReport, rigid, track_and_fuse
+from jaxlidar.workflows.preparation import Preparer
+from jaxlidar.workflows.runtime import host, kernel, prefetched
+
+_FAILURES = ("no_wall", "another_wall", "no_objects")
+
+
+class PatternTracker:
+    """Algorithm 1 from each scan to the next."""
+
+    def __init__(self) -> None:
+        self._last: Any = None
+        self._radius = 0.0
+
+    def __call__(self, cloud: Cloud) -> PairResult | None:
+        """previous_from_current, on the host; None for the first scan."""
+        points = in_sensor_frame(cloud)[0].points
+        if len(points):
+            x, y, z = points[:: len(points) // 2000 + 1].T
+            with np.errstate(invalid="ignore"):
+                self._radius = np.max(
+                    np.arctan2(np.hypot(y, z), x)[x > 0], initial=max(self._radius, 0.05)
+                )
+        with np.errstate(over="ignore", invalid="ignore"):
+            points, valid = padded(points, least=1 << 15)
+        last = self._last
+        self._last, result = _advance(last, points, valid, min(self._radius, 1.2))
+        return None if last is None else jax.device_get(result)
+
+    def motion(self, cloud: Cloud) -> np.ndarray | None:
+        """The same, where all of the method's assumptions hold."""
+        result = self(cloud)
+        return None if result is None or _failures(result) else np.asarray(result.pose)
+
+
+def register_rosette(
+    scans: Scans,
+    method: str = RosetteSettings.method,
+    *,
+    progress: Callable[[ScanReport], object] | None = None,
+    **settings: Any,
+) -> MapResult:
+    """Poses and a map from Livox scans.
+
+    Args:
+      scans: as `build_map` takes them.
+      method: `pattern` is the paper's; `auto` starts `build_map`'s ICP from that where it holds.
+      progress: called after each scan.
+      **settings: the other fields of `RosetteSettings`.
+    """
+    chosen = vars(RosetteSettings(method=method, **settings)).copy()
+    del chosen["method"]
+    clouds, sizes = Clouds(scans), MapSettings(normals="pca", **chosen)
+    if method == "auto":
+        return track_and_fuse(clouds, sizes, None, progress, PatternTracker().motion)
+    return _by_pattern(clouds, sizes, progress or (lambda _: None))
+
+
+def _by_pattern(
+    clouds: Clouds, settings: MapSettings, progress: Callable[[ScanReport], object]
+) -> MapResult:
+    """Eqs. 8 and 9. Where a step fails, the last motion stands in for what is unknown."""
+    prepare, track, fuser = Preparer(settings), PatternTracker(), None
+    pose, motion, poses, reports = np.eye(4), np.eye(4), [], []
+    for index, (scan, result) in enumerate(prefetched((prepare(c), track(c)) for c in clouds)):
+        flags = () if result is None else _failures(result)
+        if result is not None and flags in ((), ("no_objects",)):
+            motion = host(result.pose)
+        pose = rigid(pose @ motion)
+        if scan.dense is not None:
+            fuser = fuser or Fuser(prepare.settings.map_voxel_size)
+            fuser.add(index, scan.dense, pose)
+        poses.append(pose)
+        reports.append(
+            ScanReport(
+                scan.name, scan.returns, result is not None and not flags, np.nan, np.nan, flags
+            )
+        )
+        progress(reports[-1])
+    if not poses:
+        raise InputError(clouds.name, "there are none")
+    trajectory = np.array(poses)
+    cloud = merge(fuser.finished() if fuser else [], trajectory, prepare.settings.map_voxel_size)
+    return MapResult(trajectory, clouds.times, cloud, tuple(reports), prepare.settings)
+
+
+def _failures(result: PairResult) -> tuple[str, ...]:
+    return tuple(name for name in _FAILURES if getattr(result, name))
+
+
+@kernel
+def _advance(last: Any, points: Any, valid: Any, radius: Any) -> tuple[Any, PairResult]:
+    described = rosette.describe_scan(
+        points, valid & jax.numpy.isfinite(points).all(axis=1), radius
+    )
+    return described, rosette.register_pair(described if last is None else last, described)
