@@ -8,7 +8,7 @@ from setuptools import find_packages, setup
 HERE = Path(__file__).parent
 (VERSION,) = re.findall(r'__version__ = "(.+)"', (HERE / "jaxlidar/version.py").read_text("utf-8"))
 
-BENCH = ["kiss-icp>=1.3", "open3d>=0.19", "small_gicp>=1.0"]
+BENCH = ["kiss-icp>=1.3", "kiss-slam", "open3d>=0.19", "small_gicp>=1.0"]
 DEV = [
     "hypothesis",
     "import-linter",

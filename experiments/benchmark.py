@@ -16,6 +16,7 @@ import numpy as np
 from absl import app, flags
 
 import benchmark_depth
+import benchmark_long
 import benchmark_rosette
 import benchmark_urban
 import common
@@ -118,6 +119,7 @@ TABLES: dict[str, Callable[[Recordings, int], Iterator[common.Row]]] = {
     "calibration": benchmark_depth.rows,
     "urban": benchmark_urban.rows,
     "rosette": benchmark_rosette.rows,
+    "long": benchmark_long.rows,
 }
 
 

@@ -1,5 +1,6 @@
 """The benchmark's part on rosette registration."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,15 +13,20 @@ import rosette_cases
 from jaxlidar.workflows.rosette import PatternTracker
 
 
+def pattern_steps(scans: list[np.ndarray]) -> list[Any]:
+    """Algorithm 1 from each scan to the next."""
+    return list(map(PatternTracker(), map(jaxlidar.Cloud, scans)))
+
+
 def rows(_: Any, repeats: int) -> Iterator[common.Row]:
     """Poses alone, from scans in memory, in the simulated room."""
     for seconds in (0.2, 0.5):
         sweeps = rosette_cases.room(seed=common.SEED.value, sweep_seconds=seconds)
         scans = [np.asarray(sweep.points[sweep.valid], float) for sweep in sweeps]
-        ours = common.warm_median(
-            lambda s=scans: list(map(PatternTracker(), map(jaxlidar.Cloud, s))), repeats
-        )  # type: ignore[misc]
-        theirs = common.warm_median(lambda s=scans: peers.small_gicp_odometry(s, 0.1), repeats)  # type: ignore[misc]
+        ours = common.warm_median(functools.partial(pattern_steps, scans), repeats)
+        theirs = common.warm_median(
+            functools.partial(peers.small_gicp_odometry, scans, 0.1), repeats
+        )
         yield {
             "integration (ms)": 1e3 * seconds,
             "pattern ms a scan": 1e3 * ours / len(scans),

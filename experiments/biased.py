@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxlidar
-from jaxlidar.workflows.views import as_poses
+from jaxlidar.geometry.pose_graph import as_poses
 
 Bias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

@@ -122,3 +122,23 @@ def open3d_fpfh_odometry(scans: Iterable[np.ndarray], voxel_size: float) -> np.n
         return np.array(found.transformation)
 
     return chained(scans, prepare, align)
+
+
+def kiss_slam(
+    scans: Iterable[np.ndarray], voxel_size: float, submap_metres: float
+) -> tuple[np.ndarray, int]:
+    """KISS-SLAM's poses and its number of loops, with its sizes scaled to the scene."""
+    from kiss_slam.config import load_config
+    from kiss_slam.slam import KissSLAM
+
+    config = load_config(None)
+    config.odometry.mapping.voxel_size = voxel_size
+    config.local_mapper.splitting_distance = submap_metres
+    config.local_mapper.voxel_size = min(config.local_mapper.voxel_size, voxel_size)
+    config.loop_closer.detector.density_map_resolution = config.local_mapper.voxel_size
+    slam = KissSLAM(config)
+    for points in scans:
+        slam.process_scan(points, np.array([]))
+    slam.generate_new_node()
+    slam.local_map_graph.erase_last_local_map()
+    return np.array(slam.fine_grained_optimization()[0]), len(slam.closures)

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxlidar
 from jaxlidar.sim.district import District
-from jaxlidar.workflows.urban_published import moved, planar_pose
+from jaxlidar.workflows.host_poses import moved, planar_pose
 
 UTM_FROM_TOWN = planar_pose(0.3, (412_345.0, 5_819_822.0))
 UTM_FROM_TOWN[2, 3] = 40.0

@@ -32,6 +32,14 @@ def setting(default: Any, meaning: str, **limits: Any) -> Any:
     return dataclasses.field(default=default, metadata={"help": meaning, **limits})
 
 
+def _deskew_setting() -> Any:
+    return setting(
+        "times",
+        "undo the motion during a sweep: by the points' times if they have any, by azimuth, or not",
+        choices=("times", "azimuth", "off"),
+    )
+
+
 class Checked:
     """Refuses values outside a field's limits, when a dataclass is made."""
 
@@ -119,6 +127,8 @@ class _Sizes(Checked):
         least=1024,
         most=1 << 22,
     )
+    deskew: str = _deskew_setting()
+    loops: bool = setting(True, "close loops")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -167,6 +177,7 @@ class CalibrationSettings(Checked):
         "one pose correction for each scan, each sequence or all (a mounting error), or none",
         choices=("scan", "sequence", "common", "none"),
     )
+    deskew: str = _deskew_setting()
     patch_size: float | None = setting(
         None, "auto: side of a patch in metres (default: from the ranges)", least=0.01, most=100
     )

@@ -13,17 +13,19 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
     [
         ("urban_registration", [], "mean (m)"),
         ("rosette_registration", [], "ATE (m)"),
+        ("slam_loops", [], "ATE (m)"),
+        ("slam_ablation", [], "adaptive"),
         ("depth_correction", [], "ATE after (mm)"),
         ("normals", [], "at edges (deg)"),
         ("benchmark", ["--parts=normals"], "times faster"),
     ],
 )
 def test_a_quick_run_gives_figures(tmp_path, name, flags, column):
-    if name.endswith("_registration"):
+    if name.endswith(("_registration", "_loops")):
         pytest.importorskip(
             "open3d", reason="Open3D needs libusb, libGL and libEGL", exc_type=ImportError
         )
     script = EXPERIMENTS / f"{name}.py"
     subprocess.run([sys.executable, script, "--quick", f"--out={tmp_path}", *flags], check=True)
     first_table = next(iter(json.loads((tmp_path / "tables.json").read_text()).values()))
-    assert first_table and all(row[column] > 0 for row in first_table)
+    assert first_table and all(float(row[column]) > 0 for row in first_table)

@@ -1,7 +1,10 @@
 """What the commands show on a terminal, and their exit codes."""
 
+import contextlib
+import signal
 import sys
-from collections.abc import Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 DONE, BAD_INPUT, UNTRUSTED, INTERRUPTED = 0, 2, 3, 130
@@ -33,3 +36,28 @@ def progress_bar(total: int | None, unit: str = "scan") -> Any:
     from tqdm import tqdm
 
     return tqdm(total=total, unit=unit, leave=False, disable=None)
+
+
+@contextlib.contextmanager
+def scan_progress(total: int | None) -> Iterator[Callable[[Any], None]]:
+    """A callback for after each scan. A first Ctrl-C waits for it, so that no scan is half added."""
+    pressed: list[int] = []
+
+    def on_signal(number: int, _: Any) -> None:
+        pressed.append(number)
+        if len(pressed) > 1:
+            raise KeyboardInterrupt
+
+    def after_scan(_: Any) -> None:
+        bar.update()
+        if pressed:
+            raise KeyboardInterrupt
+
+    in_main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGINT, on_signal) if in_main else None
+    try:
+        with progress_bar(total) as bar:
+            yield after_scan
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGINT, before)

@@ -3,8 +3,8 @@
 import argparse
 import dataclasses
 
-from jaxlidar.cli.console import DONE, UNTRUSTED, show
-from jaxlidar.cli.map import MAP_FILES, map_with_progress, save_map
+from jaxlidar.cli.console import show
+from jaxlidar.cli.map import MAP_FILES, exit_code, map_with_progress, save_map
 from jaxlidar.cli.output import add_output_flags, output_folder
 
 _BIAS = -0.08  # metres at 80 degrees
@@ -39,4 +39,4 @@ def run(args: argparse.Namespace) -> int:
                 show(
                     f"{degrees:5} deg {1e3 * _BIAS * (degrees / 80) ** 4:14.1f} {found:12.1f} ± {band:.1f}"
                 )
-    return DONE if result.trusted else UNTRUSTED
+    return exit_code(result)

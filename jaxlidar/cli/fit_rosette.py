@@ -23,9 +23,8 @@ def run(args: argparse.Namespace) -> int:
     with output_folder(args, ()) as folder:
         fit = fit_rosette(args.scan, **settings)
         write_result(folder, "fit-rosette", dataclasses.asdict(fit), settings | {"scan": args.scan})
-        print(
-            f"prisms at {fit.prism_hz[0]:+.3f} and {fit.prism_hz[1]:+.3f} Hz, {fit.petals_per_second:.1f} petals a second"
-        )
+        first, second = fit.prism_hz
+        print(f"prisms at {first:+.3f} and {second:+.3f} Hz, {first - second:.1f} petals a second")
         print(
             f"radius {fit.fov_radius_deg:.2f} deg, residual {fit.rms_deg:.3f} deg over {fit.points} points"
         )

@@ -28,6 +28,8 @@ def add_settings(parser: argparse.ArgumentParser, defaults: Any) -> None:
                 whole = field.type in (int, int | None)
                 options |= {"type": int if whole else float, "metavar": "N" if whole else "X"}
         parser.add_argument(_flag(name), help=meaning.replace("%", "%%"), **options)
+        if field.type is bool and default:
+            parser.add_argument(f"--no-{field.name}", help=argparse.SUPPRESS, **options)
         if "_" in name:
             parser.add_argument(f"--{name}", help=argparse.SUPPRESS, **options)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxlidar.cli.calibrate import save_calibration
-from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar, say, show, warn
+from jaxlidar.cli.console import DONE, UNTRUSTED, say, scan_progress, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
 from jaxlidar.cli.scans import add_scans_argument, open_scans
@@ -16,7 +16,7 @@ from jaxlidar.settings import MapSettings
 if TYPE_CHECKING:
     import numpy as np
 
-    from jaxlidar.workflows.odometry import MapResult
+    from jaxlidar.workflows.map_result import MapResult
 
 MAP_FILES = (*POSE_FILES, "map.ply")
 
@@ -53,15 +53,22 @@ def run(args: argparse.Namespace) -> int:
         result = map_with_progress(scans, len(scans), settings | {"model": args.model})
         inputs = {"scans": args.scans, "model": args.model, "reference": args.reference}
         save_map(folder, "map", result, reference, inputs)
-    return DONE if result.trusted else UNTRUSTED
+    return exit_code(result)
 
 
 def map_with_progress(scans: Iterable[Any], count: int, settings: dict[str, Any]) -> "MapResult":
     """`build_map` under a progress bar."""
     from jaxlidar.workflows.mapping import build_map
 
-    with progress_bar(count) as bar:
-        return build_map(scans, progress=lambda _: bar.update(), **settings)
+    with scan_progress(count) as progress:
+        return build_map(scans, progress=progress, keep_partial=True, **settings)
+
+
+def exit_code(result: "MapResult") -> int:
+    """Once the results are saved, raises what stopped the run, if anything did."""
+    if result.stopped_by is not None:
+        raise result.stopped_by
+    return DONE if result.trusted else UNTRUSTED
 
 
 def save_map(
@@ -78,11 +85,14 @@ def save_map(
     from jaxlidar.io import files, poses, results
     from jaxlidar.metrics.trajectory import trajectory_errors
 
-    errors = (
-        None if reference is None else trajectory_errors(result.poses[reference[0]], reference[1])
-    )
+    errors = None
+    if reference is not None and (reached := reference[0] < len(result.poses)).any():
+        errors = trajectory_errors(result.poses[reference[0][reached]], reference[1][reached])
     findings: dict[str, Any] = {
         "trusted": result.trusted,
+        "partial": result.stopped_by is not None,
+        "loop_closures": result.loop_closures,
+        "loops": result.loops,
         "map_points": len(result.cloud),
         "errors": errors,
         "notices": result.notices,
@@ -97,6 +107,10 @@ def save_map(
     warn(result.notices)
     if not result.trusted:
         say("too few scans could be placed: do not rely on these poses or this map")
-    show(f"{len(result.scans)} scans, {len(result.cloud)} map points")
+    show(
+        f"{len(result.scans)} scans, {len(result.cloud)} map points, {result.loop_closures} loop closures"
+    )
+    if result.stopped_by is not None:
+        show("the run stopped early: these results are partial")
     if errors:
         show(f"ATE {errors['ate']:.4f} m over {errors['length']:.1f} m")

@@ -2,9 +2,9 @@
 
 import argparse
 
-from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar
+from jaxlidar.cli.console import scan_progress
 from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.map import MAP_FILES, add_reference_flags, read_reference, save_map
+from jaxlidar.cli.map import MAP_FILES, add_reference_flags, exit_code, read_reference, save_map
 from jaxlidar.cli.output import add_output_flags, output_folder
 from jaxlidar.cli.scans import add_scans_argument, open_scans
 from jaxlidar.settings import RosetteSettings
@@ -23,8 +23,8 @@ def run(args: argparse.Namespace) -> int:
     settings, scans = read_settings(args, RosetteSettings), open_scans(args.scans)
     reference = read_reference(args, scans)
     with output_folder(args, MAP_FILES) as folder:
-        with progress_bar(len(scans)) as bar:
-            result = register_rosette(scans, progress=lambda _: bar.update(), **settings)
+        with scan_progress(len(scans)) as progress:
+            result = register_rosette(scans, progress=progress, keep_partial=True, **settings)
         inputs = {"method": args.method, "scans": args.scans, "reference": args.reference}
         save_map(folder, "register-rosette", result, reference, inputs)
-    return DONE if result.trusted else UNTRUSTED
+    return exit_code(result)

@@ -12,7 +12,7 @@ from jaxlidar.geometry.vectors import dot
 from jaxlidar.geometry.voxel_map import ROUGH, Moments, VoxelMap
 
 _AGREEMENT = 0.7  # least cosine between the normals of a point and of its voxel
-_ROUGH_WORTH = 0.03  # a voxel's mean pulls a little even where its points go on beyond it
+_ROUGH_WORTH = 0.005  # a voxel's mean pulls a little even where its points go on beyond it
 
 
 class Matches(NamedTuple):

@@ -58,8 +58,8 @@ def farthest_wall(image: Image) -> Wall:
     """Tries planes through fixed triples of samples, then fits the farthest well supported one."""
     points, valid = image.points.reshape(-1, 3), image.valid.ravel()
     rng = np.random.default_rng(0)
-    order = rng.permutation(SIZE**2)[: 8 * _SAMPLES]
-    order = jnp.asarray(order)[jnp.nonzero(valid[order], size=_SAMPLES, fill_value=0)[0]]
+    order = jnp.asarray(rng.permutation(SIZE**2)[: 8 * _SAMPLES])
+    order = order[jnp.nonzero(valid[order], size=_SAMPLES, fill_value=0)[0]]
     samples = points[order]
     # Half of the triples come from the far part of the view, where the wall may be a small patch.
     is_far = samples[:, 0] >= 0.8 * jax.lax.top_k(samples[:, 0], 12)[0][-1]

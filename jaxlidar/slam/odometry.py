@@ -8,15 +8,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.errors import InputError
 from jaxlidar.geometry import poses, voxel_map
+from jaxlidar.geometry.registration import no_result
 from jaxlidar.geometry.voxel_map import LEVELS, VoxelMap
 from jaxlidar.slam import surfels
+from jaxlidar.slam.deskewing import deskew
 from jaxlidar.slam.surfels import Surfels
-from jaxlidar.slam.tracking import track
+from jaxlidar.slam.tracking import Track, track
 
 _SURFELS = 4096  # most that one scan adds to the finest level
 _COARSE_SURFELS = (1024, 512)  # and to each coarser one
 _FEWEST_SURFELS = 50
 _LOST_OVERLAP = 0.4  # of the usual
+_BENT = 0.05  # voxels by which a wrong velocity may bend a scan
 _PATIENCE = 3  # lost scans in a row after which the map starts again from the prediction
 _UNKNOWN = 2.0  # a usual overlap that no scan reaches, so that the next one is searched for
 
@@ -84,19 +87,20 @@ def step(
     normals: Float[Array, "*n 3"],
     valid: Bool[Array, "*n"],
     guess: Float[Array, "4 4"] | None = None,
+    phases: Float[Array, "*n"] | None = None,
 ) -> tuple[State, Info]:
     """Registers one scan, given in the sensor frame, and adds it to the map.
 
     A valid point with a zero normal counts as rough: it pulls towards a voxel's mean, weakly.
     `guess` is previous_from_current from another source; by default the last motion is repeated.
+    With `phases`, as `deskew` takes them, the pose is that of phase zero.
     """
     points, normals, valid = points.reshape(-1, 3), normals.reshape(-1, 3), valid.ravel()
-    scan = surfels.from_scan(points, normals, valid, state.voxels.voxel_size / 2, _SURFELS)
-    usable = scan.count >= _FEWEST_SURFELS
-    scan = scan._replace(count=scan.count * usable)
-
-    predicted = poses.compose(state.pose, state.velocity if guess is None else guess)
-    found = track(state.voxels, scan, predicted, state.pose, state.usual_overlap)
+    phases = jnp.zeros(len(points)) if phases is None else jnp.where(valid, phases.ravel(), 0.0)
+    guess = state.velocity if guess is None else guess
+    predicted = poses.compose(state.pose, guess)
+    scan, found = _register(state, points, normals, valid, phases, guess)
+    usable = scan.count > 0
     known = state.usual_overlap < _UNKNOWN
     tried = usable & (state.voxels.needed > 0)
     lost = tried & (found.overlap < _LOST_OVERLAP * jnp.where(known, state.usual_overlap, 0.2))
@@ -116,6 +120,42 @@ def step(
     open_ = jnp.sum(result.unconstrained, dtype=jnp.int32) * registered
     verdict = usable, lost, registered, result.converged, found.searched
     return _follow_sensor(state), Info(motion, *verdict, found.overlap, result.rms, open_)
+
+
+def _register(
+    state: State, points: Array, normals: Array, valid: Array, phases: Array, guess: Array
+) -> tuple[Surfels, Track]:
+    """Deskews by the guess and tracks; then again by the motion found, while that differs enough."""
+    size, reach = state.voxels.voxel_size, jnp.max(jnp.abs(phases))
+
+    def attempt(carry: tuple) -> tuple:
+        _, before, motion, _, tries = carry
+        scan = surfels.from_scan(
+            *deskew(points, normals, phases, motion), valid, size / 2, _SURFELS
+        )
+        scan = scan._replace(count=scan.count * (scan.count >= _FEWEST_SURFELS))
+        usual = jnp.where(
+            tries > 0, jnp.minimum(state.usual_overlap, before.overlap), state.usual_overlap
+        )
+        found = track(state.voxels, scan, poses.compose(state.pose, motion), state.pose, usual)
+        better = poses.compose(poses.invert(state.pose), found.result.pose)
+        change = better - motion
+        bent = reach * (
+            jnp.linalg.norm(change[:3, 3]) + 15 * size * jnp.linalg.norm(change[:3, :3])
+        )
+        found = found._replace(searched=found.searched | before.searched)
+        return scan, found, better, (bent > _BENT * size) & (tries < 2), tries + 1
+
+    nothing = Surfels(jnp.zeros((_SURFELS, 3)), jnp.zeros((_SURFELS, 3)), jnp.int32(0))
+    start = (
+        nothing,
+        Track(no_result(guess), jnp.zeros(()), jnp.array(False)),
+        guess,
+        jnp.array(True),
+        jnp.int32(0),
+    )
+    scan, found, *_ = jax.lax.while_loop(lambda carry: carry[3], attempt, start)
+    return scan, found
 
 
 def _integrate(state: State, scan: Surfels) -> State:

@@ -32,18 +32,18 @@ def from_scan(
     """Averages the points and normals in each voxel, and keeps at most `most`, evenly spread."""
     voxels = voxel_map.empty(len(points), size, covariances=False)
     voxels, _ = voxel_map.add(voxels, points, valid, normals)
-    rows, count = spread(voxels.needed, most)
+    rows, count = _spread(voxels.needed, most)
     patches = voxel_map.moments(voxels, rows)
     return Surfels(*stored((patches.means, patches.normals)), count)
 
 
 def thinned(surfels: Surfels, most: int) -> Surfels:
     """At most `most` of the surfels, evenly spread."""
-    rows, count = spread(surfels.count, most)
+    rows, count = _spread(surfels.count, most)
     return Surfels(surfels.points[rows], surfels.normals[rows], count)
 
 
-def spread(available: Array, most: int) -> tuple[Array, Array]:
+def _spread(available: Array, most: int) -> tuple[Array, Array]:
     """`most` row numbers spread over the first `available`, and how many of them count."""
     stride = jnp.maximum(available / most, 1.0)
     return (jnp.arange(most) * stride).astype(jnp.int32), jnp.minimum(available, most)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxlidar.geometry import poses, voxel_map
 from jaxlidar.geometry.registration import IcpResult, icp, no_result
+from jaxlidar.geometry.vectors import dot
 from jaxlidar.geometry.voxel_map import LEVELS, VoxelMap
 from jaxlidar.settings import IcpSettings
 from jaxlidar.slam.surfels import Surfels, thinned
@@ -61,6 +62,7 @@ def track(
         _, searching, _ = carry
         start = _best_start(voxels, coarse, guesses, jnp.where(searching, len(guesses), 1))
         result = icp(fine.points, fine.valid, voxels, start, normals=fine.normals, settings=_FINE)
+        result = _held_to(predicted, result)
         overlap = result.inliers / jnp.maximum(fine.count, 1)
         surprise = jnp.linalg.norm(result.pose[:3, 3] - predicted[:3, 3])
         suspect = overlap < _SUSPECT_OVERLAP * usual_overlap
@@ -71,6 +73,14 @@ def track(
     worthwhile = (scan.count > 0) & (voxels.needed > 0)
     start = nothing, usual_overlap > 1, worthwhile
     return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[0]
+
+
+def _held_to(predicted: Array, result: IcpResult) -> IcpResult:
+    """Takes back any slide that a coarse level made along a line which the finest leaves open."""
+    lines = result.directions[:, :3]
+    is_slide = result.unconstrained & (dot(lines, lines) > 0.9)
+    slid = is_slide * dot(lines, result.pose[:3, 3] - predicted[:3, 3])
+    return result._replace(pose=result.pose.at[:3, 3].add(-jnp.sum(slid[:, None] * lines, axis=0)))
 
 
 def _best_start(voxels: VoxelMap, scan: Surfels, guesses: Array, count: Array) -> Array:

@@ -19,9 +19,10 @@ from jaxlidar.workflows.fit_patches import fit_patches
 from jaxlidar.workflows.fusion import fused
 from jaxlidar.workflows.inputs import Clouds, Scans
 from jaxlidar.workflows.odometry import track_and_fuse
-from jaxlidar.workflows.preparation import Preparer
+from jaxlidar.workflows.preparation import Preparer, straightened
 from jaxlidar.workflows.preparation import corrected as apply_model
 from jaxlidar.workflows.runtime import prefetched
+from jaxlidar.workflows.sweeps import velocities
 from jaxlidar.workflows.views import Fit, Views
 
 MOST_SCANS = 500  # in the joint problem; the poses of the others follow their neighbours'
@@ -127,7 +128,7 @@ def calibrate(
         raise InputError(
             "params", "go with a model that is a function, and such a model needs them"
         )
-    sequences, sizes = load_sequences(scans, poses, progress)
+    sequences, sizes = load_sequences(scans, poses, progress, chosen.deskew)
     if not set(validation) < set(range(len(sequences))):
         raise InputError("validation", f"must be some but not all of {len(sequences)} sequences")
     views = joined([sequence.views for sequence in sequences])
@@ -157,7 +158,7 @@ def cross_validate(
     Returns each split's `model`, and `details` with its train, validation and test losses.
     """
     chosen = CalibrationSettings(method="published", **settings)
-    sequences, _ = load_sequences(scans, poses, lambda: None)
+    sequences, _ = load_sequences(scans, poses, lambda: None, chosen.deskew)
     if not 3 <= folds <= len(sequences):
         raise InputError("folds", f"must be from 3 to the number of sequences, {len(sequences)}")
     views, model = joined([s.views for s in sequences]), MODELS.get(chosen.model, polynomial)
@@ -172,7 +173,7 @@ def cross_validate(
 
 
 def load_sequences(
-    scans: Any, poses: Any, progress: Callable[[], object]
+    scans: Any, poses: Any, progress: Callable[[], object], deskew: str = MapSettings.deskew
 ) -> tuple[list[SequenceResult], Any]:
     """Each recording's samples and initial poses, and the sizes that suit them."""
     several = isinstance(scans, list | tuple) and len(scans) > 0 and not _is_scan(scans[0])
@@ -182,22 +183,26 @@ def load_sequences(
         raise InputError(
             "poses", f"must be a list with one entry for each of {len(recordings)} sequences"
         )
-    prepare, results = Preparer(MapSettings(scan_points=_SCAN_POINTS)), []
+    sizes, results = MapSettings(scan_points=_SCAN_POINTS, deskew=deskew), []
     most = max(MOST_SCANS // len(recordings), 2)
     for clouds, source in zip(recordings, given, strict=True):
-        rows, initial = _initial_poses(clouds, source, progress)
+        rows, initial = _initial_poses(clouds, source, progress, deskew)
         used = np.unique(np.linspace(0, len(rows) - 1, most).round().astype(int))
-        samples = []
-        for scan in prefetched(map(prepare, clouds.some(rows[used]))):
-            samples.append(jax.device_get(scan.dense))
+        times = None if clouds.times is None else clouds.times[rows]
+        prepare, samples = Preparer(sizes, clouds.times), []
+        motions = velocities(initial, rows if times is None else times)[used]
+        for scan, motion in zip(
+            prefetched(map(prepare, clouds.some(rows[used]))), motions, strict=True
+        ):
+            samples.append(jax.device_get(straightened(scan, motion)))
             progress()
+        sizes = prepare.settings
         good = [k for k, sample in enumerate(samples) if sample is not None]
         if not good:
             raise InputError(clouds.name, "has no scan with enough points")
         views = Views([samples[k] for k in good], initial[used[good]], np.zeros(len(good), int))
-        times = None if clouds.times is None else clouds.times[rows]
         results.append(SequenceResult(initial, initial, rows, times, views, used[good]))
-    return results, prepare.settings
+    return results, sizes
 
 
 def joined(parts: Sequence[Views]) -> Views:
@@ -214,7 +219,7 @@ def _is_scan(item: Any) -> bool:
 
 
 def _initial_poses(
-    clouds: Clouds, source: Any, progress: Callable[[], object]
+    clouds: Clouds, source: Any, progress: Callable[[], object], deskew: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which scans have a pose, and those poses."""
     if isinstance(source, str | os.PathLike):
@@ -222,7 +227,9 @@ def _initial_poses(
     if hasattr(source, "ids"):
         return poses_for(source, clouds.names, clouds.times)
     if source is None:
-        source = track_and_fuse(clouds, MapSettings(), None, lambda _: progress()).poses
+        source = track_and_fuse(
+            clouds, MapSettings(deskew=deskew), None, lambda _: progress()
+        ).poses
     poses = np.asarray(source, float)
     if poses.shape != (len(clouds), 4, 4) or not np.isfinite(poses).all():
         raise InputError("poses", f"must be finite and ({len(clouds)}, 4, 4), not {poses.shape}")

@@ -14,10 +14,14 @@ from jaxlidar.geometry.vectors import unit
 from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.workflows.depth_model import DepthModel
+from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.preparation import Sample, corrected
 from jaxlidar.workflows.runtime import kernel
 
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
+_SUBMAP_VOXELS = 30  # of the odometry, from a submap's first scan to its last
+_MERGED_AT_ONCE = 2_000_000
+_MERGE_TILE = 64  # voxels
 
 
 class Submap(NamedTuple):
@@ -33,16 +37,19 @@ class Submap(NamedTuple):
 class Fuser:
     """Averages registered scans into voxels, one submap at a time."""
 
-    def __init__(self, voxel_size: float) -> None:
+    def __init__(self, voxel_size: float, odometry_voxel_size: float = np.inf) -> None:
         self.submaps: list[Submap] = []
-        self._size = voxel_size
+        self._size, self._longest = voxel_size, _SUBMAP_VOXELS * odometry_voxel_size
         self._voxels: VoxelMap | None = None
         self._anchor, self._anchor_from_world = 0, np.eye(4)
 
     def add(self, index: int, sample: Sample, world_from_sensor: np.ndarray) -> None:
-        """Adds scan `index`, first starting a new submap if it might not fit in this one."""
+        """Adds scan `index`, first starting a new submap if this one is full or far."""
         capacity = _SCANS_OF_ROOM * len(sample.valid)
-        if self._voxels and jax.device_get(self._voxels.needed) + len(sample.valid) > capacity:
+        away = np.linalg.norm((self._anchor_from_world @ world_from_sensor)[:3, 3]) > self._longest
+        if self._voxels and (
+            away or jax.device_get(self._voxels.needed) + len(sample.valid) > capacity
+        ):
             self.freeze()
         if self._voxels is None:
             self._voxels = _empty(capacity, self._size)
@@ -75,13 +82,48 @@ def fused(
 
 
 def merge(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:
-    """One cloud with a point for each surface in each voxel, and fields `count` and `rough`."""
+    """One cloud with a point for each surface in each voxel, and fields `count` and `rough`.
+
+    It may empty `submaps`, to save memory.
+    """
     if not any(len(submap.points) for submap in submaps):
         return Cloud(np.zeros((0, 3)), normals=np.zeros((0, 3), np.float32), name="map")
-    anchors = [world_from_scans[submap.anchor] for submap in submaps]
-    pairs = list(zip(anchors, submaps, strict=True))
-    points = np.hstack([pose[:3, :3] @ part.points.T + pose[:3, 3:] for pose, part in pairs])
-    normals = np.hstack([np.float32(pose[:3, :3]) @ part.normals.T for pose, part in pairs])
+    passes = sum(len(submap.points) for submap in submaps) // _MERGED_AT_ONCE + 1
+    if passes == 1:
+        return _merged(submaps, world_from_scans, voxel_size)
+
+    # A long run is merged a share of its tiles at a time, so that little is in float64 at once.
+    shares = []
+    for submap in submaps:
+        world = moved(world_from_scans[submap.anchor], submap.points)
+        tiles = np.floor(world[:, :2] / voxel_size).astype(int) // _MERGE_TILE
+        shares.append((tiles @ (1, 7919) % passes).astype(np.uint16))
+    parts = []
+    for share in range(passes):
+        rows = (np.flatnonzero(own == share) for own in shares)
+        some = [
+            Submap(s.anchor, *(a[r] for a in s[1:]))
+            for s, r in zip(submaps, rows, strict=True)
+            if len(r)
+        ]
+        parts += [_merged(some, world_from_scans, voxel_size)] if some else []
+    submaps.clear()
+    fields = {key: np.concatenate([part.fields[key] for part in parts]) for key in parts[0].fields}
+    points, normals = (
+        np.concatenate([getattr(p, key) for p in parts]) for key in ("points", "normals")
+    )
+    return Cloud(points, fields, normals, name="map")
+
+
+def _merged(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:
+    pairs = [(world_from_scans[submap.anchor], submap) for submap in submaps]
+    points = np.hstack([moved(pose, part.points).T for pose, part in pairs])
+    normals = np.hstack(
+        [
+            pose[:3, :3].astype(np.float32) @ part.normals.T.astype(np.float32)
+            for pose, part in pairs
+        ]
+    )
     weights = np.concatenate([part.weights for part in submaps])
     rough = np.concatenate([part.rough for part in submaps])
 
@@ -119,4 +161,10 @@ def _fuse(voxels: VoxelMap, sample: Sample, pose: Array) -> VoxelMap:
 @kernel
 def _contents(voxels: VoxelMap) -> tuple[Array, ...]:
     held = voxel_map.moments(voxels)
-    return voxels.needed, held.means, held.normals, held.weights, voxels.table.keys[:, 3] == ROUGH
+    return (
+        voxels.needed,
+        held.means,
+        held.normals.astype(jnp.float16),
+        held.weights,
+        voxels.table.keys[:, 3] == ROUGH,
+    )

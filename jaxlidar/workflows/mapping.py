@@ -10,9 +10,11 @@ from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth_model import DepthModel, as_model
 from jaxlidar.workflows.fusion import fused
 from jaxlidar.workflows.inputs import Clouds, Scans
-from jaxlidar.workflows.odometry import MapResult, ScanReport, track_and_fuse
-from jaxlidar.workflows.preparation import Preparer
+from jaxlidar.workflows.map_result import MapResult, ScanReport
+from jaxlidar.workflows.odometry import track_and_fuse
+from jaxlidar.workflows.preparation import Preparer, straightened
 from jaxlidar.workflows.runtime import prefetched
+from jaxlidar.workflows.sweeps import velocities
 
 
 def build_map(
@@ -20,6 +22,7 @@ def build_map(
     *,
     model: DepthModel | PathLike | None = None,
     progress: Callable[[ScanReport], object] | None = None,
+    keep_partial: bool = False,
     **settings: Any,
 ) -> MapResult:
     """Maps a recording.
@@ -28,26 +31,42 @@ def build_map(
       scans: a folder, a glob, or an iterable of files, clouds or arrays, each in the sensor frame.
       model: a bias model, or its file, to correct the scans with.
       progress: called after each scan.
+      keep_partial: at a bad scan or Ctrl-C, return what there is so far, with `stopped_by` set.
       **settings: the fields of `MapSettings`.
     """
     chosen, clouds = MapSettings(**settings), Clouds(scans)
     if chosen.refine and model is not None:
         raise InputError("refine", "fits a model of its own, so it cannot be given one")
     clouds = clouds.repeatable() if chosen.refine else clouds
-    result = track_and_fuse(clouds, chosen, None if model is None else as_model(model), progress)
-    return _refined(result, clouds) if chosen.refine and result.trusted else result
+    result = track_and_fuse(
+        clouds,
+        chosen,
+        None if model is None else as_model(model),
+        progress,
+        keep_partial=keep_partial,
+    )
+    return (
+        _refined(result, clouds)
+        if chosen.refine and result.trusted and not result.stopped_by
+        else result
+    )
 
 
 def _refined(result: MapResult, clouds: Clouds) -> MapResult:
     """Calibrates on the run, and fuses every scan again with the model and poses found."""
     from jaxlidar.workflows.calibration import calibrate  # optax is slow to import
 
-    calibration, prepare = calibrate(clouds, result.poses), Preparer(result.settings)
+    calibration = calibrate(clouds, result.poses, deskew=result.settings.deskew)
     if calibration.trusted:
-        scans = zip(prefetched(map(prepare, clouds)), result.scans, strict=True)
-        samples = (None if "lost" in report.flags else scan.dense for scan, report in scans)
-        cloud = fused(
-            samples, calibration.poses, prepare.settings.map_voxel_size, calibration.model
+        prepare, motions = (
+            Preparer(result.settings, clouds.times),
+            velocities(calibration.poses, clouds.times),
         )
+        scans = zip(prefetched(map(prepare, clouds)), motions, result.scans, strict=True)
+        samples = (
+            None if "lost" in r.flags else straightened(s, motion, calibration.model)
+            for s, motion, r in scans
+        )
+        cloud = fused(samples, calibration.poses, prepare.settings.map_voxel_size, None)
         result = dataclasses.replace(result, poses=calibration.poses, cloud=cloud)
     return dataclasses.replace(result, calibration=calibration)

@@ -13,11 +13,12 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.grid import BeamGrid, recover_grid
 from jaxlidar.normals import GRID_METHODS, voxel_normals
 from jaxlidar.settings import MapSettings
-from jaxlidar.slam.surfels import spread
+from jaxlidar.slam import deskew
 from jaxlidar.workflows.depth_model import DepthModel
 from jaxlidar.workflows.inputs import in_sensor_frame, require_sensor_frame
 from jaxlidar.workflows.normals import gathered, round_up
 from jaxlidar.workflows.runtime import kernel
+from jaxlidar.workflows.sweeps import SweepClock
 
 _FEWEST_POINTS = 200
 _ODOMETRY_POINTS = 8192
@@ -44,6 +45,7 @@ class Prepared(NamedTuple):
       method: of its normals; None if it has too few points for any.
       dense: its sample for the map; None with `method`.
       sparse: its sample for the odometry, which has one size for every sensor.
+      phases: of the points of both samples, if the scan is to be deskewed.
     """
 
     name: str
@@ -51,6 +53,7 @@ class Prepared(NamedTuple):
     method: str | None
     dense: Sample | None
     sparse: Sample
+    phases: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class Preparer:
@@ -60,7 +63,8 @@ class Preparer:
       settings: with the sizes filled in from the first scan that has enough points.
     """
 
-    def __init__(self, settings: MapSettings) -> None:
+    def __init__(self, settings: MapSettings, stamps: np.ndarray | None = None) -> None:
+        self._clock = SweepClock(settings.deskew, stamps)
         self.settings: Any = settings
         self._shape = (0, 0)
 
@@ -85,15 +89,22 @@ class Preparer:
 
         grid = None if settings.normals == "pca" else recover_grid(cloud)
         if grid is None:
-            index = _choose(distances, settings.scan_points)
-            points = gathered(cloud.points, index)
-            samples = _with_voxel_normals(points, index >= 0, settings.voxel_size)
-            return Prepared(cloud.name, returns, "pca", *samples)
-        index = self._padded(grid)
-        points, in_cells = gathered(cloud.points, index), distances.take(index)
-        cells = _choose(in_cells.ravel(), settings.scan_points)
-        samples = _with_grid_normals(points, in_cells > 0, cells, settings.normals)
-        return Prepared(cloud.name, returns, settings.normals, *samples)
+            rows, method = _choose(distances, settings.scan_points), "pca"
+            thinned = _spread(rows)
+            dense, sparse = _with_voxel_normals(
+                gathered(cloud.points, rows), rows >= 0, thinned, settings.voxel_size
+            )
+        else:
+            index, method = self._padded(grid), settings.normals
+            points, in_cells = gathered(cloud.points, index), distances.take(index)
+            cells = _choose(in_cells.ravel(), settings.scan_points)
+            rows, thinned = index.ravel()[cells], _spread(cells)
+            dense, sparse = _with_grid_normals(points, in_cells > 0, cells, thinned, method)
+        phases = self._clock.phases(cloud, min(grid.shape[1] / grid.turn, 1) or 1 if grid else 1)
+        if phases is None:
+            return Prepared(cloud.name, returns, method, dense, sparse)
+        phases = phases[rows].astype(np.float32)
+        return Prepared(cloud.name, returns, method, dense, sparse, (phases, phases[thinned]))
 
     def _padded(self, grid: BeamGrid) -> np.ndarray:
         """The grid's index, with its columns thinned, in a shape that rarely has to grow."""
@@ -114,6 +125,24 @@ class Preparer:
 def corrected(sample: Sample, model: DepthModel | None) -> Sample:
     """The sample with a model's bias removed."""
     return sample if model is None or model.is_zero else _corrected(sample, model)
+
+
+def straightened(
+    scan: Prepared, velocity: np.ndarray, model: DepthModel | None = None
+) -> Sample | None:
+    """The dense sample, corrected by `model` and deskewed by the motion over one interval."""
+    if scan.dense is None:
+        return None
+    sample = corrected(scan.dense, model)
+    if scan.phases is None:
+        return sample
+    points, normals = _deskew(
+        sample.points, sample.normals, scan.phases[0], velocity.astype(np.float32)
+    )
+    return Sample(points, normals, sample.valid)
+
+
+_deskew = kernel(deskew)
 
 
 @kernel
@@ -147,22 +176,31 @@ def _choose(distances: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([chosen, np.full(count - len(chosen), -1)], dtype=np.int32)
 
 
-@functools.partial(kernel, static_argnums=3)
+def _spread(chosen: np.ndarray) -> np.ndarray:
+    """The places in a dense sample of the odometry's points, padded with -1."""
+    count = np.count_nonzero(chosen >= 0)
+    places = (np.arange(_ODOMETRY_POINTS) * max(count / _ODOMETRY_POINTS, 1)).astype(np.int32)
+    return np.where(places < count, places, np.int32(-1))
+
+
+@functools.partial(kernel, static_argnums=4)
 def _with_grid_normals(
-    points: Array, valid: Array, cells: Array, method: str
+    points: Array, valid: Array, cells: Array, thinned: Array, method: str
 ) -> tuple[Sample, Sample]:
     normals = GRID_METHODS[method](points, valid).normals
-    points, normals = (jnp.take(a.reshape(-1, 3), cells, 0, mode="clip") for a in (points, normals))
-    return _dense_and_sparse(Sample(points, normals, cells >= 0))
+    dense = _taken(points.reshape(-1, 3), normals.reshape(-1, 3), cells)
+    return dense, _taken(dense.points, dense.normals, thinned)
 
 
 @kernel
-def _with_voxel_normals(points: Array, valid: Array, voxel_size: Array) -> tuple[Sample, Sample]:
+def _with_voxel_normals(
+    points: Array, valid: Array, thinned: Array, voxel_size: Array
+) -> tuple[Sample, Sample]:
     normals = voxel_normals(points, valid, voxel_size / 2).normals
-    return _dense_and_sparse(Sample(points, normals, valid))
+    return Sample(points, normals, valid), _taken(points, normals, thinned)
 
 
-def _dense_and_sparse(dense: Sample) -> tuple[Sample, Sample]:
-    rows, count = spread(jnp.sum(dense.valid), _ODOMETRY_POINTS)
-    used = jnp.arange(_ODOMETRY_POINTS) < count
-    return dense, Sample(dense.points[rows], dense.normals[rows], used)
+def _taken(points: Array, normals: Array, rows: Array) -> Sample:
+    return Sample(
+        jnp.take(points, rows, 0, mode="clip"), jnp.take(normals, rows, 0, mode="clip"), rows >= 0
+    )

@@ -12,9 +12,11 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.rosette.pairs import PairResult
 from jaxlidar.settings import MapSettings, RosetteSettings
 from jaxlidar.workflows.fusion import Fuser, merge
+from jaxlidar.workflows.host_poses import rigid
 from jaxlidar.workflows.inputs import Clouds, Scans, in_sensor_frame
+from jaxlidar.workflows.map_result import MapResult, ScanReport
 from jaxlidar.workflows.normals import padded
-from jaxlidar.workflows.odometry import MapResult, ScanReport, rigid, track_and_fuse
+from jaxlidar.workflows.odometry import stopping, track_and_fuse
 from jaxlidar.workflows.preparation import Preparer
 from jaxlidar.workflows.runtime import host, kernel, prefetched
 
@@ -54,6 +56,7 @@ def register_rosette(
     method: str = RosetteSettings.method,
     *,
     progress: Callable[[ScanReport], object] | None = None,
+    keep_partial: bool = False,
     **settings: Any,
 ) -> MapResult:
     """Poses and a map from Livox scans.
@@ -62,42 +65,48 @@ def register_rosette(
       scans: as `build_map` takes them.
       method: `pattern` is the paper's; `auto` starts `build_map`'s ICP from that where it holds.
       progress: called after each scan.
+      keep_partial: as in `build_map`.
       **settings: the other fields of `RosetteSettings`.
     """
     chosen = vars(RosetteSettings(method=method, **settings)).copy()
     del chosen["method"]
     clouds, sizes = Clouds(scans), MapSettings(normals="pca", **chosen)
     if method == "auto":
-        return track_and_fuse(clouds, sizes, None, progress, PatternTracker().motion)
-    return _by_pattern(clouds, sizes, progress or (lambda _: None))
+        return track_and_fuse(clouds, sizes, None, progress, PatternTracker().motion, keep_partial)
+    return _by_pattern(clouds, sizes, progress or (lambda _: None), keep_partial)
 
 
 def _by_pattern(
-    clouds: Clouds, settings: MapSettings, progress: Callable[[ScanReport], object]
+    clouds: Clouds,
+    settings: MapSettings,
+    progress: Callable[[ScanReport], object],
+    keep_partial: bool,
 ) -> MapResult:
     """Eqs. 8 and 9. Where a step fails, the last motion stands in for what is unknown."""
     prepare, track, fuser = Preparer(settings), PatternTracker(), None
-    pose, motion, poses, reports = np.eye(4), np.eye(4), [], []
-    for index, (scan, result) in enumerate(prefetched((prepare(c), track(c)) for c in clouds)):
-        flags = () if result is None else _failures(result)
-        if result is not None and flags in ((), ("no_objects",)):
-            motion = host(result.pose)
-        pose = rigid(pose @ motion)
-        if scan.dense is not None:
-            fuser = fuser or Fuser(prepare.settings.map_voxel_size)
-            fuser.add(index, scan.dense, pose)
-        poses.append(pose)
-        reports.append(
-            ScanReport(
-                scan.name, scan.returns, result is not None and not flags, np.nan, np.nan, flags
+    pose, motion, poses, reports = np.eye(4), np.eye(4), list[np.ndarray](), []
+    with stopping(poses, keep_partial) as stops:
+        for index, (scan, result) in enumerate(prefetched((prepare(c), track(c)) for c in clouds)):
+            flags = () if result is None else _failures(result)
+            if result is not None and flags in ((), ("no_objects",)):
+                motion = host(result.pose)
+            pose = rigid(pose @ motion)
+            if scan.dense is not None:
+                fuser = fuser or Fuser(prepare.settings.map_voxel_size)
+                fuser.add(index, scan.dense, pose)
+            poses.append(pose)
+            reports.append(
+                ScanReport(
+                    scan.name, scan.returns, result is not None and not flags, np.nan, np.nan, flags
+                )
             )
-        )
-        progress(reports[-1])
+            progress(reports[-1])
     if not poses:
         raise InputError(clouds.name, "there are none")
     trajectory = np.array(poses)
     cloud = merge(fuser.finished() if fuser else [], trajectory, prepare.settings.map_voxel_size)
-    return MapResult(trajectory, clouds.times, cloud, tuple(reports), prepare.settings)
+    times = None if clouds.times is None else clouds.times[: len(poses)]
+    return MapResult(trajectory, times, cloud, tuple(reports), prepare.settings, (), *stops)
 
 
 def _failures(result: PairResult) -> tuple[str, ...]:

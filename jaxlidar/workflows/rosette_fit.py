@@ -94,10 +94,11 @@ def fit_rosette(scan: Scan, **settings: Any) -> RosetteFit:
             else None
         )
         if found is not None:
+            pulse = np.cumsum(fresh) - 1
             fits.append(
                 _fit(
                     rays,
-                    timing.Timing(*(a[np.cumsum(fresh) - 1] for a in found[:2]), found.axis),
+                    timing.Timing(found.samples[pulse], found.restarts[pulse], found.axis),
                     rate,
                     "recovered",
                 )

@@ -11,6 +11,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import UrbanSettings
 from jaxlidar.workflows import urban_published
+from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.inputs import Scan, one_cloud
 from jaxlidar.workflows.survey import Survey
 from jaxlidar.workflows.urban_auto import Candidate, Local
@@ -96,7 +97,7 @@ def register_urban(
     prepared = np.eye(4)
     prepared[:3, :3], prepared[:3, 3] = turn, -turn @ centre
     points, position = (
-        urban_published.moved(prepared, points),
+        moved(prepared, points),
         guess[:3] @ (*centre, 1) - survey.origin,
     )
     described, runner_up = Local(points, chosen), None
@@ -120,7 +121,7 @@ def register_urban(
             np.eye(4) if initial is not None else best.pose * (1, 1, 1, 0) + np.diag([0, 0, 0, 1])
         )
         refine = urban_published.by_points if method == "icp3d" else urban_published.by_edges
-        refined = refine(urban_published.moved(start, points), position, survey, chosen)
+        refined = refine(moved(start, points), position, survey, chosen)
         best, flags = described.judged(survey, refined.pose @ start), flags + refined.flags
         gravity = None if refined.gravity is None else refined.gravity @ start[:3, :3]
 
@@ -147,7 +148,7 @@ def placed(cloud: Cloud, pose: np.ndarray, wkt: str) -> Cloud:
     fields = {name: values[valid] for name, values in cloud.fields.items()}
     metadata = {"crs": wkt, "las_header": cloud.metadata.get("las_header")}
     return Cloud(
-        urban_published.moved(pose, cloud.points[valid]),
+        moved(pose, cloud.points[valid]),
         fields,
         normals,
         None,

@@ -13,10 +13,10 @@ from jaxlidar.settings import IcpSettings, UrbanSettings
 from jaxlidar.urban import relief, search
 from jaxlidar.urban.gravity import ground_aided_gravity
 from jaxlidar.urban.search import Placement
+from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
 from jaxlidar.workflows.normals import padded
 from jaxlidar.workflows.runtime import host, kernel
 from jaxlidar.workflows.survey import Survey
-from jaxlidar.workflows.urban_published import levelling, moved, planar_pose
 
 _VOXEL = 1.25  # metres; holds a dozen airborne points
 _POINTS, _VOXELS = 32768, 8192  # for a single scan; a larger cloud gets more

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxlidar import urban
 from jaxlidar.geometry import registration, voxel_map
 from jaxlidar.settings import IcpSettings, UrbanSettings
 from jaxlidar.urban.relief import ground_offset, make_relief
+from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
 from jaxlidar.workflows.normals import local_planes, padded
 from jaxlidar.workflows.runtime import host, kernel
 from jaxlidar.workflows.survey import Survey, downsampled, inside
@@ -27,26 +27,6 @@ class Refined(NamedTuple):
     pose: np.ndarray
     gravity: np.ndarray | None
     flags: tuple[str, ...]
-
-
-def levelling(gravity: np.ndarray) -> np.ndarray:
-    """The pose of the least turn that makes `gravity` point down."""
-    pose = np.eye(4)
-    pose[:3, :3] = Rotation.align_vectors([0, 0, -1], gravity)[0].as_matrix()
-    return pose
-
-
-def planar_pose(heading: float, position: Any) -> np.ndarray:
-    """A turn about z, then a shift in x and y."""
-    pose = np.eye(4)
-    pose[:2, :2] = (np.cos(heading), -np.sin(heading)), (np.sin(heading), np.cos(heading))
-    pose[:2, 3] = position[:2]
-    return pose
-
-
-def moved(pose: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Points in the pose's target frame."""
-    return (pose[:3, :3] @ points.T + pose[:3, 3:]).T  # this way round, columns stay contiguous
 
 
 def by_edges(

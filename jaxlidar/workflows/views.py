@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxlidar.depth.models import Model
+from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.workflows.depth_model import DepthModel
 
 
@@ -44,14 +44,6 @@ NO_PLANES = (
     "no planes that several scans share: check that the poses belong to these scans, and record "
     "large flat surfaces, such as a corridor's walls, from several places"
 )
-
-
-def as_poses(corrections: np.ndarray) -> np.ndarray:
-    """[Exp(w), t] in float64, for rows of (t, w)."""
-    result = np.tile(np.eye(4), (len(corrections), 1, 1))
-    result[:, :3, :3] = Rotation.from_rotvec(np.float64(corrections[:, 3:])).as_matrix()
-    result[:, :3, 3] = corrections[:, :3]
-    return result
 
 
 def corrected_poses(poses: np.ndarray, corrections: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import pytest
 from jaxlidar import depth
 from jaxlidar.depth import curvature, evidence, losses, patch_set, patches
 from jaxlidar.depth.optimize import pose_groups
-from jaxlidar.workflows.views import as_poses
+from jaxlidar.geometry.pose_graph import as_poses
 
 SIZE, GROUPS, MODEL = 1.0, np.array([-1, 0, 1]), depth.scaled_polynomial
 entries_of = jax.jit(patches.scan_entries, static_argnums=(7, 8))

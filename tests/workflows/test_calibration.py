@@ -6,10 +6,10 @@ import pytest
 import biased
 import jaxlidar
 from jaxlidar import DepthModel, InputError, depth, sim
+from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, distance_to_reference, map_quality
 from jaxlidar.workflows import calibration
-from jaxlidar.workflows.views import as_poses
 
 
 @pytest.fixture(scope="module")

@@ -22,7 +22,8 @@ from jaxlidar.metrics import ate
 )
 def test_real_recordings_are_within_2_cm_of_kiss_icps_best(data, name, folder, kiss_icp):
     result = jaxlidar.build_map(data / name / folder)
-    assert ate(result.poses, read_poses(data / name / "poses.txt").poses) <= kiss_icp + 0.02
+    error = ate(result.poses, read_poses(data / name / "poses.txt").poses)
+    assert error <= (kiss_icp / 2 if name == "nuscenes" else kiss_icp + 0.02)
     assert result.trusted and not any({"lost", "no_grid"} & set(s.flags) for s in result.scans)
 
 

@@ -1,0 +1,33 @@
+"""Poses in float64, on the host."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+
+def levelling(gravity: np.ndarray) -> np.ndarray:
+    """The pose of the least turn that makes `gravity` point down."""
+    pose = np.eye(4)
+    pose[:3, :3] = Rotation.align_vectors([0, 0, -1], gravity)[0].as_matrix()
+    return pose
+
+
+def planar_pose(heading: float, position: Any) -> np.ndarray:
+    """A turn about z, then a shift in x and y."""
+    pose = np.eye(4)
+    pose[:2, :2] = (np.cos(heading), -np.sin(heading)), (np.sin(heading), np.cos(heading))
+    pose[:2, 3] = position[:2]
+    return pose
+
+
+def moved(pose: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Points in the pose's target frame."""
+    return (pose[:3, :3] @ points.T + pose[:3, 3:]).T  # this way round, columns stay contiguous
+
+
+def rigid(pose: np.ndarray) -> np.ndarray:
+    """Takes float32's rounding out of the rotation."""
+    rotation = pose[:3, :3]
+    pose[:3, :3] = rotation @ (1.5 * np.eye(3) - 0.5 * rotation.T @ rotation)
+    return pose

@@ -1,0 +1,88 @@
+"""What mapping returns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.settings import MapSettings
+
+# What each flag of a scan says, to follow "3 of 40 scans".
+FLAGS = {
+    "too_few_points": "had too few points; their poses are predictions",
+    "lost": "did not fit the map; their poses are predictions",
+    "unconstrained": "left a direction of motion open; the prediction stands along it",
+    "not_converged": "did not settle",
+    "no_grid": "had no beam grid, so their normals are PCA",
+    "no_wall": "showed no wall that faces the sensor; their poses are predictions",
+    "another_wall": "faced another wall than the scan before; their poses are predictions",
+    "no_objects": "shared no object with the scan before; their motion along the wall is taken as zero",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class ScanReport:
+    """How one scan went.
+
+    Attributes:
+      name: its file, or its number.
+      points: its returns.
+      registered: its pose comes from the map; never so for the first.
+      overlap: the share of it that fits the map.
+      rms: of that share's residuals, in metres.
+      flags: what went wrong, as the manual lists it.
+    """
+
+    name: str
+    points: int
+    registered: bool
+    overlap: float
+    rms: float
+    flags: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MapResult:
+    """A mapped recording. The world frame is the first scan's.
+
+    Attributes:
+      poses: (N, 4, 4) float64 world-from-sensor, one for every scan.
+      times: (N,) seconds, if the recording has them.
+      cloud: the map, with normals.
+      scans: a report for each scan.
+      settings: with the sizes that were chosen from the data filled in.
+      loops: pairs of scans whose submaps were found to show one place.
+      stopped_by: under `keep_partial`, the error or Ctrl-C that ended the run early.
+      calibration: under `refine`, the `CalibrationResult` that corrected the poses and the map.
+    """
+
+    poses: np.ndarray
+    times: np.ndarray | None
+    cloud: Cloud
+    scans: tuple[ScanReport, ...]
+    settings: MapSettings
+    loops: tuple[tuple[int, int], ...] = ()
+    stopped_by: BaseException | None = None
+    calibration: Any = None
+
+    @property
+    def loop_closures(self) -> int:
+        """How many loops were closed."""
+        return len(self.loops)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether there is a map, and at least half of the scans after the first were placed."""
+        placed = sum(scan.registered for scan in self.scans)
+        return len(self.cloud) > 0 and 2 * placed >= len(self.scans) - 1
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """The scans' flags, summed up in plain sentences."""
+        flagged = {flag: [s.name for s in self.scans if flag in s.flags] for flag in FLAGS}
+        return tuple(
+            f"{len(names)} of {len(self.scans)} scans {FLAGS[flag]} (first: {names[0]})"
+            for flag, names in flagged.items()
+            if names
+        )

@@ -1,0 +1,150 @@
+import dataclasses
+import json
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxlidar
+from jaxlidar import sim
+from jaxlidar.geometry.pose_graph import as_poses
+from jaxlidar.io.times import point_times
+from jaxlidar.metrics import ate
+from jaxlidar.settings import MapSettings, SimulationSettings
+from jaxlidar.sim.recording import Recording
+from jaxlidar.sim.routes import Route
+from jaxlidar.workflows import closure, fusion, odometry
+from jaxlidar.workflows.preparation import Preparer
+from jaxlidar.workflows.simulation import as_clouds
+
+
+@pytest.fixture(scope="module")
+def ring():
+    recording = sim.simulate("ring_corridor", noise=0.02, step=0.4, scans=215, seed=4)
+    prepare = Preparer(MapSettings())
+    odometer = odometry.Odometer(prepare, None, None)
+    for cloud in as_clouds(recording):
+        odometer.add(prepare(cloud), None)
+    return odometer.submaps(), np.array(odometer.poses), recording.poses, prepare.settings
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.006])
+def test_the_ring_is_closed(ring, drift):
+    submaps, poses, truth, settings = ring
+    drifted = as_poses(np.outer(np.arange(len(poses)), (drift, drift / 3, 0, 0, 0, 0))) @ poses
+    closed = closure.close_loops(submaps, drifted, np.zeros(len(poses), bool), settings.voxel_size)
+    assert closed.loops and all(later - earlier > 150 for earlier, later in closed.loops)
+    assert ate(closed.poses, truth) < max(0.01, 0.15 * ate(drifted, truth))
+
+
+def test_a_long_run_merges_in_shares_to_the_same_map(ring, monkeypatch):
+    submaps, poses, _, settings = ring
+    whole = fusion.merge(submaps[:4], poses, settings.map_voxel_size)
+    monkeypatch.setattr(fusion, "_MERGED_AT_ONCE", 50_000)
+    parts = fusion.merge(submaps[:4], poses, settings.map_voxel_size)
+    np.testing.assert_allclose(np.sort(parts.points, axis=0), np.sort(whole.points, axis=0))
+
+
+def test_two_identical_rooms_are_not_one():
+    builder = sim.SceneBuilder()
+    builder.block((-6, -1.5, 0), (16, 7, 3))
+    for x in (0, 10):  # two rooms off a corridor, each with a door and a cabinet
+        for low, high in (
+            ((-5, 1.4), (-0.8, 1.6)),
+            ((0.8, 1.4), (5, 1.6)),
+            ((-4.1, 1.5), (-3.9, 7)),
+            ((3.9, 1.5), (4.1, 7)),
+            ((2, 6), (3, 7)),
+        ):
+            builder.block((x + low[0], low[1], 0), (x + high[0], high[1], 3))
+    stops = (0, 5), (0, 0), (10, 0), (10, 5), (8, 5), (8, 3), (12, 3), (12, 5), (10, 5)
+    route = Route(tuple((x, y, 1.2) for x, y in stops), 0.3)
+    recording = Recording(builder.build(), route, SimulationSettings())
+    result = jaxlidar.build_map(as_clouds(recording))
+    assert result.loop_closures == 0 and ate(result.poses, recording.poses) < 0.03
+
+
+def test_a_smooth_tunnel_is_flagged_and_does_not_diverge():
+    builder = sim.SceneBuilder()
+    builder.block((-900, -2.5, 0), (900, 2.5, 4))
+    recording = Recording(
+        builder.build(), Route(((0, 0, 1.5), (9, 0.5, 1.5)), 0.3), SimulationSettings(noise=0.02)
+    )
+    result = jaxlidar.build_map(as_clouds(recording))
+    assert all("unconstrained" in scan.flags for scan in result.scans[1:])
+    found = (recording.poses[0] @ result.poses)[:, :3, 3]
+    assert (
+        np.abs(found - recording.poses[:, :3, 3])[:, 1:].max() < 0.03
+        and np.abs(found[:, 0]).max() < 1
+    )
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    recording = sim.simulate("office", scans=30, step=0.3, sweep_motion=True, seed=2)
+    return list(as_clouds(recording)), recording.poses
+
+
+def test_deskewing_at_least_halves_the_error(skewed):
+    clouds, truth = skewed
+    errors = {
+        mode: ate(jaxlidar.build_map(clouds, deskew=mode).poses, truth)
+        for mode in ("off", "times", "azimuth")
+    }
+    assert max(errors["times"], errors["azimuth"]) < 0.5 * errors["off"]
+    equal = [dataclasses.replace(cloud, fields={"time": np.ones(len(cloud))}) for cloud in clouds]
+    assert ate(jaxlidar.build_map(equal).poses, truth) == errors["off"]
+
+
+def test_a_dropped_scan_is_bridged_by_the_time_stamps(skewed, tmp_path):
+    clouds, truth = skewed
+    kept = [k for k in range(30) if k not in (8, 17, 18)]
+    for k in kept:
+        jaxlidar.write(tmp_path / f"{1.7e9 + k / 10:.1f}.pcd", clouds[k])
+    assert ate(jaxlidar.build_map(tmp_path).poses, truth[kept]) < 0.02
+
+
+@pytest.mark.parametrize(
+    "name, convert",
+    [
+        ("t", lambda s: np.uint32(np.rint(s * 1e9))),
+        ("time", lambda s: np.float32(s - 0.1)),
+        ("timestamp", lambda s: s + 1.7e9),
+        ("Time_Stamp", lambda s: np.uint64(np.rint(s * 1e9)) + np.uint64(17 * 10**17)),
+        ("offset_time", lambda s: np.int32(np.rint(s * 1e6))),
+        ("time", lambda s: s * 1e3),
+    ],
+)
+def test_times_in_every_form(name, convert):
+    seconds, points = np.linspace(0, 0.1, 101), np.ones((101, 3))
+    values = convert(seconds)
+    points[50], values[50] = 0, 0  # a miss, with a time that means nothing
+    found = point_times(jaxlidar.Cloud(points, {name: values}))
+    np.testing.assert_allclose(np.delete(found, 50), np.delete(seconds, 50), atol=1e-6)
+
+
+@pytest.mark.parametrize("cause, code", [("bad file", 2), ("Ctrl-C", 130)])
+def test_a_stopped_run_keeps_what_it_had(cli, monkeypatch, cause, code):
+    cli("simulate", "room", "--scans", 8, "--out", "sim")
+    add = odometry.Odometer.add
+
+    def add_then_press(self, *args):
+        if len(self.poses) == 4:
+            signal.raise_signal(signal.SIGINT)
+        add(self, *args)
+
+    if cause == "Ctrl-C":
+        monkeypatch.setattr(odometry.Odometer, "add", add_then_press)
+    else:
+        Path("sim/scans/000005.pcd").write_bytes(b"FIELDS x")
+    found, out, err = cli(
+        "map", "sim/scans", "--noloops", "--reference", "sim/poses_tum.txt", "--out", "out"
+    )
+    result = json.loads(Path("out/result.json").read_text())
+    assert found == code and "partial" in out and ("000005.pcd" in err) == (cause == "bad file")
+    assert result["partial"] and result["errors"]["ate"] < 0.01 and result["loop_closures"] == 0
+    assert (
+        np.loadtxt("out/poses_kitti.txt").shape == (5, 12)
+        and len(jaxlidar.read("out/map.ply")) > 1000
+    )
