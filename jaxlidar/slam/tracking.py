@@ -19,8 +19,12 @@ FINE_POINTS = 2048
 _COARSE_POINTS = 512
 _COARSE = IcpSettings(max_iterations=4, tolerance=0.05)
 _FINE = IcpSettings(max_iterations=8, tolerance=0.005)
-_RIVAL_MARGIN = 0.3  # by which another guess must beat the prediction, in log determinant
+_WEAK = 0.005  # share of the points
+# In log determinant, by how much another guess must beat the prediction after the coarse levels, and
+# the prediction as it stands.
+_RIVAL_MARGIN, _PREDICTION_MARGIN = 0.3, 1.0
 _SUSPECT_OVERLAP = 0.75  # of the usual
+_SUSPECT_SURPRISE = 0.75  # voxels from the prediction
 
 # Other guesses, as twists in the sensor frame: turns in radians, shifts in the coarsest voxels.
 _TURNS = [(0, 0, 0, 0, 0, np.radians(d)) for d in (20, -20, 40, -40, 65, -65, 90, -90)]
@@ -55,39 +59,52 @@ def track(
     offsets = jnp.array([*_TURNS, *_TILTS, *_SHIFTS], jnp.float32)
     offsets = offsets.at[:, :3].multiply(voxel_map.level_size(voxels, LEVELS - 1))
     guesses = jnp.concatenate(
-        [predicted[None], last[None], poses.compose(predicted, poses.exp(offsets))]
+        [predicted[None], predicted[None], last[None], poses.compose(predicted, poses.exp(offsets))]
     )
+
+    knows_velocity = usual_overlap <= 1
+    trust = jnp.where(knows_velocity, _PREDICTION_MARGIN, _RIVAL_MARGIN)
 
     def attempt(carry: tuple[Track, Array, Array]) -> tuple[Track, Array, Array]:
         _, searching, _ = carry
-        start = _best_start(voxels, coarse, guesses, jnp.where(searching, len(guesses), 1))
+        start = _best_start(voxels, coarse, guesses, jnp.where(searching, len(guesses), 1), trust)
         result = icp(fine.points, fine.valid, voxels, start, normals=fine.normals, settings=_FINE)
-        result = _held_to(predicted, result)
+        result = _held_to(
+            predicted, result, jnp.where(knows_velocity, voxels.voxel_size / 2, jnp.inf)
+        )
         overlap = result.inliers / jnp.maximum(fine.count, 1)
         surprise = jnp.linalg.norm(result.pose[:3, 3] - predicted[:3, 3])
         suspect = overlap < _SUSPECT_OVERLAP * usual_overlap
-        suspect |= surprise > voxel_map.level_size(voxels, 1)
+        suspect |= surprise > _SUSPECT_SURPRISE * voxels.voxel_size
         return Track(result, overlap, searching), jnp.array(True), suspect & ~searching
 
     nothing = Track(no_result(predicted), jnp.zeros(()), jnp.array(False))
     worthwhile = (scan.count > 0) & (voxels.needed > 0)
-    start = nothing, usual_overlap > 1, worthwhile
+    start = nothing, ~knows_velocity, worthwhile
     return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[0]
 
 
-def _held_to(predicted: Array, result: IcpResult) -> IcpResult:
-    """Takes back any slide that a coarse level made along a line which the finest leaves open."""
+def _held_to(predicted: Array, result: IcpResult, most: Array) -> IcpResult:
+    """Takes back a slide along a line that the scene leaves open, as a coarse level can make.
+
+    Where only a handful of points pin a line down, they may move the pose by `most`, and no more.
+    """
     lines = result.directions[:, :3]
-    is_slide = result.unconstrained & (dot(lines, lines) > 0.9)
-    slid = is_slide * dot(lines, result.pose[:3, 3] - predicted[:3, 3])
-    return result._replace(pose=result.pose.at[:3, 3].add(-jnp.sum(slid[:, None] * lines, axis=0)))
+    slid = dot(lines, result.pose[:3, 3] - predicted[:3, 3]) * (dot(lines, lines) > 0.9)
+    is_weak = jnp.linalg.eigvalsh(result.constraints) < _WEAK
+    open_ = result.unconstrained | (is_weak & (jnp.abs(slid) > most))
+    pose = result.pose.at[:3, 3].add(-jnp.sum((slid * open_)[:, None] * lines, axis=0))
+    return result._replace(pose=pose, unconstrained=open_)
 
 
-def _best_start(voxels: VoxelMap, scan: Surfels, guesses: Array, count: Array) -> Array:
+def _best_start(
+    voxels: VoxelMap, scan: Surfels, guesses: Array, count: Array, trust: Array
+) -> Array:
     """Of the first `count` guesses, the one that the coarse levels bring to the best fit.
 
     A fit is judged by how well it pins down all three axes. A count of inliers would be won by the
-    ground, which fits anywhere and best where the sensor stood before.
+    ground, which fits anywhere and best where the sensor stood before. The second guess skips the
+    coarse levels, which can merge parallel surfaces and so lead a good prediction astray.
     """
 
     def descend(level: Array, result: IcpResult) -> IcpResult:
@@ -103,9 +120,11 @@ def _best_start(voxels: VoxelMap, scan: Surfels, guesses: Array, count: Array) -
 
     def consider(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         levels = jnp.where(count > 1, LEVELS, LEVELS - 1)
-        result = jax.lax.fori_loop(0, levels, descend, no_result(guesses[index]))
+        result = jax.lax.fori_loop(
+            (index == 1) * (LEVELS - 1), levels, descend, no_result(guesses[index])
+        )
         _, score = jnp.linalg.slogdet(result.constraints[:3, :3] + 0.01 * jnp.eye(3))
-        score += _RIVAL_MARGIN * (index == 0)
+        score += jnp.where(index == 1, trust, _RIVAL_MARGIN * (index == 0))
         return jnp.where(score > best[1], result.pose, best[0]), jnp.maximum(score, best[1])
 
     return jax.lax.fori_loop(0, count, consider, (guesses[0], -jnp.inf))[0]

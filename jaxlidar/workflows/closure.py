@@ -56,7 +56,7 @@ def close_loops(
     travelled, guessed = np.cumsum(steps), np.cumsum(doubtful * (steps + voxel_size / 2))
     lengths, slips = np.diff(travelled[anchors]), np.diff(guessed[anchors])
     odometry = np.linalg.inv(nodes[:-1]) @ nodes[1:]
-    sigmas = 0.005 * voxel_size + 2e-4 * lengths + slips
+    sigmas = 0.005 * voxel_size + _DRIFT / 4 * lengths + slips
     edges = [Edge(k, k + 1, odometry[k], sigmas[k], lever) for k in range(len(odometry))]
     drifts = (_DRIFT * lengths + slips + 1e-6).tolist()
 
