@@ -8,16 +8,27 @@ from setuptools import find_packages, setup
 HERE = Path(__file__).parent
 (VERSION,) = re.findall(r'__version__ = "(.+)"', (HERE / "jaxlidar/version.py").read_text("utf-8"))
 
-BENCH = ["kiss-icp>=1.3", "kiss-slam", "open3d>=0.19", "small_gicp>=1.0"]
+PEERS = ["kiss-icp>=1.3", "open3d>=0.19", "small_gicp>=1.0"]
+READERS = {
+    "ros": ["rosbags>=0.9.23"],
+    "velodyne": ["velodyne-decoder>=3.1"],
+    "ouster": ["ouster-sdk>=1.0.1"],
+    "e57": ["pye57>=0.4.19"],
+}
+ALL = [name for names in READERS.values() for name in names]
 DEV = [
     "hypothesis",
     "import-linter",
+    "ipykernel",
+    "mcap",
     "mypy",
+    "nbclient",
     "pypcd4",
     "pytest",
     "pytest-xdist",
     "ruff",
     "scikit-image",
+    "selenium",
     "trimesh",
 ]
 
@@ -35,6 +46,7 @@ setup(
         "absl-py>=1.4",
         "jax>=0.7.2",
         "jaxtyping>=0.3",
+        "jinja2>=3.1",
         "laspy[lazrs]>=2.5",
         "matplotlib>=3.8",
         "numpy>=2.0",
@@ -44,6 +56,13 @@ setup(
         "scipy>=1.13",
         "tqdm>=4.60",
     ],
-    extras_require={"bench": BENCH, "dev": DEV + BENCH},
+    # The command lines of kiss-slam and ouster-sdk want different versions of click. The Makefile
+    # therefore adds kiss-slam to `dev` without its dependencies.
+    extras_require={
+        **READERS,
+        "all": ALL,
+        "bench": [*PEERS, "kiss-slam"],
+        "dev": DEV + ALL + PEERS,
+    },
     entry_points={"console_scripts": ["jaxlidar = jaxlidar.cli.main:main"]},
 )

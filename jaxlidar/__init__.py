@@ -12,8 +12,8 @@ from jaxlidar.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxlidar.io.cloud import Cloud
-    from jaxlidar.io.files import read, write
-    from jaxlidar.io.sequence import read_sequence
+    from jaxlidar.io.files import write
+    from jaxlidar.io.sequence import read, read_sequence
     from jaxlidar.workflows.calibration import calibrate, cross_validate
     from jaxlidar.workflows.correction import correct
     from jaxlidar.workflows.depth_model import DepthModel
@@ -55,7 +55,7 @@ _HOMES = {
     "estimate_normals": "workflows.normals",
     "fit_rosette": "workflows.rosette_fit",
     "register_rosette": "workflows.rosette",
-    "read": "io.files",
+    "read": "io.sequence",
     "read_sequence": "io.sequence",
     "register_urban": "workflows.urban",
     "Survey": "workflows.survey",

@@ -6,6 +6,7 @@ They are frozen, so that they can be static arguments of `jax.jit`. This module 
 import dataclasses
 import math
 import numbers
+import os
 from typing import Any
 
 from jaxlidar.errors import InputError
@@ -15,6 +16,7 @@ __all__ = [
     "IcpSettings",
     "MapSettings",
     "NormalSettings",
+    "ReadSettings",
     "RosetteFitSettings",
     "RosetteSettings",
     "SimulationSettings",
@@ -54,6 +56,8 @@ def _fault(field: dataclasses.Field[Any], value: Any) -> str | None:
     limits = field.metadata
     if "choices" in limits:
         return None if value in limits["choices"] else f"one of {', '.join(limits['choices'])}"
+    if field.type == str | None:
+        return None if isinstance(value, str | os.PathLike) else "text"
     if field.type is bool:
         return None if value in (True, False) else "True or False"
     if field.type in (int, int | None) and not isinstance(value, numbers.Integral):
@@ -69,6 +73,23 @@ def _fault(field: dataclasses.Field[Any], value: Any) -> str | None:
         if key in limits and not holds(limits[key]):
             return f"{words} {limits[key]}"
     return None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ReadSettings(Checked):
+    """For `read` and `read_sequence`."""
+
+    topic: str | None = setting(None, "which topic or sensor, in a recording that has several")
+    metadata: str | None = setting(None, "an Ouster capture's .json file (default: beside it)")
+    columns: str | None = setting(None, "names for a text table's columns, such as id,y,x,z")
+    bin_columns: int | None = setting(
+        None, "floats for each point of a .bin file (default: 4 or 5)", least=3, most=64
+    )
+    scan_seconds: float = setting(
+        0.1, "length of the scans that are cut from a Livox .lvx or CSV", least=0.001, most=1e6
+    )
+    max_points: int = setting(500_000_000, "refuse a cloud with more points", least=1)
+    max_header_bytes: int = setting(1 << 24, "refuse a longer header or line of text", least=256)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -205,6 +226,11 @@ class UrbanSettings(Checked):
     )
     guess_error_deg: float = setting(4.0, "and in heading", above=0, most=30)
     max_tilt_deg: float = setting(20.0, "most that a cloud's z is from up", above=0, most=45)
+    max_cells: int = setting(
+        100_000_000,
+        "refuse a larger grid or image; a survey has a cell for each square metre of its bounds",
+        least=1,
+    )
     voxel_size: float = setting(1 / 3, "paper: of the downsampling, in metres", least=0.05, most=5)
     neighbours: int = setting(30, "paper: points in a neighbourhood", least=3, most=200)
     max_variation: float = setting(0.05, "paper: surface variation of a wall", above=0)

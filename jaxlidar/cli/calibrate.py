@@ -13,13 +13,15 @@ from typing import Any
 from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar, say, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
-from jaxlidar.cli.scans import open_scans
+from jaxlidar.cli.scans import add_reading_flags, open_scans, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import CalibrationSettings
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scans", nargs="+", metavar="SCANS", help="a folder or a quoted glob")
+    parser.add_argument(
+        "scans", nargs="+", metavar="SCANS", help="a folder, quoted glob, bag or capture"
+    )
     parser.add_argument("--poses", action="append", metavar="FILE", help="once for each sequence")
     parser.add_argument("--calib", metavar="FILE", help="KITTI's or KITTI-360's, for camera poses")
     parser.add_argument(
@@ -32,20 +34,27 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--reference-cloud", metavar="FILE", help="report the map's distance to it")
     add_output_flags(parser)
     add_settings(parser, CalibrationSettings())
+    add_reading_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from jaxlidar.io import files, poses, results
+    from jaxlidar.io.sequence import are_recording, read
 
     settings = read_settings(args, CalibrationSettings)
-    one = all(os.path.isfile(name) for name in args.scans)  # a glob that the shell expanded
-    recordings = [open_scans(args.scans)] if one else [open_scans([name]) for name in args.scans]
+    # Files of one scan each are a glob that the shell expanded.
+    one = all(os.path.isfile(name) and not are_recording((Path(name),)) for name in args.scans)
+    recordings = [
+        open_scans(names, args) for names in ([args.scans] if one else [[n] for n in args.scans])
+    ]
     if args.poses and len(args.poses) != len(recordings):
         raise InputError(
             "--poses", f"is given {len(args.poses)} times for {len(recordings)} sequences"
         )
     given = args.poses and [poses.read_poses(name, args.calib) for name in args.poses]
-    reference = files.read(args.reference_cloud) if args.reference_cloud else None
+    reference = (
+        read(args.reference_cloud, max_points=args.max_points) if args.reference_cloud else None
+    )
     places = [f"sequence_{k}" for k in range(len(recordings))] if len(recordings) > 1 else []
 
     from jaxlidar.metrics import distance_to_reference
@@ -75,7 +84,11 @@ def run(args: argparse.Namespace) -> int:
                 )
                 for when in ("before", "after")
             }
-        inputs = {"scans": args.scans, "poses": args.poses, "validation": args.validation}
+        inputs = {
+            "scans": args.scans,
+            "poses": args.poses,
+            "validation": args.validation,
+        } | reading(args)
         results.write_result(
             folder, "calibrate", findings, dataclasses.asdict(result.settings) | inputs
         )

@@ -1,11 +1,14 @@
-"""Remove a depth bias from scans, and write them under their own names and formats."""
+"""Remove a depth bias from scans, and write them under their own names and formats.
+
+The scans of a bag or a capture become PCD files.
+"""
 
 import argparse
 from typing import Any
 
 from jaxlidar.cli.console import DONE, progress_bar, show, warn
 from jaxlidar.cli.output import add_output_flags, output_folder
-from jaxlidar.cli.scans import add_scans_argument, open_scans
+from jaxlidar.cli.scans import add_scans_argument, open_scans, reading
 from jaxlidar.errors import InputError
 
 
@@ -23,8 +26,8 @@ def run(args: argparse.Namespace) -> int:
     from jaxlidar.workflows.depth_model import DepthModel
     from jaxlidar.workflows.runtime import in_parallel
 
-    scans, model = open_scans(args.scans), DepthModel.load(args.model)
-    names = [path.name for path in scans.paths]
+    scans, model = open_scans(args.scans, args), DepthModel.load(args.model)
+    names = _output_names(scans)
     if len(set(names)) < len(names):
         raise InputError(args.scans[0], "has scans of the same name; correct one folder at a time")
     if model.is_zero:
@@ -32,8 +35,8 @@ def run(args: argparse.Namespace) -> int:
 
     with output_folder(args, names) as folder, progress_bar(len(scans)) as bar:
 
-        def one(index: int) -> dict[str, Any]:
-            before = scans[index]
+        def one(item: tuple[int, Any]) -> dict[str, Any]:
+            index, before = item
             after = correct(before, model)
             files.write(folder / names[index], after)
             moves = np.abs(after.distances - before.distances)[before.valid]
@@ -44,10 +47,23 @@ def run(args: argparse.Namespace) -> int:
             }
             return {"name": names[index], "points": len(moves), **figures}
 
-        reports = list(in_parallel(one, range(len(scans))))
+        reports = list(in_parallel(one, enumerate(scans)))
         results.write_result(
-            folder, "correct", {"scans": reports}, {"scans": args.scans, "model": args.model}
+            folder,
+            "correct",
+            {"scans": reports},
+            {"scans": args.scans, "model": args.model} | reading(args),
         )
         mean = 1e3 * np.mean([report["mean_move"] for report in reports])
         show(f"{len(scans)} scans; points moved by {mean:.1f} mm on average")
     return DONE
+
+
+def _output_names(scans: Any) -> list[str]:
+    from jaxlidar.io.files import WRITERS
+
+    if len(scans.paths) == len(scans):
+        return [p.name if p.suffix.lower() in WRITERS else f"{p.stem}.pcd" for p in scans.paths]
+    stamps = [f"{time:.6f}.pcd" for time in (() if scans.times is None else scans.times)]
+    in_order = stamps == sorted(set(stamps)) and len(stamps) and scans.times[0] > 1e9
+    return stamps if in_order else [f"{index:06d}.pcd" for index in range(len(scans))]

@@ -3,9 +3,10 @@
 import argparse
 import dataclasses
 
-from jaxlidar.cli.console import DONE, UNTRUSTED, say
+from jaxlidar.cli.console import DONE, UNTRUSTED, say, show
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import add_output_flags, output_folder
+from jaxlidar.cli.scans import add_reading_flags, reading
 from jaxlidar.settings import RosetteFitSettings
 
 
@@ -13,19 +14,26 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scan", metavar="SCAN", help="in firing order, or with times")
     add_output_flags(parser)
     add_settings(parser, RosetteFitSettings())
+    add_reading_flags(parser, one_scan=True)
 
 
 def run(args: argparse.Namespace) -> int:
     from jaxlidar.io.results import write_result
-    from jaxlidar.workflows.rosette_fit import fit_rosette
+    from jaxlidar.workflows.rosette_fit import fit_rosette, scan_or_table
 
     settings = read_settings(args, RosetteFitSettings)
+    scan = scan_or_table(args.scan, args.scan_index, **reading(args))
     with output_folder(args, ()) as folder:
-        fit = fit_rosette(args.scan, **settings)
-        write_result(folder, "fit-rosette", dataclasses.asdict(fit), settings | {"scan": args.scan})
+        fit = fit_rosette(scan, **settings)
+        write_result(
+            folder,
+            "fit-rosette",
+            dataclasses.asdict(fit),
+            settings | {"scan": args.scan} | reading(args),
+        )
         first, second = fit.prism_hz
-        print(f"prisms at {first:+.3f} and {second:+.3f} Hz, {first - second:.1f} petals a second")
-        print(
+        show(f"prisms at {first:+.3f} and {second:+.3f} Hz, {first - second:.1f} petals a second")
+        show(
             f"radius {fit.fov_radius_deg:.2f} deg, residual {fit.rms_deg:.3f} deg over {fit.points} points"
         )
         if not fit.trusted:

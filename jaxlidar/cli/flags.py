@@ -8,7 +8,7 @@ from typing import Any
 from jaxlidar.errors import InputError
 
 
-def add_settings(parser: argparse.ArgumentParser, defaults: Any) -> None:
+def add_settings(parser: Any, defaults: Any) -> None:
     """A flag for each field of `defaults`, spelled with hyphens; underscores work too."""
     for field in dataclasses.fields(defaults):
         default, meaning = getattr(defaults, field.name), field.metadata["help"]
@@ -24,6 +24,8 @@ def add_settings(parser: argparse.ArgumentParser, defaults: Any) -> None:
             if "choices" in field.metadata:
                 choices = field.metadata["choices"]
                 options |= {"choices": choices, "type": spelled(choices)}
+            elif field.type == str | None:
+                options["metavar"] = "TEXT"
             else:
                 whole = field.type in (int, int | None)
                 options |= {"type": int if whole else float, "metavar": "N" if whole else "X"}

@@ -3,15 +3,17 @@
 import argparse
 
 from jaxlidar.cli.console import DONE
+from jaxlidar.cli.scans import add_reading_flags, reading
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE")
+    parser.add_argument("file", metavar="FILE", help="a cloud, a bag or a capture")
+    add_reading_flags(parser, one_scan=True)
 
 
 def run(args: argparse.Namespace) -> int:
     from jaxlidar.io.results import to_json
     from jaxlidar.workflows.description import describe
 
-    print(to_json(describe(args.file)), end="")
+    print(to_json(describe(args.file, args.scan_index, **reading(args))), end="")
     return DONE

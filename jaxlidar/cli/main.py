@@ -63,6 +63,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except JaxlidarError as error:
         say(f"error: {error}")
         return BAD_INPUT
+    except MemoryError:
+        say("error: out of memory; use fewer or smaller inputs")
+        return BAD_INPUT
     except KeyboardInterrupt:
         say("interrupted")
         return INTERRUPTED

@@ -10,7 +10,7 @@ from jaxlidar.cli.calibrate import save_calibration
 from jaxlidar.cli.console import DONE, UNTRUSTED, say, scan_progress, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
-from jaxlidar.cli.scans import add_scans_argument, open_scans
+from jaxlidar.cli.scans import add_scans_argument, open_scans, reading
 from jaxlidar.settings import MapSettings
 
 if TYPE_CHECKING:
@@ -41,17 +41,17 @@ def read_reference(args: argparse.Namespace, scans: Any) -> "tuple[np.ndarray, n
 
     if not args.reference:
         return None
-    return poses_for(
-        read_poses(args.reference, args.calib), [str(path) for path in scans.paths], scans.times
-    )
+    return poses_for(read_poses(args.reference, args.calib), scans.names, scans.times)
 
 
 def run(args: argparse.Namespace) -> int:
-    settings, scans = read_settings(args, MapSettings), open_scans(args.scans)
+    settings, scans = read_settings(args, MapSettings), open_scans(args.scans, args)
     reference = read_reference(args, scans)
     with output_folder(args, (*MAP_FILES, *["model.json"] * args.refine)) as folder:
         result = map_with_progress(scans, len(scans), settings | {"model": args.model})
-        inputs = {"scans": args.scans, "model": args.model, "reference": args.reference}
+        inputs = {"scans": args.scans, "model": args.model, "reference": args.reference} | reading(
+            args
+        )
         save_map(folder, "map", result, reference, inputs)
     return exit_code(result)
 

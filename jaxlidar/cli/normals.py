@@ -9,26 +9,29 @@ from pathlib import Path
 
 from jaxlidar.cli.console import DONE, UNTRUSTED, say, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
+from jaxlidar.cli.scans import add_reading_flags, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import NormalSettings
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scan", metavar="SCAN")
+    parser.add_argument("scan", metavar="SCAN", help="a cloud, a bag or a capture")
     parser.add_argument(
-        "--out", required=True, metavar="FILE", help=".ply, .pcd, .las, .laz, .npy or .npz"
+        "--out", required=True, metavar="FILE", help=".ply, .pcd, .las, .laz, .npy, .npz or .csv"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace that file")
     add_settings(parser, NormalSettings())
+    add_reading_flags(parser, one_scan=True)
 
 
 def run(args: argparse.Namespace) -> int:
     from jaxlidar.io import atomic, files
+    from jaxlidar.io.sequence import read
 
     settings = read_settings(args, NormalSettings)
     files.writer_for(args.out)
     atomic.refuse_to_replace([Path(args.out)], args.overwrite)
-    cloud = files.read(args.scan)
+    cloud = read(args.scan, args.scan_index, **reading(args))
     if not cloud.valid.any():
         raise InputError(args.scan, "holds no returns")
 

@@ -6,7 +6,7 @@ from jaxlidar.cli.console import scan_progress
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.map import MAP_FILES, add_reference_flags, exit_code, read_reference, save_map
 from jaxlidar.cli.output import add_output_flags, output_folder
-from jaxlidar.cli.scans import add_scans_argument, open_scans
+from jaxlidar.cli.scans import add_scans_argument, open_scans, reading
 from jaxlidar.settings import RosetteSettings
 
 
@@ -20,11 +20,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from jaxlidar.workflows.rosette import register_rosette
 
-    settings, scans = read_settings(args, RosetteSettings), open_scans(args.scans)
+    settings, scans = read_settings(args, RosetteSettings), open_scans(args.scans, args)
     reference = read_reference(args, scans)
     with output_folder(args, MAP_FILES) as folder:
         with scan_progress(len(scans)) as progress:
             result = register_rosette(scans, progress=progress, keep_partial=True, **settings)
-        inputs = {"method": args.method, "scans": args.scans, "reference": args.reference}
+        inputs = {
+            "method": args.method,
+            "scans": args.scans,
+            "reference": args.reference,
+        } | reading(args)
         save_map(folder, "register-rosette", result, reference, inputs)
     return exit_code(result)

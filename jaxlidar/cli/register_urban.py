@@ -11,6 +11,7 @@ from pathlib import Path
 from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
+from jaxlidar.cli.scans import add_reading_flags, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import UrbanSettings
 
@@ -29,6 +30,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--save-index", metavar="FILE", help="keep the prepared survey, as .npz")
     add_output_flags(parser)
     add_settings(parser, UrbanSettings())
+    add_reading_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -36,10 +38,10 @@ def run(args: argparse.Namespace) -> int:
 
     from jaxlidar.io import atomic, files, poses, results
     from jaxlidar.io.cloud import unused_name
-    from jaxlidar.io.sequence import read_sequence
+    from jaxlidar.io.sequence import files_of, read
 
     settings = read_settings(args, UrbanSettings)
-    paths = [path for name in args.local for path in read_sequence(name).paths]
+    paths = [path for name in args.local for path in files_of(name)[0]]
     guesses = list(poses.read_poses(args.initial).poses) if args.initial else [None] * len(paths)
     if len(guesses) != len(paths):
         raise InputError(args.initial, f"has {len(guesses)} poses for {len(paths)} clouds")
@@ -54,12 +56,21 @@ def run(args: argparse.Namespace) -> int:
     from jaxlidar.workflows.urban import placed, register_urban
 
     with output_folder(args, (*POSE_FILES, *outputs)) as folder:
-        survey, found, reports = Survey.prepare(args.to), [], []
+        survey, found, reports = (
+            Survey.prepare(
+                args.to,
+                max_cells=args.max_cells,
+                max_points=args.max_points,
+                max_header_bytes=args.max_header_bytes,
+            ),
+            [],
+            [],
+        )
         if args.save_index:
             survey.save(args.save_index, overwrite=args.overwrite)
         with progress_bar(len(paths)) as bar:
             for path, guess, output in zip(paths, guesses, outputs, strict=True):
-                cloud = files.read(path)
+                cloud = read(path, **reading(args))
                 result = register_urban(cloud, survey, guess, **settings)
                 has_a_place = guess is not None or result.overlap > 0
                 if has_a_place:

@@ -1,22 +1,44 @@
-"""The SCANS argument."""
+"""The arguments that name scans, and the flags that say how to read them."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
 from jaxlidar.cli.console import warn
+from jaxlidar.cli.flags import add_settings, read_settings
+from jaxlidar.settings import ReadSettings
+
+
+def add_reading_flags(parser: argparse.ArgumentParser, one_scan: bool = False) -> None:
+    """Those of `ReadSettings`; and `--scan-index` for a command that takes one scan."""
+    group = parser.add_argument_group("reading")
+    if one_scan:
+        group.add_argument(
+            "--scan-index",
+            type=int,
+            metavar="N",
+            help="of a recording, from 0 (default: a bag's or capture's first; all of an E57 or .lvx)",
+        )
+    add_settings(group, ReadSettings())
+
+
+def reading(args: argparse.Namespace) -> dict[str, Any]:
+    """The checked values of the flags for `ReadSettings`."""
+    return read_settings(args, ReadSettings)
 
 
 def add_scans_argument(parser: argparse.ArgumentParser) -> None:
-    """One recording: a folder, a quoted glob, or the files that a shell made of a glob."""
-    parser.add_argument("scans", nargs="+", metavar="SCANS", help="a folder or a glob of scans")
+    """One recording: a folder, a quoted glob, a bag, a capture, or the files of a shell's glob."""
+    parser.add_argument("scans", nargs="+", metavar="SCANS", help="a folder, glob, bag or capture")
+    add_reading_flags(parser)
 
 
-def open_scans(names: list[str]) -> Any:
+def open_scans(names: list[str], args: argparse.Namespace) -> Any:
     """The recording that `add_scans_argument` names."""
-    from jaxlidar.io.sequence import in_natural_order, read_sequence
+    from jaxlidar.io.sequence import in_natural_order, read_sequence, without_notes
 
-    scans = read_sequence(names[0] if len(names) == 1 else in_natural_order(map(Path, names)))
+    paths = in_natural_order(without_notes(list(map(Path, names))))
+    scans = read_sequence(names[0] if len(names) == 1 else paths, **reading(args))
     if scans.ignored:
         warn([f"{len(scans.ignored)} other clouds there are left out (first: {scans.ignored[0]})"])
     return scans

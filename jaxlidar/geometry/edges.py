@@ -10,7 +10,6 @@ from jaxlidar.settings import UrbanSettings
 
 _DEFAULTS = UrbanSettings()
 _RADIUS = 3  # of the dilation, in pixels
-_MOST_PIXELS = 1 << 28
 _AROUND = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))  # anticlockwise
 
 
@@ -25,9 +24,10 @@ def edge_map(walls: np.ndarray, settings: UrbanSettings = _DEFAULTS) -> np.ndarr
     pixels = np.floor(np.asarray(walls, float)[:, :2] / settings.pixel_size).astype(np.int64)
     corner = pixels.min(axis=0) - _RADIUS - 1
     shape = pixels.max(axis=0) + _RADIUS + 2 - corner
-    if shape.astype(float).prod() > _MOST_PIXELS:
+    if shape.astype(float).prod() > settings.max_cells:
         raise InputError(
-            "walls", f"span {shape[0]} x {shape[1]} pixels; make the edge map in tiles"
+            "walls",
+            f"span {shape[0]} x {shape[1]} pixels; remove far outliers, or raise --max-cells",
         )
     image = np.zeros(shape, bool)
     x, y = np.divmod(np.unique((pixels - corner) @ (shape[1], 1)), shape[1])

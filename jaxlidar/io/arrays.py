@@ -1,20 +1,20 @@
-"""Clouds stored as bare arrays: NumPy's .npy and .npz, and the raw .bin of KITTI and nuScenes."""
+"""Clouds in NumPy's .npy and .npz files."""
 
 import dataclasses
-import io
 import math
-import tokenize
 import zipfile
-import zlib
 from collections.abc import Mapping
-from typing import Any, BinaryIO, NamedTuple
+from typing import IO, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
+from jaxlidar.io import limits
 from jaxlidar.io.cloud import Cloud, as_cloud, from_columns, pack, plain_names, to_columns
+from jaxlidar.io.extras import blamed
+from jaxlidar.settings import ReadSettings
 
-_BIN_FIELDS = ("x", "y", "z", "intensity", "ring")
+_LARGEST_ROW = 256  # bytes; a wider row counts as several points
 _CLOUD_KEYS = ("cloud", "points", "xyz")
 
 
@@ -28,47 +28,17 @@ class _Archive(NamedTuple):
     normals: np.ndarray | None
 
 
-def read_bin(file: BinaryIO, name: str) -> Cloud:
-    """Rows of float32: KITTI's x, y, z, intensity, or nuScenes' five with the ring last."""
-    data = file.read()
-    values = np.frombuffer(data, "<f4", len(data) // 4)
-    width = 5 if name.lower().endswith(".pcd.bin") or _has_ring_column(values) else 4
-    if len(data) % (4 * width):
-        raise InputError(
-            name, f"is cut short or no scan: {len(data)} bytes are not rows of {width} floats"
-        )
-    columns = values.reshape(-1, width).T
-    if _is_noise(columns[:3, :: 1 + columns.shape[1] // 1024]):
-        raise InputError(name, "does not hold float32 coordinates, as KITTI's .bin files do")
-    return from_columns({k: v.copy() for k, v in zip(_BIN_FIELDS, columns, strict=False)}, name)
-
-
-def _has_ring_column(values: np.ndarray) -> bool:
-    """In rows of four, every fifth number is mostly a coordinate, and so not a small integer."""
-    fifth = values[4::5][:4096]
-    with np.errstate(invalid="ignore"):
-        whole = (fifth == np.floor(fifth)) & (fifth >= 0) & (fifth < 256)
-    return len(fifth) >= 16 and bool(whole.all() and fifth.any())
-
-
-def _is_noise(coordinates: np.ndarray) -> bool:
-    """Other bytes read as floats have exponents that no distance has."""
-    with np.errstate(invalid="ignore"):
-        size = np.abs(coordinates[np.isfinite(coordinates) & (coordinates != 0)])
-    return bool(size.size and np.mean((size > 1e8) | (size < 1e-20)) > 0.2)
-
-
-def read_npy(file: BinaryIO, name: str) -> Cloud:
+def read_npy(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     """An (N, 3+) or (H, W, 3+) array, or one with named fields."""
-    return as_cloud(read_array(file.read(), name), name)
+    return as_cloud(read_array(file, limits.bytes_left(file), name, settings), name)
 
 
-def read_npz(file: BinaryIO, name: str) -> Cloud:
+def read_npz(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     """The array `cloud`, `points` or `xyz`, or the only one; or arrays x, y and z.
 
     Other arrays with a row for each point become fields.
     """
-    arrays = read_arrays(file, name)
+    arrays = read_arrays(file, name, settings)
     stored = dict(arrays)
     keys = [key for key in _CLOUD_KEYS if key in arrays] or list(arrays)
     if all(key in arrays for key in "xyz") and len({arrays[key].shape for key in "xyz"}) == 1:
@@ -95,33 +65,32 @@ def read_npz(file: BinaryIO, name: str) -> Cloud:
     return dataclasses.replace(whole, metadata={**cloud.metadata, "npz": origin})
 
 
-def read_arrays(file: BinaryIO, name: str) -> dict[str, np.ndarray]:
+def read_arrays(file: BinaryIO, name: str, settings: ReadSettings) -> dict[str, np.ndarray]:
     """Every array of a .npz file."""
-    try:
-        with zipfile.ZipFile(file) as archive:
-            members = {key.removesuffix(".npy"): archive.read(key) for key in archive.namelist()}
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
-        raise InputError(name, f"is not a whole .npz file ({error})") from error
-    return {key: read_array(data, name) for key, data in members.items()}
+    with blamed(name, ".npz file"), zipfile.ZipFile(file) as archive:
+        return {
+            member.filename.removesuffix(".npy"): read_array(
+                archive.open(member), member.file_size, name, settings
+            )
+            for member in archive.infolist()
+        }
 
 
-def read_array(data: bytes, name: str) -> np.ndarray:
-    """One .npy array. Its size is checked before it is allocated, and nothing is unpickled."""
-    file = io.BytesIO(data)
-    try:
+def read_array(file: IO[bytes], size: int, name: str, settings: ReadSettings) -> np.ndarray:
+    """A .npy array of `size` bytes. It is checked before it is allocated, and nothing is unpickled."""
+    with blamed(name, "NumPy array"):
         if np.lib.format.read_magic(file) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)
         else:
             shape, _, dtype = np.lib.format.read_array_header_2_0(file)
         if dtype.hasobject:
-            cause = "holds pickled Python objects, which are never loaded"
-        elif math.prod(shape) * dtype.itemsize > len(data) - file.tell():
-            cause = f"is cut short: its header claims an array of shape {shape}"
-        else:
-            return np.load(io.BytesIO(data), allow_pickle=False)
-    except (ValueError, TypeError, SyntaxError, OverflowError, tokenize.TokenError) as error:
-        raise InputError(name, f"is not a whole NumPy array ({error})") from error
-    raise InputError(name, cause)
+            raise InputError(name, "holds pickled Python objects, which are never loaded")
+        if (stored := math.prod(shape) * dtype.itemsize) > size - file.tell():
+            raise InputError(name, f"is cut short: its header claims an array of shape {shape}")
+        rows = math.prod(shape if dtype.names or len(shape) < 2 else shape[:-1])
+        limits.check_points(max(rows, stored // _LARGEST_ROW), name, settings)
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
 
 
 def write_npy(file: BinaryIO, cloud: Cloud, name: str) -> None:
@@ -150,19 +119,6 @@ def write_npz(file: BinaryIO, cloud: Cloud, name: str) -> None:
     else:
         arrays = {"cloud": _as_array(cloud, name)}
     np.savez(file, **arrays)
-
-
-def write_bin(file: BinaryIO, cloud: Cloud, name: str) -> None:
-    """Writes KITTI's four floats a point, or nuScenes' five if there is a ring."""
-    columns = to_columns(cloud, ("nx", "ny", "nz"))
-    if (
-        not set(columns) <= set(_BIN_FIELDS)
-        or np.abs(cloud.points[cloud.valid]).max(initial=0) > 8e3
-    ):
-        raise OutputError(name, "can hold only float32 x, y, z, intensity and ring; use .pcd")
-    names = _BIN_FIELDS[: 4 + ("ring" in columns)]
-    rows = np.stack([columns.get(key, np.zeros(len(cloud))) for key in names], axis=-1, dtype="<f4")
-    file.write(rows.tobytes())
 
 
 def with_points(array: np.ndarray, points: np.ndarray, name: str) -> np.ndarray:

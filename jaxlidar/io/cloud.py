@@ -1,7 +1,7 @@
 """The point cloud that every reader returns and every writer takes."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,8 +39,8 @@ class Cloud:
       shape: (H, W) if the N rows are an organized cloud stored row by row; or None.
       name: where the cloud came from, for messages.
       metadata: what a format stores beside the points, kept so that it can be written back:
-        `layout` (the fields' order and the coordinates' type), `viewpoint` (PCD), `las_header`,
-        `crs` (WKT, for LAS) and `npz`.
+        `layout` (the fields' order and the coordinates' type), `viewpoint`, `pcd_doubles`, `las_header`,
+        `crs` (WKT, for LAS), `npz`, `bin_fields`, and `words` (a table's columns of text).
     """
 
     points: np.ndarray
@@ -101,6 +101,15 @@ def as_cloud(data: Cloud | np.ndarray, name: str = "<array>") -> Cloud:
     return from_columns(columns, name, shape, plain=not array.dtype.names)
 
 
+def joined(parts: Sequence[Cloud], name: str) -> Cloud:
+    """Several clouds as one, with the fields that all of them have."""
+    if len(parts) < 2:
+        return parts[0] if parts else Cloud(np.zeros((0, 3)), name=name)
+    shared = [key for key in parts[0].fields if all(key in part.fields for part in parts)]
+    fields = {key: np.concatenate([part.fields[key] for part in parts]) for key in shared}
+    return Cloud(np.concatenate([part.points for part in parts]), fields, name=name)
+
+
 def plain_names(count: int) -> list[str]:
     """The names given to the columns of an array that has none."""
     return ["x", "y", "z", *(f"column{i}" for i in range(3, count))]
@@ -141,12 +150,16 @@ def _take_vector(fields: dict[str, np.ndarray], names: tuple[str, str, str]) -> 
         return np.array([fields.pop(key) for key in keys], np.float64).T
 
 
-def to_columns(cloud: Cloud, normal_names: tuple[str, str, str]) -> dict[str, np.ndarray]:
+def to_columns(
+    cloud: Cloud, normal_names: tuple[str, str, str], keep_doubles: bool = True
+) -> dict[str, np.ndarray]:
     """Named columns for a writer, laid out as they were read; float32 only where it loses nothing."""
     layout = cloud.metadata.get("layout")
     tolerance = _FLOAT32_TOLERANCE
-    if layout is not None:
-        tolerance = 20 * tolerance if layout.coordinates == np.float32 else -1.0
+    if layout is not None and layout.coordinates == np.float32:
+        tolerance *= 20
+    elif layout is not None and keep_doubles:
+        tolerance = -1.0
     with np.errstate(over="ignore", invalid="ignore"):
         single = cloud.points.astype(np.float32)
         lossy = np.any(np.abs(single - cloud.points) > tolerance)

@@ -1,4 +1,4 @@
-"""The one path by which clouds are read and written; the file's ending picks the format."""
+"""The formats by their endings; opening and writing one file."""
 
 import contextlib
 import importlib
@@ -12,46 +12,47 @@ import numpy as np
 from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io.atomic import new_file
 from jaxlidar.io.cloud import Cloud, as_cloud
+from jaxlidar.settings import ReadSettings
 
 PathLike = str | os.PathLike[str]
 
+TABLES = (".asc", ".csv", ".pts", ".tsv", ".txt", ".xyz", ".xyzn", ".xyzrgb")
+
 # Ending -> "module.function" in this package. A module is imported when its format is met.
 READERS = {
-    ".bin": "arrays.read_bin",
+    ".bin": "raw.read",
     ".las": "las.read",
     ".laz": "las.read",
     ".npy": "arrays.read_npy",
     ".npz": "arrays.read_npz",
     ".pcd": "pcd.read",
     ".ply": "ply.read",
+    **dict.fromkeys(TABLES, "tables.read"),
 }
-WRITERS = {
-    ".bin": "arrays.write_bin",
-    ".las": "las.write",
-    ".laz": "las.write",
-    ".npy": "arrays.write_npy",
-    ".npz": "arrays.write_npz",
-    ".pcd": "pcd.write",
-    ".ply": "ply.write",
+WRITERS = {ending: reader.replace("read", "write") for ending, reader in READERS.items()}
+
+# Ending -> module in `recordings`, for the files that hold many scans.
+RECORDINGS = {
+    **dict.fromkeys((".bag", ".db3", ".mcap"), "bags"),
+    **dict.fromkeys((".pcap", ".pcapng"), "captures"),
+    **dict.fromkeys((".lvx", ".lvx2"), "lvx"),
+    ".e57": "e57",
 }
+ENDINGS = (*READERS, *RECORDINGS)
 
 
-def read(path: PathLike) -> Cloud:
-    """The cloud in a KITTI .bin, PCD, PLY, LAS, LAZ, .npy or .npz file.
-
-    Raises:
-      InputError: the file is missing, empty, cut short, damaged or of an unknown kind.
-    """
+def read_file(path: PathLike, settings: ReadSettings) -> Cloud:
+    """The cloud in a file of one of the `READERS`."""
     name, ending = os.fspath(path), Path(path).suffix.lower()
     with opened(path) as file:
         if ending not in READERS:
-            raise InputError(name, f"is of an unknown kind; expected {', '.join(READERS)}")
-        cloud: Cloud = _load(READERS[ending])(file, name)
+            raise InputError(name, f"is of an unknown kind; expected {', '.join(ENDINGS)}")
+        cloud: Cloud = _load(READERS[ending])(file, name, settings)
     return cloud
 
 
 def write(path: PathLike, cloud: Cloud | np.ndarray, *, overwrite: bool = False) -> None:
-    """Writes a cloud with its normals and fields as PLY, PCD, LAS, LAZ, .npy, .npz or .bin.
+    """Writes a cloud with its normals and fields as PLY, PCD, LAS, LAZ, .npy, .npz, .bin or text.
 
     Raises:
       OutputError: the file exists and `overwrite` is false, or it cannot be written whole.
@@ -82,6 +83,8 @@ def opened(path: PathLike) -> Iterator[BinaryIO]:
             yield file
     except OSError as error:
         raise InputError(path, f"cannot be read: {error.strerror or error}") from error
+    except MemoryError as error:
+        raise InputError(path, "does not fit in memory; split or thin it") from error
 
 
 def _load(target: str) -> Callable[..., Any]:

@@ -11,42 +11,45 @@ import lazrs
 import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
-from jaxlidar.io import records
+from jaxlidar.io import limits
 from jaxlidar.io.cloud import Cloud, from_columns, to_columns
+from jaxlidar.io.extras import blamed
+from jaxlidar.settings import ReadSettings
 
-_CHUNK = 1_000_000  # points; a LAZ header's count cannot be checked before decompressing
+_CHUNK = 1 << 25  # bytes; a LAZ header's count cannot be checked before decompressing
 _SCALES = (1e-4, 1e-3)
 _LARGEST = 2**31 - 2
 _DAMAGE = (laspy.LaspyException, lazrs.LazrsError, ValueError, struct.error, OverflowError)
 
 
-def read(file: BinaryIO, name: str) -> Cloud:
+def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     """The cloud in an open LAS or LAZ file."""
-    parts = list(chunks(file, name))
-    tables = [_columns(chunk) for _, chunk in parts]
-    columns = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+    with blamed(name, "LAS or LAZ file"), np.errstate(all="ignore"):
+        parts = [(header, _columns(chunk)) for header, chunk in chunks(file, name, settings)]
+    columns = {
+        key: np.concatenate([part.pop(key) for _, part in parts]) for key in list(parts[0][1])
+    }
     return from_columns(columns, name, metadata={"las_header": parts[0][0]})
 
 
-def chunks(file: BinaryIO, name: str) -> Iterator[tuple[Any, Any]]:
+def chunks(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[tuple[Any, Any]]:
     """The header and some of laspy's point records, at least once and until all are read."""
     size = file.seek(0, os.SEEK_END)
-    file.seek(0)
-    try:
+    with blamed(name, "LAS or LAZ file"):
+        _check_counts(file, size, name, settings)
+        file.seek(0)
         with laspy.open(file, closefd=False) as reader:
             header = reader.header
             room = max(size - header.offset_to_point_data, 0) // header.point_format.size
             if not header.are_points_compressed and room < header.point_count:
-                raise records.cut_short(name, header.point_count, room)
-            if size < header.offset_to_point_data:
-                raise InputError(name, "ends inside its header; the file is cut short")
+                raise limits.cut_short(name, header.point_count, room)
+            limits.check_points(header.point_count, name, settings)
             if not header.point_count:
                 yield header, laspy.ScaleAwarePointRecord.zeros(0, header=header)
-            yield from ((header, chunk) for chunk in reader.chunk_iterator(_CHUNK))
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(name, f"is not a whole LAS or LAZ file ({error})") from error
+            yield from (
+                (header, chunk)
+                for chunk in reader.chunk_iterator(_CHUNK // header.point_format.size)
+            )
 
 
 def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
@@ -71,6 +74,30 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
         data.write(file, do_compress=name.lower().endswith(".laz"))
     except (*_DAMAGE, TypeError) as error:
         raise OutputError(name, f"LAS cannot hold this cloud ({error}); use .pcd") from error
+
+
+def _check_counts(file: BinaryIO, size: int, name: str, settings: ReadSettings) -> None:
+    """laspy loops over, and lazrs allocates, as many records and chunks as a file claims."""
+    file.seek(0)
+    header = file.read(247)
+    if not header.startswith(b"LASF"):
+        raise InputError(name, "is not a LAS or LAZ file: it does not start with 'LASF'")
+    start, records, point_format = struct.unpack_from("<IIB", header, 96)
+    if start > size or 54 * records > start:
+        raise InputError(name, "has a header that is cut short or damaged; copy it again")
+    if start > settings.max_header_bytes:
+        raise limits.long_header(name, settings)
+    at, extended = struct.unpack_from("<QI", header, 235) if header[25] >= 4 else (0, 0)
+    for _ in range(extended):
+        file.seek(min(at, size) + 20)
+        if (at := at + 60 + int.from_bytes(file.read(8), "little")) > size:
+            raise InputError(name, "is cut short inside its last records; copy it again")
+    if point_format & 0x80:  # compressed
+        file.seek(start)
+        table = int.from_bytes(file.read(8), "little", signed=True)
+        file.seek(min(max(table, 0), size) + 4)
+        if table > size or (table > 0 and int.from_bytes(file.read(4), "little") > size):
+            raise InputError(name, "is cut short, or its table of chunks is damaged; copy it again")
 
 
 def _columns(chunk: Any) -> dict[str, np.ndarray]:

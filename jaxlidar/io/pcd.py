@@ -1,4 +1,4 @@
-"""PCL's PCD format: ascii, binary and binary_compressed in; binary out."""
+"""PCL's PCD format: ascii, binary and binary_compressed in; binary, or for map coordinates ascii, out."""
 
 import math
 import struct
@@ -8,19 +8,22 @@ import lzf
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import records
+from jaxlidar.io import limits, records
 from jaxlidar.io.cloud import Cloud, from_columns, pack, to_columns
+from jaxlidar.settings import ReadSettings
 
 _TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
 _KEYS = {"VERSION", "FIELDS", "COLUMNS", "SIZE", "TYPE", "COUNT", "WIDTH", "HEIGHT", "POINTS"}
 _NO_VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 _LZF_BEST_RATIO = 88  # a three-byte back reference stands for at most 264 bytes
 _LARGEST_RECORD = 1 << 20
+_NORMALS = ("normal_x", "normal_y", "normal_z")
 
 
-def read(file: BinaryIO, name: str) -> Cloud:
+def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     """The cloud in an open PCD file."""
-    header = _read_header(file, name)
+    file = records.as_saved(file, name, settings)
+    header = _read_header(file, name, settings)
     properties = _properties(header, name)
     width, height = _count(header, "WIDTH", 0, name), _count(header, "HEIGHT", 1, name)
     if "POINTS" not in header and "WIDTH" not in header:
@@ -28,21 +31,32 @@ def read(file: BinaryIO, name: str) -> Cloud:
     count = _count(header, "POINTS", width * height, name)
     encoding = " ".join(header["DATA"]).lower()
     if encoding == "ascii":
-        columns = records.text_columns(file.read(), properties, count, name)
+        columns = records.text_columns(file, properties, count, name, settings)
         _unpack_text_colours(columns)
     elif encoding == "binary":
-        columns = records.binary_columns(file.read(), properties, count, name)
+        columns = records.binary_columns(file, properties, count, name, settings)
     elif encoding == "binary_compressed":
-        columns = _compressed_columns(file.read(), properties, count, name)
+        columns = _compressed_columns(file, properties, count, name, settings)
     else:
         raise InputError(name, f"has the unknown PCD encoding {encoding[:40]!r}")
     shape = (height, width) if width * height == count else None
-    return from_columns(columns, name, shape, _viewpoint(header, name))
+    doubles = encoding != "ascii" and any(p.name == "x" and p.dtype == float for p in properties)
+    return from_columns(columns, name, shape, {"pcd_doubles": doubles, **_viewpoint(header, name)})
 
 
 def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
-    """Writes `cloud` as binary PCD."""
-    columns = records.header_safe(to_columns(cloud, ("normal_x", "normal_y", "normal_z")), name)
+    """Writes `cloud` as binary PCD; as text if it needs doubles and did not come with them.
+
+    Open3D's usual reader takes binary doubles for zeros, and says nothing.
+    """
+    was_double = cloud.metadata.get("pcd_doubles", False)
+    columns = records.header_safe(to_columns(cloud, _NORMALS, keep_doubles=was_double), name)
+    doubles = columns["x"].dtype == np.float64
+    as_text = doubles and not was_double
+    if doubles:  # Open3D's other reader takes the normals' type from the coordinates
+        columns |= {key: columns[key].astype(float) for key in _NORMALS if key in columns}
+    if as_text and "rgb" in columns and columns["rgb"].dtype == np.float32:
+        columns["rgb"] = columns["rgb"].view(np.uint32)  # its bits may be those of a NaN
     height, width = cloud.shape or (1, len(cloud))
     header = {
         "VERSION": [0.7],
@@ -54,16 +68,19 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
         "HEIGHT": [height],
         "VIEWPOINT": cloud.metadata.get("viewpoint", (0, 0, 0, 1, 0, 0, 0)),
         "POINTS": [len(cloud)],
-        "DATA": ["binary"],
+        "DATA": ["ascii" if as_text else "binary"],
     }
     lines = [" ".join([key, *map(str, values)]) for key, values in header.items()]
     file.write("\n".join(["# .PCD v0.7 - Point Cloud Data file format", *lines, ""]).encode())
-    file.write(pack(columns).tobytes())
+    if as_text:
+        file.writelines(f"{' '.join(row)}\n".encode() for row in records.text_rows(columns))
+    else:
+        file.write(pack(columns).tobytes())
 
 
-def _read_header(file: BinaryIO, name: str) -> dict[str, list[str]]:
+def _read_header(file: BinaryIO, name: str, settings: ReadSettings) -> dict[str, list[str]]:
     header: dict[str, list[str]] = {}
-    for key, *values in records.header_lines(file, name):
+    for key, *values in records.header_lines(file, name, settings):
         if key.startswith("#"):
             continue
         if not header and key.upper() not in _KEYS:
@@ -117,11 +134,17 @@ def _unpack_text_colours(columns: dict[str, np.ndarray]) -> None:
 
 
 def _compressed_columns(
-    body: bytes, properties: list[records.Property], count: int, name: str
+    file: BinaryIO,
+    properties: list[records.Property],
+    count: int,
+    name: str,
+    settings: ReadSettings,
 ) -> dict[str, np.ndarray]:
     """LZF-compressed data, which holds one whole field after another."""
     if count == 0:
-        return records.binary_columns(b"", properties, 0, name)
+        return records.binary_columns(file, properties, 0, name, settings)
+    limits.check_points(count, name, settings)
+    body = file.read()
     packed, size = struct.unpack("<II", body[:8].ljust(8, b"\xff"))
     if len(body) < 8 + packed:
         raise InputError(name, "is cut short inside its compressed data")

@@ -1,13 +1,14 @@
 """The vertices of a PLY file: ASCII and both byte orders in; little-endian out."""
 
-import math
+import os
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
-from jaxlidar.io import records
-from jaxlidar.io.cloud import Cloud, from_columns, pack, to_columns, unused_name
+from jaxlidar.io import limits, records
+from jaxlidar.io.cloud import Cloud, from_columns, pack, to_columns
+from jaxlidar.settings import ReadSettings
 
 _NAMES = {
     "i1": "char",
@@ -29,12 +30,13 @@ class _Element(NamedTuple):
     name: str
     rows: int
     properties: list[records.Property]
-    lists: list[str]
+    lists: list[tuple[int, np.dtype, np.dtype]]  # bytes of properties before it; length and item
 
 
-def read(file: BinaryIO, name: str) -> Cloud:
+def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     """The vertices of an open PLY file; faces and other elements are ignored."""
-    encoding, elements = _read_header(file, name)
+    file = records.as_saved(file, name, settings)
+    encoding, elements = _read_header(file, name, settings)
     names = [element.name for element in elements]
     if "vertex" not in names:
         raise InputError(name, "has no vertex element")
@@ -43,33 +45,32 @@ def read(file: BinaryIO, name: str) -> Cloud:
         raise InputError(name, "has vertices that are not a plain row of numbers each")
     if encoding == "ascii":
         skip = sum(element.rows for element in before)
-        columns = records.text_columns(file.read(), vertex.properties, vertex.rows, name, skip)
-    elif any(element.lists and element.rows for element in before):
-        raise InputError(name, "stores lists before its vertices; save it with the vertices first")
+        columns = records.text_columns(file, vertex.properties, vertex.rows, name, settings, skip)
     else:
-        skip = sum(element.rows * records.record_size(element.properties) for element in before)
-        columns = records.binary_columns(file.read()[skip:], vertex.properties, vertex.rows, name)
+        for element in before:
+            _skip(file, element, name)
+        columns = records.binary_columns(file, vertex.properties, vertex.rows, name, settings)
     return from_columns(columns, name)
 
 
 def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
-    """Writes `cloud` as binary PLY; a field of several numbers becomes `name_0`, `name_1`, ..."""
-    columns: dict[str, np.ndarray] = {}
-    for key, values in records.header_safe(to_columns(cloud, ("nx", "ny", "nz")), name).items():
-        parts = _narrow(values, key, name).reshape(len(cloud), math.prod(values.shape[1:])).T
-        for index, part in enumerate(parts):
-            columns[unused_name(key if values.ndim == 1 else f"{key}_{index}", columns)] = part
+    """Writes `cloud` as binary PLY."""
+    safe = records.header_safe(to_columns(cloud, ("nx", "ny", "nz")), name)
+    columns = records.flat_columns(
+        {key: _narrow(values, key, name) for key, values in safe.items()}
+    )
     lines = ["ply", "format binary_little_endian 1.0", f"element vertex {len(cloud)}"]
-    lines += [f"property {_NAMES[v.dtype.str[1:]]} {key}" for key, v in columns.items()]
+    names = _NAMES | {"u2": "uint16"}  # the one spelling that Open3D knows
+    lines += [f"property {names[v.dtype.str[1:]]} {key}" for key, v in columns.items()]
     file.write("\n".join([*lines, "end_header", ""]).encode())
     file.write(pack(columns).tobytes())
 
 
 def _narrow(values: np.ndarray, key: str, name: str) -> np.ndarray:
-    """PLY has no 64-bit integers: the first of its types that holds every value exactly."""
-    if values.dtype.str[1:] in _NAMES:
+    """The first type that holds every value exactly, of those that PLY has and Open3D reads."""
+    if values.dtype.str[1:] in ("u1", "u2", "i4", "f4", "f8"):
         return values
-    for code in ("i4", "u4", "f8"):
+    for code in ("i4", "f8"):
         with np.errstate(invalid="ignore"):
             narrow = values.astype(code)
             if np.array_equal(narrow.astype(values.dtype), values) and np.all(narrow == values):
@@ -77,8 +78,29 @@ def _narrow(values: np.ndarray, key: str, name: str) -> np.ndarray:
     raise OutputError(name, f"PLY cannot hold the 64-bit integers of field {key!r}; use .pcd")
 
 
-def _read_header(file: BinaryIO, name: str) -> tuple[str, list[_Element]]:
-    lines = records.header_lines(file, name)
+def _skip(file: BinaryIO, element: _Element, name: str) -> None:
+    """Passes a binary element that comes before the vertices, such as a camera or the faces."""
+    fixed, end = records.record_size(element.properties), file.tell() + limits.bytes_left(file)
+    for _ in range(element.rows if element.lists else 1):
+        passed = 0
+        for offset, counter, item in element.lists:
+            file.seek(offset - passed, os.SEEK_CUR)
+            length = np.frombuffer(file.read(counter.itemsize).ljust(counter.itemsize), counter)[0]
+            file.seek(min(max(int(length), 0) * item.itemsize, end), os.SEEK_CUR)
+            passed = offset
+        if (
+            file.seek(
+                min((fixed - passed) * (1 if element.lists else element.rows), end), os.SEEK_CUR
+            )
+            > end
+        ):
+            raise InputError(
+                name, f"is cut short inside its element {element.name!r}; copy it again"
+            )
+
+
+def _read_header(file: BinaryIO, name: str, settings: ReadSettings) -> tuple[str, list[_Element]]:
+    lines = records.header_lines(file, name, settings)
     if next(lines) != ["ply"]:
         raise InputError(name, "is not a PLY file: it does not start with 'ply'")
     encoding, elements = "", list[_Element]()
@@ -94,8 +116,15 @@ def _read_header(file: BinaryIO, name: str) -> tuple[str, list[_Element]]:
                 elements.append(
                     _Element(element, records.whole_number(rows, name, element), [], [])
                 )
-            case ["property", "list", _, _, field] if elements:
-                elements[-1].lists.append(field)
+            case ["property", "list", counter, item, _] if (
+                elements and {counter, item} <= _TYPES.keys() and "f" not in _TYPES[counter]
+            ):
+                first, second = (
+                    np.dtype(_BYTE_ORDERS[encoding] + _TYPES[k]) for k in (counter, item)
+                )
+                elements[-1].lists.append(
+                    (records.record_size(elements[-1].properties), first, second)
+                )
             case ["property", kind, field] if elements and kind in _TYPES:
                 dtype = np.dtype(_BYTE_ORDERS[encoding] + _TYPES[kind])
                 elements[-1].properties.append(records.Property(field, dtype))

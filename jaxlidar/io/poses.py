@@ -1,6 +1,5 @@
 """Pose files: KITTI, TUM and 4x4 matrices in; KITTI and TUM out."""
 
-import codecs
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.io import text
 from jaxlidar.io.atomic import new_file
 from jaxlidar.io.files import PathLike, opened
+from jaxlidar.settings import ReadSettings
 
 _ROTATION_TOLERANCE = 0.02  # files printed to three decimals stay well inside it
 _TIME_TOLERANCE = 0.01  # seconds
@@ -132,17 +133,12 @@ def _rotations() -> Any:
 
 def _text(path: PathLike) -> str:
     with opened(path) as file:
-        data = file.read()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data[:2]:  # UTF-16 with no mark
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    return data.decode("utf-8-sig", "replace")  # a code page can only differ in comments
+        return "".join(text.blocks(file, str(path), ReadSettings()))
 
 
 def _words(line: str) -> list[str]:
     """Commas separate numbers, unless something else does: then they are decimal commas."""
-    line = re.sub("[\"'\x1a\u200b\ufeff]", "", line.partition("#")[0]).replace("\u2212", "-")
+    line = re.sub("[\"']", "", line.partition("#")[0])
     words = line.replace(";", " ").split()
     if len(words) > 1 and all(re.fullmatch(r"[^,.]+(,[^,.]+)?", word) for word in words):
         return [word.replace(",", ".") for word in words]
@@ -153,8 +149,7 @@ def _table(path: PathLike) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """The rows of numbers in a text file, below any titles; each one's line and first word."""
     first_words = []
     rows: dict[int, list[float]] = {}
-    for line, text in enumerate(_text(path).splitlines(), 1):
-        words = _words(text)
+    for line, words in enumerate(map(_words, _text(path).splitlines()), 1):
         numbers = [number for word in words if (number := _number(word)) is not None]
         if not words or (not rows and 2 * len(numbers) <= len(words)):
             continue

@@ -1,14 +1,19 @@
 """What PLY and PCD share: a text header, then one record a point in text or binary."""
 
+import io
+import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
+from jaxlidar.io import limits, text
 from jaxlidar.io.cloud import unused_name
+from jaxlidar.settings import ReadSettings
 
-_HEADER_LIMIT = 1 << 20
+_ROWS_AT_ONCE = 1 << 16
 
 
 class Property(NamedTuple):
@@ -19,15 +24,26 @@ class Property(NamedTuple):
     length: int = 1
 
 
-def header_lines(file: BinaryIO, name: str) -> Iterator[list[str]]:
+def as_saved(file: BinaryIO, name: str, settings: ReadSettings) -> BinaryIO:
+    """The file; or its text, if an editor has saved it as UTF-16 or with bare carriage returns."""
+    start = file.read(512)
+    file.seek(0)
+    if text.encoding_of(start).startswith(("utf-16", "utf-32")) or (
+        b"\r" in start and b"\n" not in start
+    ):
+        return io.BytesIO("".join(text.blocks(file, name, settings)).encode())
+    return file
+
+
+def header_lines(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[list[str]]:
     """The words of each header line. The caller stops at the line that ends its header."""
-    while file.tell() < _HEADER_LIMIT:
-        line = file.readline(_HEADER_LIMIT)
+    while (room := settings.max_header_bytes - file.tell()) > 0:
+        line = file.readline(room)
         if not line:
             raise InputError(name, "ends inside its header; the file is cut short")
-        if words := line.decode("utf-8", "replace").lstrip("\ufeff").split():
+        if len(line) < room and (words := line.decode("utf-8", "replace").lstrip("\ufeff").split()):
             yield words
-    raise InputError(name, f"has no end to its header in the first {_HEADER_LIMIT} bytes")
+    raise limits.long_header(name, settings)
 
 
 def whole_number(word: str, name: str, what: str) -> int:
@@ -43,49 +59,46 @@ def record_size(properties: Sequence[Property]) -> int:
 
 
 def binary_columns(
-    body: bytes, properties: Sequence[Property], count: int, name: str
+    file: BinaryIO, properties: Sequence[Property], count: int, name: str, settings: ReadSettings
 ) -> dict[str, np.ndarray]:
-    """The first `count` binary records of `body`, by field."""
+    """The next `count` binary records, by field."""
     size = record_size(properties)
-    if len(body) < count * size:
-        raise cut_short(name, count, len(body) // size)
+    limits.check_records(count, size, file, name, settings)
     dtype = [(str(i), p.dtype, (p.length,)) for i, p in enumerate(properties)]
-    records = np.frombuffer(body, dtype, count)
+    records = np.frombuffer(file.read(count * size), dtype, count)
     return named_columns(properties, [records[str(i)] for i in range(len(properties))])
 
 
 def text_columns(
-    body: bytes, properties: Sequence[Property], count: int, name: str, skip: int = 0
+    file: BinaryIO,
+    properties: Sequence[Property],
+    count: int,
+    name: str,
+    settings: ReadSettings,
+    skip: int = 0,
 ) -> dict[str, np.ndarray]:
-    """`count` text records of `body`, one a line after `skip` lines, by field."""
+    """`count` text records, one a line after `skip` lines, by field."""
+    limits.check_records(count, 2 * sum(p.length for p in properties) - 1, file, name, settings)
+    body = file.read().rstrip(b"\x1a\0").replace(b",", b".")  # some locales print decimal commas
     lines = [line for line in body.splitlines() if line.strip()][skip : skip + count]
     if len(lines) < count:
-        raise cut_short(name, count, len(lines))
-    width = sum(p.length for p in properties)
-    rows = [line.split() for line in lines]
-    for index, row in enumerate(rows):
-        if len(row) != width:
-            raise InputError(name, f"point {index + 1} has {len(row)} values, expected {width}")
-    blocks, start = [], 0
-    for p in properties:
-        words = [word for row in rows for word in row[start : start + p.length]]
-        try:
-            blocks.append(_numbers(words, p).reshape(count, p.length))
-        except (ValueError, OverflowError) as error:
-            raise InputError(name, f"field {p.name!r} has a bad value ({error})") from error
-        start += p.length
-    return named_columns(properties, blocks)
-
-
-def _numbers(words: list[bytes], field: Property) -> np.ndarray:
-    if field.dtype.kind != "f":
-        return np.array([int(word) for word in words], field.dtype)
-    values = np.array([float(word) for word in words])
+        raise limits.cut_short(name, count, len(lines))
     # Text can hold more digits than its declared type: map coordinates must keep them.
-    if field.name.lower() in ("x", "y", "z"):
-        return values
+    dtype = [
+        (str(i), "f8" if p.dtype.kind == "f" else p.dtype, (p.length,))
+        for i, p in enumerate(properties)
+    ]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            rows = np.loadtxt(lines, dtype, comments=None, ndmin=1, encoding="latin1")
+    except (ValueError, OverflowError) as error:
+        raise InputError(name, f"has a bad point: {str(error).partition(';')[0]}") from error
     with np.errstate(over="ignore"):
-        return values.astype(field.dtype)
+        blocks = [
+            rows[str(i)] if p.name.lower() in ("x", "y", "z") else rows[str(i)].astype(p.dtype)
+            for i, p in enumerate(properties)
+        ]
+    return named_columns(properties, blocks)
 
 
 def named_columns(
@@ -112,6 +125,19 @@ def header_safe(columns: Mapping[str, np.ndarray], name: str) -> dict[str, np.nd
     return safe
 
 
-def cut_short(name: str, claimed: int, found: int) -> InputError:
-    """The error for a file with fewer points than its header claims."""
-    return InputError(name, f"is cut short: its header claims {claimed} points, it holds {found}")
+def flat_columns(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A field of several numbers becomes `name_0`, `name_1`, ..."""
+    flat: dict[str, np.ndarray] = {}
+    for key, values in columns.items():
+        for index, part in enumerate(values.reshape(len(values), math.prod(values.shape[1:])).T):
+            flat[unused_name(key if values.ndim == 1 else f"{key}_{index}", flat)] = part
+    return flat
+
+
+def text_rows(columns: Mapping[str, np.ndarray]) -> Iterator[tuple[str, ...]]:
+    """Each point's values, in as many digits as give them back exactly."""
+    flat = list(flat_columns(columns).values())
+    for start in range(0, len(flat[0]), _ROWS_AT_ONCE):
+        yield from zip(
+            *(v[start : start + _ROWS_AT_ONCE].astype(str).tolist() for v in flat), strict=True
+        )

@@ -1,4 +1,4 @@
-"""A recording as a lazy sequence of scans."""
+"""The one path by which scans are read, from a file, a folder, a glob, a bag or a capture."""
 
 import collections
 import glob
@@ -6,12 +6,20 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.files import READERS, PathLike, read
+from jaxlidar.io import limits
+from jaxlidar.io.cloud import Cloud, joined
+from jaxlidar.io.files import ENDINGS, RECORDINGS, PathLike, read_file
+from jaxlidar.io.recordings import bags, livox
+from jaxlidar.io.recordings.stream import Stream, frames_of
+from jaxlidar.settings import ReadSettings
+
+_OFTEN_NO_CLOUD = (".txt", ".csv", ".tsv")  # poses, times and labels lie among scans
+_ONE_CLOUD = (".e57", ".lvx", ".lvx2")  # recordings that are also one cloud as a whole
 
 
 class ScanSequence:
@@ -19,57 +27,124 @@ class ScanSequence:
 
     Attributes:
       paths: the files, in order.
-      times: seconds of each scan if the file names are time stamps, and else None.
+      names: of the scans; their files, unless those hold many.
+      times: seconds of each scan, from the recording or the files' names; else None.
       ignored: clouds in the same folder that were taken for strays.
     """
 
-    def __init__(self, paths: Iterable[Path], ignored: Iterable[Path] = ()) -> None:
-        self.paths = tuple(paths)
-        self.ignored = tuple(ignored)
-        stamps = [_stamp(path) for path in self.paths]
-        self.times = None if None in stamps else np.array(stamps)
+    def __init__(
+        self, paths: Iterable[Path], settings: ReadSettings, ignored: Iterable[Path] = ()
+    ) -> None:
+        self.paths, self.ignored, self._settings = tuple(paths), tuple(ignored), settings
+        self._stream = Stream(self.paths, settings) if are_recording(self.paths) else None
+        if self._stream:
+            self.names, self.times = self._stream.names, self._stream.times
+        else:
+            stamps = [_stamp(path) for path in self.paths]
+            self.names = [str(path) for path in self.paths]
+            self.times = None if None in stamps else np.array(stamps)
 
     def __len__(self) -> int:
-        return len(self.paths)
+        return len(self.names)
 
     def __iter__(self) -> Iterator[Cloud]:
-        return (self[index] for index in range(len(self)))
+        return self.some(range(len(self)))
 
     def __getitem__(self, index: int) -> Cloud:
-        path = self.paths[index]
+        """One scan. A bag or capture is read from its start each time: for many, use `some`."""
+        (cloud,) = self.some([range(len(self))[index]])
+        return cloud
+
+    def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
+        """Only these scans."""
+        return self._stream.some(rows) if self._stream else map(self._read, rows)
+
+    def _read(self, row: int) -> Cloud:
+        path = self.paths[row]
         # A raw scan with no points is a file with no bytes; it keeps its place in the run.
         if path.suffix.lower() == ".bin" and path.is_file() and not path.stat().st_size:
             return Cloud(np.zeros((0, 3)), name=str(path))
-        return read(path)
+        return read(path, **vars(self._settings))
 
 
-def read_sequence(scans: PathLike | Iterable[PathLike]) -> ScanSequence:
-    """The scans in a folder, a glob or a list of files.
+def read(path: PathLike, scan_index: int | None = None, **settings: Any) -> Cloud:
+    """The cloud in a file. Keywords are the fields of `ReadSettings`.
+
+    Of a recording it is scan `scan_index`. By default that is the first of a bag or a capture, and
+    all of an E57 or Livox file as one cloud.
+
+    Raises:
+      InputError: the file is missing, empty, cut short, damaged, too large or of an unknown kind.
+    """
+    chosen, ending = ReadSettings(**settings), Path(path).suffix.lower()
+    if scan_index is None and ending in _ONE_CLOUD:
+        parts, count = [], 0
+        for frame in frames_of([Path(path)], chosen):
+            parts.append(frame.decode(os.fspath(path)))
+            limits.check_points(count := count + len(parts[-1]), os.fspath(path), chosen)
+        return joined(parts, os.fspath(path))
+    if scan_index is None and ending not in RECORDINGS and not Path(path).is_dir():
+        return read_file(path, chosen)
+    scans = read_sequence(path, **settings)
+    if scan_index is None and not are_recording(scans.paths):
+        raise InputError(path, "is a folder; name one of its files, or a scan with --scan-index")
+    if not 0 <= (scan_index or 0) < len(scans):
+        raise InputError(path, f"has {len(scans)} scans, counted from 0, and no scan {scan_index}")
+    return scans[scan_index or 0]
+
+
+def read_sequence(scans: PathLike | Iterable[PathLike], **settings: Any) -> ScanSequence:
+    """The scans in a folder, a glob, a list of files, a bag or a capture.
 
     Folders and globs are put in natural order (2 before 10); a list keeps its own. Of a folder's
     files, only those of its most common format count, and numbered ones before unnumbered ones.
+    Several bags or captures are the parts of one recording. Keywords are the fields of `ReadSettings`.
     """
+    chosen = ReadSettings(**settings)
     if not isinstance(scans, str | os.PathLike):
-        return ScanSequence(map(Path, scans))
+        return ScanSequence(map(Path, scans), chosen)
+    paths, ignored = files_of(scans)
+    return ScanSequence(paths, chosen, ignored)
+
+
+def files_of(scans: PathLike) -> tuple[list[Path], list[Path]]:
+    """The files that a name stands for, and the clouds among them that are taken for strays."""
     path = Path(scans)
-    if path.is_file():
-        return ScanSequence([path])
+    if path.is_file() or bags.is_compressed(path):
+        return [path], []
     if path.is_dir():
         return _folder(path)
-    found = _clouds(map(Path, glob.glob(os.fspath(scans))))
+    found = without_notes(_clouds(map(Path, glob.glob(os.fspath(scans)))))
     if not found:
         raise InputError(scans, "is no folder or file, and as a pattern it matches no scan")
-    return ScanSequence(in_natural_order(found))
+    return in_natural_order(found), []
 
 
-def _folder(folder: Path) -> ScanSequence:
+def are_recording(paths: tuple[Path, ...]) -> bool:
+    """Whether the files hold many scans each."""
+    if len(paths) == 1 and paths[0].suffix.lower() == ".csv":
+        return livox.is_viewer_csv(paths[0])
+    return bool(paths) and all(
+        p.suffix.lower() in RECORDINGS or bags.is_compressed(p) for p in paths
+    )
+
+
+def without_notes(paths: list[Path]) -> list[Path]:
+    """Leaves out text files, unless they are most of the files and the others are few."""
+    others = [path for path in paths if path.suffix.lower() not in _OFTEN_NO_CLOUD]
+    recorded = any(path.suffix.lower() in RECORDINGS for path in others)
+    return others if recorded or 4 * len(others) >= len(paths) else paths
+
+
+def _folder(folder: Path) -> tuple[list[Path], list[Path]]:
     try:
         entries = sorted(folder.iterdir())
-        found = _clouds(entries)
-        if not found:
-            inner = [entry for entry in entries if entry.is_dir() and _clouds(entry.iterdir())]
-            hint = f"; did you mean {inner[0]}?" if inner else ""
-            raise InputError(folder, f"holds no scans ({', '.join(READERS)}){hint}")
+        found = without_notes(_clouds(entries))
+        if all(path.suffix.lower() in _OFTEN_NO_CLOUD for path in found):
+            inner = [entry for entry in entries if entry.is_dir() and _holds_more(entry, found)]
+            if inner or not found:
+                hint = f"; did you mean {inner[0]}?" if inner else f" ({', '.join(ENDINGS)})"
+                raise InputError(folder, f"holds no scans{hint}")
     except OSError as error:
         raise InputError(folder, f"cannot be read: {error.strerror}") from error
     numbered = [path for path in found if re.search("[0-9]", path.stem)] or found
@@ -80,12 +155,18 @@ def _folder(folder: Path) -> ScanSequence:
             folder, f"holds as many {first} as {second} files; choose with '{folder}/*{first}'"
         )
     scans = {path for path in numbered if path.suffix.lower() == kinds[0][0]}
-    return ScanSequence(in_natural_order(scans), (path for path in found if path not in scans))
+    strays = [p for p in found if p not in scans and p.suffix.lower() not in _OFTEN_NO_CLOUD]
+    return in_natural_order(scans), strays
+
+
+def _holds_more(folder: Path, notes: list[Path]) -> bool:
+    inside = _clouds(folder.iterdir())
+    return len(inside) > len(notes) or (len(notes) < 8 and bool(inside))
 
 
 def _clouds(paths: Iterable[Path]) -> list[Path]:
     visible = (path for path in paths if not path.name.startswith("."))
-    return [path for path in visible if path.suffix.lower() in READERS and not path.is_dir()]
+    return [path for path in visible if path.suffix.lower() in ENDINGS and not path.is_dir()]
 
 
 def in_natural_order(paths: Iterable[Path]) -> list[Path]:

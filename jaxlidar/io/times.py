@@ -5,7 +5,7 @@ import numpy as np
 from jaxlidar.io.cloud import Cloud
 
 _NAMES = ("t", "time", "timestamp", "time_stamp", "offset_time", "times", "timestamps", "gps_time")
-_LONGEST = 10.0  # seconds; the unit is the largest in which the scan lasts no longer
+_LONGEST = 15.0  # seconds; the unit is the largest in which the scan lasts no longer
 
 
 def point_times(cloud: Cloud) -> np.ndarray | None:

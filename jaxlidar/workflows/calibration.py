@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxlidar.depth.models import MODELS, Model, polynomial
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.poses import poses_for, read_poses
+from jaxlidar.io.sequence import are_recording
 from jaxlidar.settings import CalibrationSettings, MapSettings
 from jaxlidar.workflows import fit_published as published
 from jaxlidar.workflows.depth_model import DepthModel
@@ -214,7 +216,7 @@ def joined(parts: Sequence[Views]) -> Views:
 
 def _is_scan(item: Any) -> bool:
     if isinstance(item, str | os.PathLike):
-        return os.path.isfile(item)
+        return os.path.isfile(item) and not are_recording((Path(item),))
     return isinstance(item, Cloud) or (hasattr(item, "ndim") and item.ndim < 4)
 
 

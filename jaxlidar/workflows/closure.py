@@ -73,7 +73,7 @@ def close_loops(
         possible = (away > np.maximum(_DETOUR * voxel_size, 2 * gaps)) & (
             gaps < _NEARBY * voxel_size + tolerances
         )
-        for old in sorted(np.flatnonzero(possible), key=gaps.__getitem__)[:_TRIES]:
+        for old in sorted(np.flatnonzero(possible).tolist(), key=gaps.__getitem__)[:_TRIES]:
             guess = np.linalg.inv(nodes[old]) @ nodes[new]
             found = _matched(submaps[new], submaps[old], guess, voxel_size, tolerances[old])
             if found is not None:

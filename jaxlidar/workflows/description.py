@@ -4,18 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxlidar.io.files import PathLike
 from jaxlidar.io.grid import recover_grid
-from jaxlidar.workflows.inputs import Scan, far_from_origin, in_sensor_frame, one_cloud
+from jaxlidar.io.sequence import read, read_sequence
+from jaxlidar.workflows.inputs import far_from_origin, in_sensor_frame
 
 
-def describe(scan: Scan) -> dict[str, Any]:
+def describe(path: PathLike, scan_index: int | None = None, **settings: Any) -> dict[str, Any]:
     """The findings of `jaxlidar info`."""
-    cloud = one_cloud(scan)
+    cloud = read(path, scan_index, **settings)
     points, (local, _) = cloud.points[cloud.valid], in_sensor_frame(cloud)
     grid = None if far_from_origin(local.distances[local.valid]) else recover_grid(local)
     normals = () if cloud.normals is None else ("nx", "ny", "nz")
     return {
         "file": cloud.name,
+        "scans": len(read_sequence(path, **settings)),
         "points": len(points),
         "rows": len(cloud),
         "bounds": {"min": np.min(points, 0), "max": np.max(points, 0)} if len(points) else None,

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud, as_cloud
-from jaxlidar.io.files import PathLike, read
-from jaxlidar.io.sequence import read_sequence
+from jaxlidar.io.files import PathLike
+from jaxlidar.io.sequence import ScanSequence, read, read_sequence
 
 Scan = PathLike | Cloud | np.ndarray
 Scans = PathLike | Iterable[Scan]
@@ -22,7 +22,7 @@ def one_cloud(scan: Scan, name: str = "<array>") -> Cloud:
 
 
 class Clouds:
-    """A folder, a glob, or an iterable of files, clouds and arrays, as clouds one at a time."""
+    """A recording, or an iterable of files, clouds and arrays, as clouds one at a time."""
 
     def __init__(self, scans: Scans) -> None:
         if isinstance(scans, Cloud):
@@ -44,7 +44,9 @@ class Clouds:
     @property
     def names(self) -> list[str]:
         """The scans' files, or their numbers."""
-        items = enumerate(getattr(self._scans, "paths", self._scans))
+        if isinstance(self._scans, ScanSequence):
+            return self._scans.names
+        items = enumerate(self._scans)
         return [str(s if isinstance(s, str | os.PathLike) else index) for index, s in items]
 
     def repeatable(self) -> "Clouds":
@@ -57,6 +59,8 @@ class Clouds:
 
     def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
         """Only these scans, of a repeatable recording."""
+        if isinstance(self._scans, ScanSequence):
+            return self._scans.some(rows)
         return (one_cloud(self._scans[row], f"scan {row}") for row in rows)
 
 

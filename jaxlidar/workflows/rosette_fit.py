@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,9 +11,11 @@ from jaxlidar.errors import InputError
 from jaxlidar.io.arrays import read_array
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import opened
+from jaxlidar.io.limits import bytes_left
+from jaxlidar.io.sequence import read
 from jaxlidar.io.times import point_times
 from jaxlidar.rosette import fit_prisms, timing
-from jaxlidar.settings import RosetteFitSettings
+from jaxlidar.settings import ReadSettings, RosetteFitSettings
 from jaxlidar.workflows.inputs import Scan, in_sensor_frame, one_cloud
 from jaxlidar.workflows.normals import padded
 
@@ -69,12 +70,13 @@ def fit_rosette(scan: Scan, **settings: Any) -> RosetteFit:
       InputError: the cloud is no rosette, or has lost its order.
     """
     rate = RosetteFitSettings(**settings).sample_rate
-    cloud, _ = in_sensor_frame(_as_cloud(scan))
+    cloud, _ = in_sensor_frame(scan_or_table(scan))
+    if len(cloud) > _MOST_POINTS:  # ten seconds say as much about the prisms as an hour
+        fields = {key: values[:_MOST_POINTS] for key, values in cloud.fields.items()}
+        cloud = Cloud(cloud.points[:_MOST_POINTS], fields, name=cloud.name)
     rows, times = np.flatnonzero(cloud.valid), point_times(cloud)
-    if not _FEWEST_POINTS <= len(rows) <= _MOST_POINTS:
-        raise InputError(
-            cloud.name, f"has {len(rows)} returns; a fit takes {_FEWEST_POINTS} to {_MOST_POINTS}"
-        )
+    if len(rows) < _FEWEST_POINTS:
+        raise InputError(cloud.name, f"has {len(rows)} returns; a fit takes {_FEWEST_POINTS}")
     rays = cloud.points[rows] / np.linalg.norm(cloud.points[rows], axis=1, keepdims=True)
     fits = []
     if times is not None:
@@ -121,11 +123,14 @@ def fit_rosette(scan: Scan, **settings: Any) -> RosetteFit:
     )
 
 
-def _as_cloud(scan: Any) -> Cloud:
-    name = "<array>"
-    if isinstance(scan, str | os.PathLike) and Path(scan).suffix.lower() == ".npy":
-        with opened(scan) as file:
-            name, scan = os.fspath(scan), read_array(file.read(), os.fspath(scan))
+def scan_or_table(scan: Any, scan_index: int | None = None, **settings: Any) -> Cloud:
+    """`read`, which also takes a table of azimuth and elevation."""
+    name = os.fspath(scan) if isinstance(scan, str | os.PathLike) else "<array>"
+    if name.lower().endswith(".npy"):
+        with opened(name) as file:
+            scan = read_array(file, bytes_left(file), name, ReadSettings(**settings))
+    elif isinstance(scan, str | os.PathLike):
+        return read(name, scan_index, **settings)
     if isinstance(scan, np.ndarray) and scan.shape[1:] == (2,) and scan.dtype.kind == "f":
         azimuth, elevation = scan.astype(float).T
         scan = np.column_stack([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])

@@ -13,8 +13,8 @@ from jaxlidar.io import crs, las
 from jaxlidar.io.arrays import read_arrays
 from jaxlidar.io.atomic import new_file
 from jaxlidar.io.files import PathLike, opened
-from jaxlidar.io.sequence import read_sequence
-from jaxlidar.settings import UrbanSettings
+from jaxlidar.io.sequence import files_of, read
+from jaxlidar.settings import ReadSettings, UrbanSettings
 from jaxlidar.urban import edge_map, search, wall_points
 from jaxlidar.urban.relief import Relief, make_relief
 from jaxlidar.workflows.inputs import Scan, one_cloud
@@ -23,7 +23,7 @@ from jaxlidar.workflows.normals import local_planes, padded
 FORMAT_VERSION = 1
 
 _VOXEL = 0.25  # metres between the points that are kept
-_LARGEST_AREA = 1e8  # square metres of the bounding box
+_HIGHEST = 3e4  # metres from the lowest point to the highest
 _EDGE_TILE, _EDGE_MARGIN = 64, 6  # metres
 _FLAT_ANCHORS = 4  # one in this many points of ground and roofs serves the 3D finish
 
@@ -74,16 +74,24 @@ class Survey:
         self._edges: dict[Any, np.ndarray] = {}
 
     @classmethod
-    def prepare(cls, sources: Scan | Iterable[Scan]) -> "Survey":
+    def prepare(
+        cls,
+        sources: Scan | Iterable[Scan],
+        *,
+        max_cells: int = UrbanSettings.max_cells,
+        **settings: Any,
+    ) -> "Survey":
         """From tiles in projected metres: files, folders, globs, clouds or arrays; or a saved index.
 
-        LAS and LAZ are read in chunks, without their noise and withheld points.
+        LAS and LAZ are read in chunks, without their noise and withheld points. `max_cells` is the
+        most square metres in the bounding box; other keywords are the fields of `ReadSettings`.
         """
-        items = list(_expanded(sources))
+        items, reading = list(_expanded(sources)), ReadSettings(**settings)
         if len(items) == 1 and _is_index(items[0]):
-            return cls.load(items[0])
+            return cls.load(items[0], max_cells=max_cells)
         origin, parts, wkt, name = None, list[np.ndarray](), "", "survey"
-        for name, system, points in _chunks(items):
+        corners = np.zeros((0, 3))
+        for name, system, points in _chunks(items, reading):
             if system and wkt and system != wkt and not crs.are_same(system, wkt):
                 raise InputError(name, "is in another reference system than the tiles before it")
             wkt = wkt or system
@@ -91,7 +99,9 @@ class Survey:
                 if not system:
                     crs.refuse_degrees(points, name)
                 origin = np.round(np.median(points[::100], axis=0)) if origin is None else origin
-                parts.append(_checked(points - origin, name, parts))
+                corners = np.vstack([corners, points.min(axis=0), points.max(axis=0)])
+                _check_extent(corners, name, max_cells)
+                parts.append(downsampled(points - origin, _VOXEL).astype(np.float32))
         if origin is None:
             raise InputError(name, "holds no points")
         return cls(origin, np.concatenate(parts), wkt)
@@ -108,10 +118,10 @@ class Survey:
             )
 
     @classmethod
-    def load(cls, path: PathLike) -> "Survey":
+    def load(cls, path: PathLike, *, max_cells: int = UrbanSettings.max_cells) -> "Survey":
         """Reads an index."""
         with opened(path) as file:
-            arrays = read_arrays(file, os.fspath(path))
+            arrays = read_arrays(file, os.fspath(path), ReadSettings())
         version = arrays.get("format_version", np.array(None)).tolist()
         if version != FORMAT_VERSION:
             raise InputError(
@@ -131,7 +141,7 @@ class Survey:
             or not np.isfinite(points + origin[0]).all()
         ):
             raise InputError(path, "is a damaged survey index; make it again with --save-index")
-        _check_extent(points.min(axis=0), points.max(axis=0), os.fspath(path))
+        _check_extent(points, os.fspath(path), max_cells)
         return cls(origin, points, str(wkt))
 
     def wall_edges(self, low: np.ndarray, high: np.ndarray, settings: UrbanSettings) -> np.ndarray:
@@ -184,9 +194,7 @@ def inside(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 def _expanded(sources: Any) -> Iterator[Any]:
     for source in sources if isinstance(sources, list | tuple) else [sources]:
-        yield from (
-            read_sequence(source).paths if isinstance(source, str | os.PathLike) else [source]
-        )
+        yield from (files_of(source)[0] if isinstance(source, str | os.PathLike) else [source])
 
 
 def _is_index(item: Any) -> bool:
@@ -196,36 +204,36 @@ def _is_index(item: Any) -> bool:
         return file.read(64)[30:48] == b"format_version.npy"  # the first name in the archive
 
 
-def _chunks(items: list[Any]) -> Iterator[tuple[str, str, np.ndarray]]:
+def _chunks(items: list[Any], settings: ReadSettings) -> Iterator[tuple[str, str, np.ndarray]]:
     """The name, reference system and some points of each tile in turn."""
     for item in items:
         if isinstance(item, Path) and item.suffix.lower() in (".las", ".laz"):
             with opened(item) as file:
-                for header, chunk in las.chunks(file, str(item)):
+                for header, chunk in las.chunks(file, str(item), settings):
                     good = ~np.isin(chunk.classification, (7, 18)) & (
                         np.asarray(chunk.withheld) == 0
                     )
                     points = np.column_stack([chunk.x, chunk.y, chunk.z])[good]
                     yield str(item), crs.crs_of(header, str(item)), points
         else:
-            cloud = one_cloud(item, "survey")
+            cloud = (
+                read(item, **vars(settings))
+                if isinstance(item, Path)
+                else one_cloud(item, "survey")
+            )
             header, points = cloud.metadata.get("las_header"), cloud.points[cloud.valid]
             system = crs.crs_of(header, cloud.name) if header else ""
             for part in np.array_split(points, len(points) // 1_000_000 + 1):
                 yield cloud.name, system, part
 
 
-def _checked(points: np.ndarray, name: str, before: list[np.ndarray]) -> np.ndarray:
-    corners = np.vstack(
-        [points.min(axis=0), points.max(axis=0), *(part[[0, -1]] for part in before)]
-    )
-    _check_extent(corners.min(axis=0), corners.max(axis=0), name)
-    return downsampled(points, _VOXEL).astype(np.float32)
-
-
-def _check_extent(low: np.ndarray, high: np.ndarray, name: str) -> None:
-    x, y, z = np.float64(high) - low + 1
-    if x * y > _LARGEST_AREA or max(x, y, z) > 3e4:
+def _check_extent(points: np.ndarray, name: str, max_cells: int) -> None:
+    x, y, z = np.float64(points.max(axis=0)) - points.min(axis=0) + 1
+    if z > _HIGHEST:
+        raise InputError(name, f"makes the survey {z / 1e3:.0f} km high; remove its far outliers")
+    if x * y > max_cells or max(x, y) > _VOXEL * (1 << 21):
         raise InputError(
-            name, f"makes the survey span {x / 1e3:.1f} x {y / 1e3:.1f} km; the limit is 100 km2"
+            name,
+            f"makes the survey span {x / 1e3:.1f} x {y / 1e3:.1f} km, over the limit of "
+            f"{max_cells / 1e6:g} km2; remove far outliers, or raise --max-cells",
         )

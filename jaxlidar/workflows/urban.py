@@ -87,7 +87,9 @@ def register_urban(
         or abs(np.linalg.det(guess) - 1) > 0.05
     ):
         raise InputError("initial", "must be a rigid 4x4 pose")
-    survey = survey if isinstance(survey, Survey) else Survey.prepare(survey)
+    survey = (
+        survey if isinstance(survey, Survey) else Survey.prepare(survey, max_cells=chosen.max_cells)
+    )
     points = cloud.points[cloud.valid]
     if len(points) < _FEWEST_POINTS:
         return UrbanResult(guess, ("too_few_points",))

@@ -16,6 +16,7 @@ from jaxlidar import Cloud, InputError, OutputError
 from jaxlidar.io import ply
 
 ENDINGS = ["ply", "pcd", "las", "laz", "npy", "npz"]
+TEXT = ["csv", "xyz", "pts", "tsv"]
 UTM = np.array([412345.678, 5819822.652, 31.5])
 
 
@@ -30,7 +31,7 @@ def cloud_of(rng, count=40, origin=UTM):
     )
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
+@pytest.mark.parametrize("ending", ENDINGS + TEXT)
 @settings(max_examples=10)
 @given(count=st.integers(0, 50), far=st.booleans())
 def test_round_trip(tmp_path, ending, count, far):
@@ -40,18 +41,36 @@ def test_round_trip(tmp_path, ending, count, far):
     np.testing.assert_allclose(back.points, cloud.points, atol=1e-4, rtol=0)
     np.testing.assert_array_equal(back.normals, cloud.normals)
     for name, values in cloud.fields.items():
-        np.testing.assert_array_equal(back.fields.get(f"{name}_raw", back.fields[name]), values)
+        found = back.fields.get(f"{name}_raw", back.fields[name])
+        np.testing.assert_array_equal(found.astype(values.dtype), values)
 
 
-def test_other_libraries_read_what_we_write(tmp_path, rng):
+def test_other_libraries_read_what_we_write_with_every_attribute(tmp_path, rng):
     cloud = cloud_of(rng)
-    for ending, load in {
-        "ply": lambda path: trimesh.load(path).vertices,
-        "pcd": lambda path: pypcd4.PointCloud.from_path(path).numpy(("x", "y", "z")),
-        "laz": lambda path: laspy.read(path).xyz,
-    }.items():
+    for ending, load, normal in (
+        ("ply", lambda path: trimesh.load(path).metadata["_ply_raw"]["vertex"]["data"], "nz"),
+        ("pcd", lambda path: pypcd4.PointCloud.from_path(path).pc_data, "normal_z"),
+        ("laz", laspy.read, "NormalZ"),
+    ):
         jaxlidar.write(tmp_path / f"a.{ending}", cloud)
-        np.testing.assert_allclose(load(tmp_path / f"a.{ending}"), cloud.points, atol=1e-4, rtol=0)
+        found = load(tmp_path / f"a.{ending}")
+        np.testing.assert_allclose([found[k] for k in "xyz"], cloud.points.T, atol=1e-4, rtol=0)
+        np.testing.assert_array_equal(found[normal], cloud.normals[:, 2])
+        for name, values in cloud.fields.items():
+            spelled = "intensity_raw" if (ending, name) == ("laz", "intensity") else name
+            np.testing.assert_array_equal(found[spelled], values)
+
+
+@pytest.mark.parametrize("ending", ["ply", "pcd"])
+def test_open3d_reads_what_we_write(tmp_path, rng, ending):
+    open3d, cloud = pytest.importorskip("open3d", exc_type=ImportError), cloud_of(rng)
+    jaxlidar.write(tmp_path / f"a.{ending}", cloud)
+    usual = open3d.io.read_point_cloud(str(tmp_path / f"a.{ending}"))
+    np.testing.assert_allclose(usual.points, cloud.points, atol=1e-4, rtol=0)
+    found = open3d.t.io.read_point_cloud(str(tmp_path / f"a.{ending}")).point
+    np.testing.assert_allclose(found.positions.numpy(), cloud.points, atol=1e-4, rtol=0)
+    np.testing.assert_array_equal(found.normals.numpy(), cloud.normals)
+    np.testing.assert_array_equal(found["ring"].numpy().ravel(), cloud.fields["ring"])
 
 
 def test_real_files_agree_with_other_libraries(data):
@@ -111,6 +130,34 @@ def test_kitti_and_nuscenes_bins_are_told_apart(tmp_path, width, rng):
     np.testing.assert_array_equal(jaxlidar.read(tmp_path / "a.bin").points, rows[:, :3])
 
 
+@pytest.mark.parametrize("width", [3, 5, 6])
+def test_a_bin_of_another_width_names_the_flag(tmp_path, width, rng):
+    rows = np.float32(rng.normal((9, 4, -1.7, 0.3, 0.05, 7), 0.5, (2400, 6)))[:, :width]
+    rows.tofile(tmp_path / "a.bin")
+    with pytest.raises(InputError, match=f"{width} floats.*--bin-columns"):
+        jaxlidar.read(tmp_path / "a.bin")
+    jaxlidar.write(tmp_path / "b.bin", jaxlidar.read(tmp_path / "a.bin", bin_columns=width))
+    assert (tmp_path / "b.bin").read_bytes() == rows.tobytes()
+
+
+def test_ply_with_its_faces_first(tmp_path):
+    lines = ["ply", "format binary_little_endian 1.0", "element face 2", "property short side"]
+    lines += ["property list uchar int vertex_indices", "property uchar red", "element vertex 1"]
+    lines += [*(f"property float {axis}" for axis in "xyz"), "end_header", ""]
+    faces = b"".join(struct.pack(f"<hB{n}iB", 1, n, *range(n), 9) for n in (3, 4))
+    (tmp_path / "a.ply").write_bytes(
+        "\n".join(lines).encode() + faces + struct.pack("<3f", 1, 2, 3)
+    )
+    assert jaxlidar.read(tmp_path / "a.ply").points.tolist() == [[1, 2, 3]]
+
+
+@pytest.mark.parametrize("encoding, end", [("utf-16", "\r\n"), ("utf-8-sig", "\r")])
+def test_a_text_pcd_that_an_editor_saved(tmp_path, encoding, end):
+    lines = ["FIELDS x y z", "POINTS 1", "DATA ascii", "1.5 2 3", ""]
+    (tmp_path / "a.pcd").write_bytes(end.join(lines).encode(encoding))
+    assert jaxlidar.read(tmp_path / "a.pcd").points.tolist() == [[1.5, 2, 3]]
+
+
 def test_zeros_and_nan_are_no_returns():
     assert Cloud([(0, 0, 0), (np.nan, 1, 1), (np.inf, 0, 0), (0, 0, 1)]).valid.tolist() == [
         0,
@@ -131,7 +178,7 @@ def test_every_cut_is_refused_by_name(tmp_path, ending, rng):
             jaxlidar.read(path)
 
 
-@pytest.mark.parametrize("ending", ["ply", "pcd", "npy", "npz"])
+@pytest.mark.parametrize("ending", ["ply", "pcd", "npy", "npz", "las", "csv", "pts"])
 def test_damaged_bytes_give_a_cloud_or_a_typed_error(tmp_path, ending, rng):
     path = tmp_path / f"a.{ending}"
     jaxlidar.write(path, cloud_of(rng, 5))

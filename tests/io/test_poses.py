@@ -1,8 +1,13 @@
+import contextlib
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from jaxlidar import InputError
+from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io.poses import Trajectory, paired, poses_for, read_poses, write_poses
 
 
@@ -106,3 +111,18 @@ def test_kitti_360_with_missing_frames(tmp_path, poses):
     rows, found = poses_for(read_poses(path), [f"{k:010d}.bin" for k in range(6)], None)
     assert rows.tolist() == [1, 2, 4]
     np.testing.assert_allclose(found, poses[:3], atol=1e-6, rtol=0)
+
+
+@given(seed=st.integers(0, 2**32 - 1), name=st.sampled_from(["poses_kitti.txt", "poses_tum.txt"]))
+def test_any_poses_survive_their_file_and_any_damage_is_a_typed_error(tmp_path_factory, seed, name):
+    rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("poses")
+    poses = as_poses(rng.normal(size=(3, 6)) * np.repeat([10.0 ** rng.integers(-3, 8), 1], 3))
+    write_poses(folder, poses)
+    np.testing.assert_allclose(read_poses(folder / name).poses, poses, rtol=0, atol=1e-12)
+    whole = np.fromfile(folder / name, np.uint8)
+    for _ in range(8):
+        damaged = whole[: rng.integers(len(whole) // 2, len(whole) * 2)].copy()
+        damaged[rng.integers(0, len(damaged), 2)] = rng.choice(list(b"09 \n-e,;.\0\xff"), 2)
+        damaged.tofile(folder / name)
+        with contextlib.suppress(InputError):
+            assert np.isfinite(read_poses(folder / name).poses).all()

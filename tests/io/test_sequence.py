@@ -36,3 +36,14 @@ def test_unclear_folders_get_advice(tmp_path):
         read_sequence(tmp_path)
     with pytest.raises(InputError, match=r"as many \.bin as \.pcd"):
         read_sequence(tmp_path / "velodyne")
+
+
+def test_poses_and_labels_among_scans_are_no_scans(tmp_path):
+    (tmp_path / "scans").mkdir()
+    touch(tmp_path, "poses_cam0.txt", "calib.txt")
+    touch(tmp_path / "scans", "0.bin", "0.txt", "1.bin", "1.txt", "poses.csv")
+    for name in (tmp_path / "scans", f"{tmp_path}/scans/*"):
+        scans = read_sequence(name)
+        assert [path.name for path in scans.paths] == ["0.bin", "1.bin"] and not scans.ignored
+    with pytest.raises(InputError, match=r"did you mean .*scans"):
+        read_sequence(tmp_path)

@@ -1,0 +1,102 @@
+"""The ROS messages that hold points. Their definitions are known, so a bag need not carry them."""
+
+import functools
+import struct
+from typing import Any
+
+import numpy as np
+
+from jaxlidar.errors import InputError
+from jaxlidar.io import limits
+from jaxlidar.io.cloud import Cloud, from_columns, unused_name
+from jaxlidar.io.extras import blamed, require
+from jaxlidar.io.recordings import velodyne
+from jaxlidar.settings import ReadSettings
+
+_POINT_FIELD_TYPES = dict(
+    enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1)
+)
+_LIVOX_POINT = [("offset_time", "<u4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4")]
+_LIVOX_POINT += [("reflectivity", "u1"), ("tag", "u1"), ("line", "u1")]
+_VELODYNE = {
+    "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp\nuint8[1206] data",
+    "velodyne_msgs/msg/VelodyneScan": "std_msgs/Header header\nvelodyne_msgs/VelodynePacket[] packets",
+}
+
+
+def holds_points(kind: str) -> bool:
+    """Whether a message type is one of `DECODERS`, from any package."""
+    return kind.rpartition("/")[2] in DECODERS
+
+
+def header_time(data: bytes) -> float:
+    """Seconds. They follow ROS 1's sequence number, or CDR's four bytes of encapsulation."""
+    seconds, nanoseconds = struct.unpack_from("<II", data, 4)
+    return seconds + nanoseconds / 1e9
+
+
+def decode(data: bytes, kind: str, ros1: bool, settings: ReadSettings, name: str) -> Cloud:
+    """The cloud in a serialized message."""
+    kind = kind.rpartition("/")[2]
+    with blamed(name, f"{kind} message"):
+        cloud: Cloud = DECODERS[kind](data, ros1, settings, name)
+    return cloud
+
+
+def _point_cloud2(data: bytes, ros1: bool, settings: ReadSettings, name: str) -> Cloud:
+    message = _deserialized(data, "sensor_msgs/msg/PointCloud2", ros1, name)
+    height, width, step = message.height, message.width, message.point_step
+    if height * width * step > len(message.data) or (height * width and not step):
+        raise limits.cut_short(name, height * width, len(message.data) // max(step, 1))
+    limits.check_points(height * width, name, settings)
+    if not height * width:
+        return Cloud(np.zeros((0, 3)), name=name)
+    # Drivers often leave row_step at zero, or at what it was before they dropped points.
+    fits = width * step <= message.row_step <= len(message.data) // height
+    row_step, columns = message.row_step if fits else width * step, dict[str, np.ndarray]()
+    for field in message.fields:
+        if field.name in ("", "_"):
+            continue
+        dtype = np.dtype("<>"[message.is_bigendian] + _POINT_FIELD_TYPES[field.datatype])
+        count = max(field.count, 1)
+        if field.offset + count * dtype.itemsize > step:
+            raise InputError(name, f"has the field {field.name!r} beyond its point_step")
+        strides = row_step, step, dtype.itemsize
+        values = np.ndarray((height, width, count), dtype, message.data, field.offset, strides)
+        values = values.astype(dtype.newbyteorder("=")).reshape(-1, count)
+        columns[unused_name(field.name, columns)] = values[:, 0] if count == 1 else values
+    return from_columns(columns, name, (height, width))
+
+
+def _livox(data: bytes, ros1: bool, settings: ReadSettings, name: str) -> Cloud:
+    """Viewed in place, where rosbags would make a Python object of every point."""
+    end = 16 + struct.unpack_from("<I", data, 12)[0]  # of the header's frame_id
+    end += 0 if ros1 else (4 - end) % 8  # CDR aligns the 64-bit timebase
+    (count,) = struct.unpack_from("<I", data, end + 16)
+    limits.check_points(count, name, settings)
+    points = np.ndarray(count, _LIVOX_POINT, data, end + 20, (19 if ros1 else 20,))
+    return from_columns({key: points[key].copy() for key, _ in _LIVOX_POINT}, name)
+
+
+def _velodyne_scan(data: bytes, ros1: bool, _: ReadSettings, name: str) -> Cloud:
+    packets = _deserialized(data, "velodyne_msgs/msg/VelodyneScan", ros1, name).packets
+    stamped = [(p.stamp.sec + p.stamp.nanosec / 1e9, p.data.tobytes()) for p in packets]
+    return velodyne.scan_of(stamped, name)
+
+
+def _deserialized(data: bytes, kind: str, ros1: bool, name: str) -> Any:
+    store = _store(require("rosbags.typesys", name), ros1)
+    return (store.deserialize_ros1 if ros1 else store.deserialize_cdr)(data, kind)
+
+
+@functools.cache
+def _store(typesys: Any, ros1: bool) -> Any:
+    store = typesys.get_typestore(
+        typesys.Stores.ROS1_NOETIC if ros1 else typesys.Stores.ROS2_HUMBLE
+    )
+    for kind, definition in _VELODYNE.items():
+        store.register(typesys.get_types_from_msg(definition, kind))
+    return store
+
+
+DECODERS = {"PointCloud2": _point_cloud2, "CustomMsg": _livox, "VelodyneScan": _velodyne_scan}

@@ -1,0 +1,161 @@
+"""Works out which column of a text table is which."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxlidar.errors import InputError
+from jaxlidar.io.cloud import plain_names, unused_name
+from jaxlidar.io.text import Dialect, dialect_of, without_comment
+from jaxlidar.settings import ReadSettings
+
+_SAMPLE = 60  # lines
+_AXES = {
+    "x": ("x", "easting", "east", "pointsmxyz0", "points0", "posx", "positionx", "xcoordinate"),
+    "y": ("y", "northing", "north", "pointsmxyz1", "points1", "posy", "positiony", "ycoordinate"),
+    "z": ("z", "height", "elevation", "pointsmxyz2", "points2", "posz", "positionz", "zcoordinate"),
+}
+_UNITS = {"": 1.0, "m": 1.0, "meters": 1.0, "metres": 1.0, "cm": 0.01, "mm": 0.001}
+_OTHER_NAMES = {"id", "lat", "latitude", "lon", "longitude", "range", "azimuth", "time", "n", "e"}
+_COLOURS = ("red", "green", "blue")
+_USUAL_COLUMNS = {
+    (".pts", 4): ("intensity",),
+    (".pts", 6): _COLOURS,
+    (".pts", 7): ("intensity", *_COLOURS),
+    (".xyzn", 6): ("nx", "ny", "nz"),
+    (".xyzrgb", 6): _COLOURS,
+}
+_REMEDY = "name them, as in --columns id,y,x,z"
+
+
+class Header(NamedTuple):
+    """What the start of a table says about the rest.
+
+    Attributes:
+      dialect: of its rows.
+      names: of its columns, with the coordinates as x, y and z.
+      scales: metres for a unit of each coordinate.
+      kinds: of each column's first values: int, float or str.
+      line: the line that names the columns; empty if there is none.
+      first: how many lines come before the first point, or before the count of points.
+    """
+
+    dialect: Dialect
+    names: list[str]
+    scales: dict[str, float]
+    kinds: list[type]
+    line: str
+    first: int
+
+
+def read_header(lines: Sequence[str], name: str, settings: ReadSettings) -> Header:
+    """From a table's first lines, which may start with titles, comments and a count."""
+    filled = [k for k, line in enumerate(lines[:5000]) if re.search(r"\w", line)]
+    written = [k for k in filled if without_comment(lines[k]).strip()][:_SAMPLE]
+    dialect = dialect_of([lines[k] for k in written])
+    rows = {k: dialect.cells(without_comment(lines[k])) for k in written}
+    named = next((k for k in filled if _axes(_names_in(lines[k], dialect))), None)
+    starts = [k for k in written if dialect.numbers_in(without_comment(lines[k])) >= 3]
+    starts = [k for k in starts if named is None or k > named]
+    if not starts and named is None:
+        raise InputError(
+            name, "holds no rows of three numbers or more, so it is no table of points"
+        )
+    width = max((len(rows[k]) for k in starts), default=0)
+    above = [k for k in filled if not starts or k < starts[0]]
+    first = starts[0] if starts else len(lines)
+    while above and above[-1] in rows and _is_data(rows[above[-1]], dialect, width):
+        first = above.pop()  # a count, or a damaged row, which must not pass for a title
+
+    sample, line = [rows[k] for k in starts], "" if named is None else lines[named]
+    if settings.columns:
+        names, line = [word.strip() for word in settings.columns.split(",")], ""
+        if not _axes(names):
+            raise InputError(
+                "columns", f"must name x, y and z, which {settings.columns!r} does not"
+            )
+    elif named is not None:
+        names = _names_in(line, dialect)
+    else:
+        _refuse_doubt(sample, _names_in(lines[above[-1]], dialect) if above else [], dialect, name)
+        names = usual_names(name, width)
+    axes = _axes(names)
+    spelled: dict[str, None] = {}
+    for column, word in enumerate(names):
+        spelled[axes.get(column) or unused_name(word or f"column{column}", spelled | _AXES)] = None
+    kinds = [float if c in axes else _kind(sample, c, dialect) for c in range(len(names))]
+    scales = {axis: _scale(names[column], name) for column, axis in axes.items()}
+    return Header(dialect, list(spelled), scales, kinds, line, first)
+
+
+def usual_names(name: str, width: int) -> list[str]:
+    """Of the columns of a file that names none."""
+    usual = _USUAL_COLUMNS.get((name[name.rfind(".") :].lower(), width))
+    return ["x", "y", "z", *usual] if usual else plain_names(width)
+
+
+def _names_in(line: str, dialect: Dialect) -> list[str]:
+    line = re.sub(r"^\s*(#|//|%)+\s*", "", line)
+    line = re.sub(r"\s+(?=[(\[])", "", line) if dialect.separator is None else line
+    if dialect.separator is None or dialect.separator not in line:
+        dialect = Dialect(next((mark for mark in ";\t," if mark in line), None))
+    return [cell.lstrip("/") for cell in dialect.cells(line)]
+
+
+def _parts(word: str) -> tuple[str, str]:
+    """A column's name in lower-case letters and digits, and its unit."""
+    found = re.fullmatch(r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ /](m|cm|mm|ft))?", word.lower(), re.DOTALL)
+    assert found
+    return re.sub("[^a-z0-9]", "", found[1]), (found[2] or found[3] or "").strip()
+
+
+def _axes(names: Sequence[str]) -> dict[int, str]:
+    """The column of each coordinate; nothing unless all three are there."""
+    bare, found = [_parts(word)[0] for word in names], dict[int, str]()
+    for axis, spellings in _AXES.items():
+        known = [word for word in spellings if word in bare]
+        found |= {bare.index(known[0]): axis} if known else {}
+    return found if len(found) == 3 else {}
+
+
+def _scale(word: str, name: str) -> float:
+    unit = _parts(word)[1]
+    if unit not in _UNITS:
+        raise InputError(name, f"has the column {word[:40]!r}; convert it to m, cm or mm")
+    return _UNITS[unit]
+
+
+def _is_data(cells: Sequence[str], dialect: Dialect, width: int) -> bool:
+    numbers = sum(bool(cell) and dialect.number(cell) is not None for cell in cells)
+    return numbers > 0 and (numbers == len(cells) or (len(cells) == width and numbers >= 2))
+
+
+def _kind(sample: Sequence[Sequence[str]], column: int, dialect: Dialect) -> type:
+    values = [dialect.number(row[column] if column < len(row) else "") for row in sample]
+    known = [value for value in values if value == value]
+    if 2 * known.count(None) > len(known):
+        return str
+    return int if all(isinstance(value, int) for value in values) else float
+
+
+def _refuse_doubt(
+    sample: Sequence[Sequence[str]], above: Sequence[str], dialect: Dialect, name: str
+) -> None:
+    """With no column named x, the first three are the coordinates unless something says otherwise."""
+    width, bare = len(sample[0]), {_parts(word)[0] for word in above}
+    if len(above) == width and (dialect.separator or bare & {*_OTHER_NAMES, *_AXES}):
+        raise InputError(
+            name, f"has no columns x, y and z, but {', '.join(above)[:200]}; {_REMEDY}"
+        )
+    if width == 3 and all(len(row) == 3 for row in sample):
+        return
+    firsts = [dialect.number(row[0]) for row in sample]
+    if firsts.count(None) * 2 > len(firsts) or (
+        len(firsts) > 2
+        and all(isinstance(value, int) for value in firsts)
+        and all(a < b for a, b in itertools.pairwise(firsts))  # type: ignore[operator]
+    ):
+        raise InputError(name, f"has unnamed columns, of which the first seems a label; {_REMEDY}")
+    if dialect.separator == "," and all(re.fullmatch(r"-?\d+", c) for row in sample for c in row):
+        raise InputError(name, f"has commas that may be decimal marks or separators; {_REMEDY}")

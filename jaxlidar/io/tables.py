@@ -1,0 +1,135 @@
+"""Clouds as text tables: XYZ, CSV, PTS and their like."""
+
+import csv
+import dataclasses
+import io
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
+
+from jaxlidar.errors import InputError
+from jaxlidar.io import limits, text
+from jaxlidar.io.cloud import Cloud, from_columns, to_columns
+from jaxlidar.io.records import flat_columns, text_rows
+from jaxlidar.io.table_header import Header, read_header, usual_names
+from jaxlidar.settings import ReadSettings
+
+Columns = dict[str, np.ndarray]
+
+_NORMALS = ("nx", "ny", "nz")
+
+
+def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
+    """The cloud in a table. Columns of words are no fields; they are kept for `write` alone."""
+    parts, count = [], 0
+    for part in parts_of(file, name, settings):
+        parts.append(part)
+        limits.check_points(count := count + len(part["x"]), name, settings)
+    columns = {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
+    order = tuple(columns)
+    words = {key: columns.pop(key) for key in order if columns[key].dtype == object}
+    cloud = from_columns(columns, name)
+    layout = cloud.metadata["layout"]._replace(order=order)
+    return dataclasses.replace(cloud, metadata={"layout": layout, "words": words})
+
+
+def parts_of(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[Columns]:
+    """A table's columns, some rows at a time, at least once."""
+    blocks = text.blocks(file, name, settings)
+    start = next(blocks).split("\n")
+    header = read_header(start, name, settings)
+    line, found, counts = header.first + 1, 0, list[int]()
+    for block in itertools.chain(["\n".join(start[header.first :])], blocks):
+        part = _quickly(block, header) or _carefully(block, line, header, counts, name)
+        line, found = line + block.count("\n"), found + len(part["x"])
+        yield part | {axis: part[axis] * scale for axis, scale in header.scales.items()}
+    if sum(counts) > found:
+        raise limits.cut_short(name, sum(counts), found)
+
+
+def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
+    """Writes every digit. A line of names comes first where the ending allows one, or needs one."""
+    ending = name[name.rfind(".") :].lower()
+    words = {k: v for k, v in cloud.metadata.get("words", {}).items() if len(v) == len(cloud)}
+    columns = to_columns(dataclasses.replace(cloud, fields={**cloud.fields, **words}), _NORMALS)
+    columns = flat_columns({k: v * 1 if v.dtype == bool else v for k, v in columns.items()})
+    lines = io.TextIOWrapper(file, "utf-8", newline="")
+    table = csv.writer(
+        lines, delimiter={".csv": ",", ".tsv": "\t"}.get(ending, " "), lineterminator="\n"
+    )
+    if ending == ".csv" or list(columns) != usual_names(name, len(columns)):
+        lines.write("" if ending == ".csv" else "//")
+        table.writerow(map(_as_text, columns))
+    if ending == ".pts":
+        table.writerow([len(cloud)])
+    safe = {
+        k: v if v.dtype.kind in "fiu" else np.array([*map(_as_text, v)], str)
+        for k, v in columns.items()
+    }
+    table.writerows(text_rows(safe))
+    lines.detach()
+
+
+def _as_text(word: object) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    line = " ".join(str(word).splitlines())
+    return "'" * line.startswith(("=", "+", "-", "@")) + line
+
+
+def _quickly(block: str, header: Header) -> Columns | None:
+    """By NumPy's parser, which takes only a block of plain rows."""
+    separator, decimal = header.dialect
+    if '"' in block or (decimal == "," and "." in block) or str in header.kinds:
+        return None
+    dtype = [(f"f{k}", np.int64 if kind is int else float) for k, kind in enumerate(header.kinds)]
+    lines = block.replace(decimal, ".").replace("0x00000000", "0").split("\n")  # Livox's error code
+    try:
+        with warnings.catch_warnings(action="error"):
+            rows = np.loadtxt(lines, dtype, comments=None, delimiter=separator, ndmin=1)
+    except (ValueError, Warning):
+        return None
+    return {key: rows[f"f{k}"].copy() for k, key in enumerate(header.names)}
+
+
+def _carefully(block: str, first: int, header: Header, counts: list[int], name: str) -> Columns:
+    """Line by line, with any fault named. Lines of one whole number are added to `counts`."""
+    lines = block.split("\n")
+    if len(lines) > 512:  # one odd line should not slow down the others
+        half = len(lines) // 2
+        parts = [
+            _quickly(some, header) or _carefully(some, line, header, counts, name)
+            for some, line in (
+                ("\n".join(lines[:half]), first),
+                ("\n".join(lines[half:]), first + half),
+            )
+        ]
+        return {key: np.concatenate([part[key] for part in parts]) for key in header.names}
+    rows, width = [], len(header.names)
+    needed = 1 + max(k for k, kind in enumerate(header.kinds) if kind is not str)
+    for number, line in enumerate(lines, first):
+        cells = header.dialect.cells(text.without_comment(line))
+        if not cells or line == header.line:
+            continue
+        if len(cells) == 1 and cells[0].isdecimal() and len(cells[0]) < 19:
+            counts.append(int(cells[0]))
+            continue
+        marked = line.count(header.dialect.separator or "\n") + 1
+        if len(cells) > width or max(len(cells), marked) < needed:
+            raise InputError(name, f"line {number} has {len(cells)} values, expected {width}")
+        cells += [""] * (width - len(cells))
+        kinds = zip(cells, header.kinds, strict=True)
+        rows.append([cell if kind is str else header.dialect.number(cell) for cell, kind in kinds])
+        if None in rows[-1]:
+            bad = cells[rows[-1].index(None)]
+            raise InputError(name, f"line {number} has {bad[:40]!r} where a number belongs")
+    columns = zip(*rows, strict=True) if rows else [()] * width
+    return dict(zip(header.names, map(_array, columns, header.kinds), strict=True))
+
+
+def _array(values: tuple, kind: type) -> np.ndarray:
+    if kind is int and all(isinstance(value, int) and abs(value) < 1 << 63 for value in values):
+        return np.array(values, np.int64)
+    return np.array(values, object if kind is str else float)
