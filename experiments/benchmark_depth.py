@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,8 +14,9 @@ from jaxlidar import depth, sim
 from jaxlidar.depth import evidence
 from jaxlidar.settings import CalibrationSettings
 from jaxlidar.workflows import fit_patches, fit_published
-from jaxlidar.workflows.calibration import load_sequences
-from jaxlidar.workflows.runtime import in_parallel
+from jaxlidar.workflows.patch_shards import whitened_loss
+from jaxlidar.workflows.sequences import load_sequences
+from jaxlidar.workflows.sharding import each_scan
 
 
 def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, float]:
@@ -30,7 +30,11 @@ def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, fl
     )
     state = depth.init(np.zeros(len(data.start)), fit_patches.LBFGS)
     ours = functools.partial(
-        fit_patches.take_step, state, data, fit_patches.whitened_loss, fit_patches.LBFGS
+        fit_patches.take_step,
+        state,
+        data,
+        whitened_loss(sequence.views.team.mesh),
+        fit_patches.LBFGS,
     )
 
     problem = fit_published.make_problem(
@@ -59,22 +63,23 @@ def long_calibration(scans: int) -> tuple[float, float]:
     return seconds[0], common.peak_gigabytes()
 
 
-def rows(recordings: dict[str, tuple[Path, np.ndarray]], repeats: int) -> Iterator[common.Row]:
+def corrected(paths: Any, model: jaxlidar.DepthModel) -> int:
+    """Reads and corrects, as the command does."""
+    return sum(map(len, each_scan(lambda path: jaxlidar.correct(path, model), paths)))
+
+
+def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
     """On the first 20 scans of each recording; then the memory of a long simulated run."""
     model = jaxlidar.DepthModel(depth.scaled_polynomial, np.array([0, -0.001]))
     for name, (folder, poses) in itertools.islice(recordings.items(), 2):
         paths, poses = jaxlidar.read_sequence(folder).paths[:20], poses[:20]
         ours, published = step_seconds(paths, poses, repeats)
-        mapping, calibration, correction = (
-            common.warm_median(work, repeats)
-            for work in (
-                lambda paths=paths: jaxlidar.build_map(paths).poses,
-                lambda paths=paths, poses=poses: jaxlidar.calibrate(paths, poses).poses,
-                lambda paths=paths: len(
-                    list(in_parallel(lambda p: jaxlidar.correct(p, model), paths))
-                ),
-            )
-        )
+        works: dict[str, Any] = {
+            "map": functools.partial(jaxlidar.build_map, paths),
+            "calibrate": functools.partial(jaxlidar.calibrate, paths, poses),
+            "correct": functools.partial(corrected, paths, model),
+        }
+        mapping, calibration, correction = common.in_turn(works, repeats).values()
         yield {
             "recording": name,
             "ms a step": 1e3 * ours,

@@ -27,7 +27,11 @@ def rows(_: Any, repeats: int) -> Iterator[common.Row]:
     methods = urban_registration.methods(points)
     for ours, peer in (("icp2d", "Open3D ICP"), ("auto", "small_gicp GICP")):
         times = [
-            [common.warm_median(functools.partial(methods[m], c), repeats) for m in (ours, peer)]
+            list(
+                common.in_turn(
+                    {m: functools.partial(methods[m], c) for m in (ours, peer)}, repeats
+                ).values()
+            )
             for c in cases
         ]
         mine, theirs = np.mean(times, axis=0)

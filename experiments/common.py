@@ -17,6 +17,8 @@ import jax
 import numpy as np
 from absl import flags, logging
 
+import jaxlidar
+from jaxlidar.io import recover_grid
 from jaxlidar.io.results import to_json
 
 SEED = flags.DEFINE_integer("seed", 0, "Seed of the simulated scenes and their noise.")
@@ -36,6 +38,7 @@ RECORDINGS = {
 }
 
 Row = Mapping[str, Any]
+Recordings = dict[str, tuple[Path, np.ndarray]]  # scans and their true poses
 
 
 def real_data() -> Path | None:
@@ -45,6 +48,15 @@ def real_data() -> Path | None:
         return folder
     logging.warning("No recordings in %s, so only simulated results follow; see --data.", folder)
     return None
+
+
+def as_grid(cloud: jaxlidar.Cloud) -> tuple[np.ndarray, np.ndarray]:
+    """A scan's (H, W, 3) float32 points, and which are returns."""
+    grid = recover_grid(cloud)
+    if grid is None:
+        raise jaxlidar.InputError(cloud.name, "has no beam grid")
+    index = grid.index()
+    return np.where(index[..., None] >= 0, cloud.points[index], 0).astype(np.float32), index >= 0
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> np.ndarray:
@@ -60,6 +72,14 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> np.ndarray:
 def warm_median(work: Callable[[], Any], repeats: int) -> float:
     """The median wall time of the calls after the first, which compiles."""
     return float(np.median(seconds(work, repeats + 1)[1:]))
+
+
+def in_turn(
+    works: Mapping[str, Callable[[], Any]], rounds: int, calls: int = 1
+) -> dict[str, float]:
+    """The median wall time of each, taking turns so that all meet the same machine."""
+    times = [[seconds(work, calls) for work in works.values()] for _ in range(1 + rounds)]
+    return dict(zip(works, np.median(times[1:], axis=(0, 2)).tolist(), strict=True))
 
 
 def peak_gigabytes() -> float:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,10 +12,8 @@ from matplotlib.figure import Figure
 import common
 import jaxlidar
 from jaxlidar import normals, sim
-from jaxlidar.io import recover_grid
 from jaxlidar.metrics import normal_errors
 from jaxlidar.settings import LABEL_THRESHOLD_DEG
-from jaxlidar.workflows.normals import gathered
 
 NOISE = flags.DEFINE_float("noise", 0.01, "Range noise in metres.")
 VIEWS = flags.DEFINE_integer("views", 8, "Scans of the office for each sensor.")
@@ -84,15 +81,6 @@ def runtimes(all_beams: Sequence[int]) -> Iterator[common.Row]:
         yield {"beams": beams, **row, "labeled / baseline": ratio}
 
 
-def real_grid(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """A real scan as (H, W, 3) points and their mask."""
-    cloud = jaxlidar.read(path)
-    grid = recover_grid(cloud)
-    if grid is None:
-        raise jaxlidar.InputError(path, "has no beam grid")
-    return gathered(cloud.points, grid.index()), grid.index() >= 0
-
-
 def figure_1(scans: dict[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
     """Each scan coloured by each method's normals; black points have none."""
     figure = Figure((15, 4.4 * len(scans)), layout="constrained")
@@ -107,7 +95,7 @@ def figure_1(scans: dict[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
             axes.set_box_aspect(np.ptp(points[shown], axis=0), zoom=1.35)
             axes.view_init(40, -60)
             axes.set_axis_off()
-            axes.set_title(f"{sensor}: {name}")
+            axes.text2D(0.5, 0.93, f"{sensor}: {name}", ha="center", transform=axes.transAxes)
     return figure
 
 
@@ -144,7 +132,7 @@ def main(_: list[str]) -> None:
     report.table("Table I: ms a simulated scan", list(runtimes(beams)))
     if data := common.real_data():
         chosen = list(REAL_SCANS.items())[: 1 if common.QUICK.value else None]
-        scans = {sensor: real_grid(data / path) for sensor, path in chosen}
+        scans = {sensor: common.as_grid(jaxlidar.read(data / path)) for sensor, path in chosen}
         report.figure("figure_1", figure_1(scans))
         report.figure("figure_6", figure_6(scans))
 

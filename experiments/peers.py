@@ -1,5 +1,6 @@
 """The tools that users would otherwise pick, each behind one small function, on every core."""
 
+import functools
 import os
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -35,6 +36,26 @@ def small_gicp_normals(points: np.ndarray, neighbours: int = 30) -> None:
     cloud = small_gicp.PointCloud(points)
     tree = small_gicp.KdTree(cloud, num_threads=THREADS)
     small_gicp.estimate_normals(cloud, tree, num_neighbors=neighbours, num_threads=THREADS)
+
+
+def ouster_normals(points: np.ndarray) -> Callable[[], Any]:
+    """A call of ouster-sdk's normals on an (H, W, 3) grid, with its inputs ready."""
+    from ouster.sdk import algorithm
+
+    millimetres, origins = (
+        np.uint32(1e3 * np.linalg.norm(points, axis=-1)),
+        np.zeros((points.shape[1], 3)),
+    )
+    return functools.partial(
+        algorithm.normals, points.astype(float), millimetres, sensor_origins_xyz=origins
+    )
+
+
+def small_gicp_pair(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """first_from_second by small_gicp's one call, with its default settings."""
+    import small_gicp
+
+    return small_gicp.align(first, second, num_threads=THREADS).T_target_source
 
 
 def small_gicp_target(points: np.ndarray, voxel_size: float) -> Any:

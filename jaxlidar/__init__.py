@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.correction import correct
     from jaxlidar.workflows.depth_model import DepthModel
     from jaxlidar.workflows.mapping import build_map
-    from jaxlidar.workflows.normals import estimate_normals
+    from jaxlidar.workflows.normals import estimate_normals, estimate_normals_batch
     from jaxlidar.workflows.rosette import register_rosette
     from jaxlidar.workflows.rosette_fit import fit_rosette
     from jaxlidar.workflows.survey import Survey
-    from jaxlidar.workflows.urban import register_urban
+    from jaxlidar.workflows.urban import register_urban, register_urban_batch
 
 __all__ = [
     "Cloud",
@@ -36,11 +36,13 @@ __all__ = [
     "correct",
     "cross_validate",
     "estimate_normals",
+    "estimate_normals_batch",
     "fit_rosette",
     "read",
     "read_sequence",
     "register_rosette",
     "register_urban",
+    "register_urban_batch",
     "write",
 ]
 
@@ -53,11 +55,13 @@ _HOMES = {
     "correct": "workflows.correction",
     "cross_validate": "workflows.calibration",
     "estimate_normals": "workflows.normals",
+    "estimate_normals_batch": "workflows.normals",
     "fit_rosette": "workflows.rosette_fit",
     "register_rosette": "workflows.rosette",
     "read": "io.sequence",
     "read_sequence": "io.sequence",
     "register_urban": "workflows.urban",
+    "register_urban_batch": "workflows.urban",
     "Survey": "workflows.survey",
     "write": "io.files",
 }

@@ -1,6 +1,10 @@
 import os
 from pathlib import Path
 
+# Two workers share two cores, so a BLAS thread that spins while it waits only takes the other's time.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
 import jax
 import numpy as np
 import pytest

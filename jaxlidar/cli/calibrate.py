@@ -10,6 +10,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jaxlidar.cli.cluster import add_cluster_flags, team_for
 from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar, say, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
@@ -35,6 +36,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_output_flags(parser)
     add_settings(parser, CalibrationSettings())
     add_reading_flags(parser)
+    add_cluster_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -60,52 +62,54 @@ def run(args: argparse.Namespace) -> int:
     from jaxlidar.metrics import distance_to_reference
     from jaxlidar.workflows.calibration import calibrate
 
-    with output_folder(args, ("model.json", *(places or (*POSE_FILES, "map.ply")))) as folder:
-        with progress_bar(None, "step") as bar:
-            result = calibrate(
-                recordings, given, validation=args.validation or (), progress=bar.update, **settings
+    outputs = "model.json", *(places or (*POSE_FILES, "map.ply"))
+    with team_for(args, outputs) as team, progress_bar(None, "step") as bar:
+        options = {"validation": args.validation or (), "distributed": team.size > 1, **settings}
+        result = calibrate(recordings, given, progress=bar.update, **options)
+        maps = [result.make_map(k) for k in range(len(recordings))]
+        points = result.points(corrected=False), result.points()
+    if team.rank == 0:
+        with output_folder(args, outputs) as folder:
+            for k, (sequence, scans) in enumerate(zip(result.sequences, recordings, strict=True)):
+                place = folder / places[k] if places else folder
+                poses.write_poses(place, sequence.poses, sequence.times)
+                files.write(place / "map.ply", maps[k])
+                if missing := len(scans) - len(sequence.poses):
+                    warn(
+                        [
+                            f"{missing} of {len(scans)} scans have no pose in {args.poses[k]}, and get no row"
+                        ]
+                    )
+            findings = save_calibration(folder, result, points)
+            findings["posed_scans"] = [sequence.rows for sequence in result.sequences]
+            if reference is not None:
+                before, after = (
+                    distance_to_reference(p, reference.points[reference.valid]) for p in points
+                )
+                findings["distance_to_reference"] = {"before": before, "after": after}
+            inputs = {
+                "scans": args.scans,
+                "poses": args.poses,
+                "validation": args.validation,
+            } | reading(args)
+            results.write_result(
+                folder, "calibrate", findings, dataclasses.asdict(result.settings) | inputs
             )
-        for k, (sequence, scans) in enumerate(zip(result.sequences, recordings, strict=True)):
-            place = folder / places[k] if places else folder
-            poses.write_poses(place, sequence.poses, sequence.times)
-            files.write(place / "map.ply", result.make_map(k))
-            if missing := len(scans) - len(sequence.poses):
-                warn(
-                    [
-                        f"{missing} of {len(scans)} scans have no pose in {args.poses[k]}, and get no row"
-                    ]
-                )
-        findings = save_calibration(folder, result)
-        findings["posed_scans"] = [sequence.rows for sequence in result.sequences]
-        if reference is not None:
-            findings["distance_to_reference"] = {
-                when: distance_to_reference(
-                    result.points(when == "after"), reference.points[reference.valid]
-                )
-                for when in ("before", "after")
-            }
-        inputs = {
-            "scans": args.scans,
-            "poses": args.poses,
-            "validation": args.validation,
-        } | reading(args)
-        results.write_result(
-            folder, "calibrate", findings, dataclasses.asdict(result.settings) | inputs
-        )
     return DONE if result.trusted else UNTRUSTED
 
 
-def save_calibration(folder: Path, result: Any) -> dict[str, Any]:
-    """Writes `model.json`, says what was found, and returns the findings for `result.json`."""
+def save_calibration(folder: Path, result: Any, points: tuple[Any, Any]) -> dict[str, Any]:
+    """Writes `model.json`, says what was found, and returns the findings for `result.json`.
+
+    `points` are those of the map before and after.
+    """
     from jaxlidar.metrics import map_quality
 
     result.model.save(folder / "model.json")
     (show if result.trusted else say)(result.verdict)
     findings = {"trusted": result.trusted, "supported": result.supported, "verdict": result.verdict}
     if result.trusted:
-        findings["before"], findings["after"] = (
-            map_quality(result.points(c)) for c in (False, True)
-        )
+        findings["before"], findings["after"] = map(map_quality, points)
         before, after = (1e3 * findings[when]["wall_thickness"] for when in ("before", "after"))
         if before > 0:
             show(f"walls are {before:.0f} mm thick before and {after:.0f} mm after")

@@ -8,8 +8,7 @@ from typing import Any
 
 from jaxlidar.cli.console import DONE, progress_bar, show, warn
 from jaxlidar.cli.output import add_output_flags, output_folder
-from jaxlidar.cli.scans import add_scans_argument, open_scans, reading
-from jaxlidar.errors import InputError
+from jaxlidar.cli.scans import add_scans_argument, open_scans, output_names, reading
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -24,12 +23,10 @@ def run(args: argparse.Namespace) -> int:
     from jaxlidar.io import files, results
     from jaxlidar.workflows.correction import correct
     from jaxlidar.workflows.depth_model import DepthModel
-    from jaxlidar.workflows.runtime import in_parallel
+    from jaxlidar.workflows.sharding import each_scan
 
     scans, model = open_scans(args.scans, args), DepthModel.load(args.model)
-    names = _output_names(scans)
-    if len(set(names)) < len(names):
-        raise InputError(args.scans[0], "has scans of the same name; correct one folder at a time")
+    names = output_names(scans)
     if model.is_zero:
         warn([f"{args.model} is the zero model, so no point moves"])
 
@@ -47,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
             }
             return {"name": names[index], "points": len(moves), **figures}
 
-        reports = list(in_parallel(one, enumerate(scans)))
+        reports = list(each_scan(one, enumerate(scans)))
         results.write_result(
             folder,
             "correct",
@@ -57,13 +54,3 @@ def run(args: argparse.Namespace) -> int:
         mean = 1e3 * np.mean([report["mean_move"] for report in reports])
         show(f"{len(scans)} scans; points moved by {mean:.1f} mm on average")
     return DONE
-
-
-def _output_names(scans: Any) -> list[str]:
-    from jaxlidar.io.files import WRITERS
-
-    if len(scans.paths) == len(scans):
-        return [p.name if p.suffix.lower() in WRITERS else f"{p.stem}.pcd" for p in scans.paths]
-    stamps = [f"{time:.6f}.pcd" for time in (() if scans.times is None else scans.times)]
-    in_order = stamps == sorted(set(stamps)) and len(stamps) and scans.times[0] > 1e9
-    return stamps if in_order else [f"{index:06d}.pcd" for index in range(len(scans))]

@@ -99,7 +99,11 @@ def save_map(
         "scans": [dataclasses.asdict(scan) for scan in result.scans],
     }
     if result.calibration is not None:
-        findings["calibration"] = save_calibration(folder, result.calibration)
+        findings["calibration"] = save_calibration(
+            folder,
+            result.calibration,
+            (result.calibration.points(corrected=False), result.calibration.points()),
+        )
     poses.write_poses(folder, result.poses, result.times)
     files.write(folder / "map.ply", result.cloud)
     settings = dataclasses.asdict(result.settings) | other_settings

@@ -1,49 +1,99 @@
-"""Write one scan with a normal for each point, in the scan's own order.
+"""Write a scan with a normal for each point, in the scan's own order.
 
-A point with no reliable normal gets (0, 0, 0).
+A point with no reliable normal gets (0, 0, 0). If --out is a folder, every scan of a recording is
+written to it, and the scans are shared among the devices.
 """
 
 import argparse
 import dataclasses
 from pathlib import Path
+from typing import Any
 
+from jaxlidar.cli.cluster import Output, Spool, add_cluster_flags, team_for
 from jaxlidar.cli.console import DONE, UNTRUSTED, say, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.scans import add_reading_flags, reading
+from jaxlidar.cli.output import output_folder
+from jaxlidar.cli.scans import add_reading_flags, open_scans, output_names, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import NormalSettings
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scan", metavar="SCAN", help="a cloud, a bag or a capture")
     parser.add_argument(
-        "--out", required=True, metavar="FILE", help=".ply, .pcd, .las, .laz, .npy, .npz or .csv"
+        "scan", metavar="SCAN", help="a cloud; or a folder, quoted glob, bag or capture"
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace that file")
+    parser.add_argument(
+        "--out",
+        required=True,
+        metavar="FILE",
+        help=".ply, .pcd, .las, .laz, .npy, .npz or .csv; or a folder",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace what is there")
     add_settings(parser, NormalSettings())
     add_reading_flags(parser, one_scan=True)
+    add_cluster_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    settings = read_settings(args, NormalSettings)
+    if not Path(args.out).suffix or Path(args.out).is_dir():
+        if args.scan_index is not None:
+            raise InputError("--scan-index", "picks one scan, so --out must be a file")
+        return _every_scan(args, settings)
+    if args.distributed or args.coordinator:
+        raise InputError("--out", "must be a folder for several processes")
+    return _one_scan(args, settings)
+
+
+def _one_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
     from jaxlidar.io import atomic, files
     from jaxlidar.io.sequence import read
 
-    settings = read_settings(args, NormalSettings)
     files.writer_for(args.out)
     atomic.refuse_to_replace([Path(args.out)], args.overwrite)
     cloud = read(args.scan, args.scan_index, **reading(args))
     if not cloud.valid.any():
         raise InputError(args.scan, "holds no returns")
+    report, cloud = _with_normals(cloud, settings)
+    warn(report["notices"])
+    files.write(args.out, cloud, overwrite=args.overwrite)
+    show(f"{report['normals']} of {report['points']} returns have a normal ({report['method']})")
+    if not report["normals"]:
+        say(f"{args.scan}: no point lies on a surface that could be fitted")
+    return DONE if report["normals"] else UNTRUSTED
 
+
+def _every_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
+    from jaxlidar.io.results import write_result
+    from jaxlidar.workflows.sharding import each_scan
+
+    scans = open_scans([args.scan], args)
+    names = output_names(scans, unfit=(".bin",))
+    with team_for(args, names) as team:
+        spool = Spool(
+            team,
+            names,
+            lambda rows: each_scan(lambda c: _with_normals(c, settings), scans.some(rows)),
+        )
+    normals, points = (
+        sum(report[key] for report in spool.reports) for key in ("normals", "points")
+    )
+    if team.rank == 0:
+        with output_folder(args, names) as folder:
+            spool.write(folder)
+            findings = {"trusted": normals > 0, "scans": spool.reports}
+            write_result(
+                folder, "normals", findings, settings | {"scan": args.scan} | reading(args)
+            )
+            warn(dict.fromkeys(notice for report in spool.reports for notice in report["notices"]))
+            show(f"{normals} of {points} returns in {len(scans)} scans have a normal")
+    return DONE if normals else UNTRUSTED
+
+
+def _with_normals(cloud: Any, settings: dict[str, Any]) -> Output:
     from jaxlidar.workflows.normals import estimate_normals
 
-    result = estimate_normals(cloud, **settings)
-    warn(result.notices)
-    files.write(
-        args.out, dataclasses.replace(cloud, normals=result.normals), overwrite=args.overwrite
-    )
-    show(f"{result.valid.sum()} of {cloud.valid.sum()} returns have a normal ({result.method})")
-    if not result.valid.any():
-        say(f"{args.scan}: no point lies on a surface that could be fitted")
-        return UNTRUSTED
-    return DONE
+    found = estimate_normals(cloud, **settings)
+    counts = {"points": cloud.valid.sum(), "normals": found.valid.sum()}
+    report = {"name": cloud.name, **counts, "method": found.method, "notices": found.notices}
+    return Output(report, dataclasses.replace(cloud, normals=found.normals))

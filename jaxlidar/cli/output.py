@@ -41,6 +41,18 @@ def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Pa
     show(f"results are in {folder}{os.sep}")
 
 
+def check_output(args: argparse.Namespace, names: Iterable[str]) -> None:
+    """Refuses now what `output_folder` would refuse later; it leaves nothing behind."""
+    from jaxlidar.io.atomic import refuse_to_replace, staged
+
+    if args.out:
+        refuse_to_replace(
+            (Path(args.out, name) for name in ("result.json", *names)), args.overwrite
+        )
+    with staged(Path(args.out or "runs"), overwrite=False):
+        pass
+
+
 def _new_run(command: str) -> Path:
     stem = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
     for number in itertools.count(1):

@@ -8,7 +8,8 @@ import dataclasses
 import os
 from pathlib import Path
 
-from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar, show, warn
+from jaxlidar.cli.cluster import Output, Spool, add_cluster_flags, team_for
+from jaxlidar.cli.console import DONE, UNTRUSTED, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
 from jaxlidar.cli.scans import add_reading_flags, reading
@@ -31,12 +32,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_output_flags(parser)
     add_settings(parser, UrbanSettings())
     add_reading_flags(parser)
+    add_cluster_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from jaxlidar.io import atomic, files, poses, results
+    from jaxlidar.io import atomic, poses, results
     from jaxlidar.io.cloud import unused_name
     from jaxlidar.io.sequence import files_of, read
 
@@ -52,47 +54,39 @@ def run(args: argparse.Namespace) -> int:
         names[unused_name(path.stem, names)] = ".las" if path.suffix.lower() == ".las" else ".laz"
     outputs = [stem + ending for stem, ending in names.items()]
 
+    from jaxlidar.workflows.sharding import each_scan
     from jaxlidar.workflows.survey import Survey
     from jaxlidar.workflows.urban import placed, register_urban
 
-    with output_folder(args, (*POSE_FILES, *outputs)) as folder:
-        survey, found, reports = (
-            Survey.prepare(
-                args.to,
-                max_cells=args.max_cells,
-                max_points=args.max_points,
-                max_header_bytes=args.max_header_bytes,
-            ),
-            [],
-            [],
+    def place(row: int) -> Output:
+        cloud = read(paths[row], **reading(args))
+        result = register_urban(cloud, survey, guesses[row], **settings)
+        has_a_place = guesses[row] is not None or result.overlap > 0
+        about = {"name": os.fspath(paths[row]), "output": outputs[row] if has_a_place else None}
+        report = (
+            about
+            | {"trusted": result.trusted, "reason": result.reason}
+            | dataclasses.asdict(result)
         )
-        if args.save_index:
-            survey.save(args.save_index, overwrite=args.overwrite)
-        with progress_bar(len(paths)) as bar:
-            for path, guess, output in zip(paths, guesses, outputs, strict=True):
-                cloud = read(path, **reading(args))
-                result = register_urban(cloud, survey, guess, **settings)
-                has_a_place = guess is not None or result.overlap > 0
-                if has_a_place:
-                    files.write(folder / output, placed(cloud, result.pose, survey.crs))
-                about = {"name": os.fspath(path), "output": output if has_a_place else None}
-                reports.append(
-                    about
-                    | {"trusted": result.trusted, "reason": result.reason}
-                    | dataclasses.asdict(result)
-                )
-                found.append(result)
-                bar.update()
-        poses.write_poses(folder, np.array([result.pose for result in found]))
-        trusted = sum(result.trusted for result in found)
-        findings = {"trusted": trusted == len(found), "crs": survey.crs, "scans": reports}
-        results.write_result(
-            folder, "register-urban", findings, settings | {"to": args.to, "initial": args.initial}
-        )
-        warn(
-            f"{path}: not trusted: {r.reason}"
-            for path, r in zip(paths, found, strict=True)
-            if not r.trusted
-        )
-        show(f"{trusted} of {len(found)} clouds placed with confidence")
+        return Output(report, placed(cloud, result.pose, survey.crs) if has_a_place else None)
+
+    with team_for(args, (*POSE_FILES, *outputs)) as team:
+        limits = {
+            key: getattr(args, key) for key in ("max_cells", "max_points", "max_header_bytes")
+        }
+        survey = Survey.prepare(args.to, **limits)
+        spool = Spool(team, outputs, lambda rows: each_scan(place, rows))
+    reports = spool.reports
+    trusted = sum(report["trusted"] for report in reports)
+    if team.rank == 0:
+        with output_folder(args, (*POSE_FILES, *outputs)) as folder:
+            spool.write(folder)
+            poses.write_poses(folder, np.array([report["pose"] for report in reports]))
+            findings = {"trusted": trusted == len(reports), "crs": survey.crs, "scans": reports}
+            inputs = {"to": args.to, "initial": args.initial} | reading(args)
+            results.write_result(folder, "register-urban", findings, settings | inputs)
+            if args.save_index:
+                survey.save(args.save_index, overwrite=args.overwrite)
+            warn(f"{r['name']}: not trusted: {r['reason']}" for r in reports if not r["trusted"])
+            show(f"{trusted} of {len(reports)} clouds placed with confidence")
     return DONE if trusted else UNTRUSTED

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxlidar.cli.console import warn
 from jaxlidar.cli.flags import add_settings, read_settings
+from jaxlidar.errors import InputError
 from jaxlidar.settings import ReadSettings
 
 
@@ -42,3 +43,20 @@ def open_scans(names: list[str], args: argparse.Namespace) -> Any:
     if scans.ignored:
         warn([f"{len(scans.ignored)} other clouds there are left out (first: {scans.ignored[0]})"])
     return scans
+
+
+def output_names(scans: Any, unfit: tuple[str, ...] = ()) -> list[str]:
+    """The scans' own names, or PCD files where their format cannot be written or is `unfit`."""
+    from jaxlidar.io.files import WRITERS
+
+    if len(scans.paths) != len(scans):
+        stamps = [f"{time:.6f}.pcd" for time in (() if scans.times is None else scans.times)]
+        in_order = stamps and stamps == sorted(set(stamps)) and scans.times[0] > 1e9
+        return stamps if in_order else [f"{index:06d}.pcd" for index in range(len(scans))]
+    kept = WRITERS.keys() - unfit
+    names = [p.name if p.suffix.lower() in kept else f"{p.stem}.pcd" for p in scans.paths]
+    if len(set(names)) < len(names):
+        raise InputError(
+            scans.paths[0].parent, "and another folder have scans of one name; take one at a time"
+        )
+    return names

@@ -4,12 +4,11 @@ It conditions the optimiser, and it gives the fit on any subset of folds for the
 Unknowns are ordered as the model's weights, then six for each pose correction.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlidar.depth.patch_set import FOLDS, PatchSet
+from jaxlidar.depth.patch_set import PatchSet
 from jaxlidar.depth.patches import square_index
 
 _PATCHES_AT_ONCE = 512
@@ -26,15 +25,14 @@ class Quadratic(NamedTuple):
         return float(self.gradient @ x + 0.5 * x @ self.hessian @ x)
 
 
-def quadratics(found: PatchSet, weights: int, groups: int) -> Iterator[Quadratic]:
-    """Gauss-Newton's quadratic of each fold in turn."""
+def quadratic(found: PatchSet, weights: int, groups: int, fold: int) -> Quadratic:
+    """Gauss-Newton's quadratic of one fold."""
     size = weights + 6 * groups
-    for fold in range(FOLDS):
-        system = np.zeros((size + 7, size + 7))  # with the residual, and six for the held scans
-        start, stop = np.searchsorted(found.folds, (fold, fold + 1))
-        for first in range(start, stop, _PATCHES_AT_ONCE):
-            _accumulate(system, found, first, min(first + _PATCHES_AT_ONCE, stop), weights)
-        yield Quadratic(system[1 : size + 1, 1 : size + 1], system[0, 1 : size + 1])
+    system = np.zeros((size + 7, size + 7))  # with the residual, and six for the held scans
+    start, stop = np.searchsorted(found.folds, (fold, fold + 1))
+    for first in range(start, stop, _PATCHES_AT_ONCE):
+        _accumulate(system, found, first, min(first + _PATCHES_AT_ONCE, stop), weights)
+    return Quadratic(system[1 : size + 1, 1 : size + 1], system[0, 1 : size + 1])
 
 
 def _accumulate(system: np.ndarray, found: PatchSet, first: int, last: int, weights: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxlidar.geometry.vectors import dot, safe_norm, unit
+from jaxlidar.geometry.vectors import dot, safe_norm, stored, unit
 
 Model = Callable[[Any, Array, Array], Array]
 
@@ -38,15 +38,28 @@ def incidence_angles(
 ) -> Float[Array, "*n"]:
     """Angle between each beam and its surface normal, in [0, pi/2] (Eq. 2); 0 with no normal."""
     along, across = jnp.abs(dot(rays, normals)), safe_norm(jnp.cross(rays, normals))
-    # arccos has no gradient at normal incidence, nor arctan2 at the origin.
-    return jnp.arctan2(across, jnp.where(along + across > 0, along, 1.0))
+    # arccos has no gradient at normal incidence, and a CPU does not vectorize arctan2. Halving the
+    # angle twice leaves a tangent under 0.42, where the series is exact to float32.
+    along = jnp.where(along + across > 0, along, 1.0)
+    for _ in range(2):
+        along += jnp.sqrt(along**2 + across**2)
+    tangent = across / along
+    return 4 * tangent * sum((-(tangent**2)) ** k / (2 * k + 1) for k in range(8))
 
 
 def corrected_points(
     model: Model, params: Any, points: Float[Array, "*n 3"], normals: Float[Array, "*n 3"]
 ) -> Float[Array, "*n 3"]:
     """Points moved along their rays by minus the bias (Eq. 3). One with a zero normal stays."""
-    rays, known = unit(points), dot(normals, normals) > 0
+    return points - stored(biases(model, params, points, normals))[..., None] * unit(points)
+
+
+def biases(
+    model: Model, params: Any, points: Float[Array, "*n 3"], normals: Float[Array, "*n 3"]
+) -> Float[Array, "*n"]:
+    """The model's bias at each point; zero where the normal is."""
+    known = dot(normals, normals) > 0
     depths = jnp.where(known, safe_norm(points), 1.0)  # a model need not be finite at no depth
-    bias = model(params, depths, incidence_angles(rays, normals))
-    return points - jnp.where(known, bias, 0.0)[..., None] * rays
+    return jnp.where(
+        known, model(params, depths, stored(incidence_angles(unit(points), normals))), 0.0
+    )

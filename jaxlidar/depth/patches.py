@@ -6,6 +6,7 @@ z z^T over z = (1, d, f_1 r, f_2 r, ...) then gives a patch's covariance exactly
 weights and poses. For a model that is not linear it is exact to first order.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from jaxlidar.depth.models import Model, incidence_angles
 from jaxlidar.depth.optimize import Params, correction_poses
 from jaxlidar.geometry import poses, voxel_map
 from jaxlidar.geometry.vectors import dot, matmul, safe_norm, stored, unit
+
+_CHUNK = 512  # points whose products fit in a cache
 
 
 class Patches(NamedTuple):
@@ -87,8 +90,8 @@ def scan_entries(
     valid &= dot(normals, normals) > 0
     points = jnp.where(valid[:, None], points, 1.0)
     depths, rays = jnp.where(valid, depths, 1.0), unit(points)
-    angles, (flat, unflatten) = incidence_angles(rays, normals), ravel_pytree(params)
-    bias = model(params, depths, angles)
+    angles, (flat, unflatten) = stored(incidence_angles(rays, normals)), ravel_pytree(params)
+    bias = stored(model(params, depths, angles))
     slopes = jax.jacfwd(lambda weights: model(unflatten(weights), depths, angles))(flat)
     world, rays, slopes = stored(
         (poses.transform(pose, points - bias[:, None] * rays), poses.rotate(pose, rays), slopes)
@@ -98,7 +101,13 @@ def scan_entries(
     offsets = world - (voxels.table.keys.at[rows, :3].get(mode="clip") + 0.5) * size
     scaled = (slopes[:, :, None] * rays[:, None, :]).reshape(len(points), -1)
     z = stored(jnp.concatenate([jnp.ones((len(points), 1)), offsets, scaled], axis=1))
-    sums = jax.ops.segment_sum(z[:, :, None] * z[:, None, :], rows, capacity)
+
+    def add(sums: Array, some: tuple[Array, Array]) -> tuple[Array, None]:
+        return sums.at[some[1]].add(some[0][:, :, None] * some[0][:, None, :], mode="drop"), None
+
+    chunk = math.gcd(len(z), _CHUNK)
+    chunks = z.reshape(-1, chunk, z.shape[1]), rows.reshape(-1, chunk)
+    sums, _ = jax.lax.scan(add, jnp.zeros((capacity, z.shape[1], z.shape[1])), chunks)
     return ScanEntries(voxels.table.keys, sums[:, *np.triu_indices(z.shape[1])], voxels.needed)
 
 

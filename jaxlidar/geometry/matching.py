@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxlidar.geometry import voxel_hash, voxel_map
 from jaxlidar.geometry.eigen import eigh3
-from jaxlidar.geometry.vectors import dot
+from jaxlidar.geometry.vectors import dot, stored
 from jaxlidar.geometry.voxel_map import ROUGH, Moments, VoxelMap
 
 _AGREEMENT = 0.7  # least cosine between the normals of a point and of its voxel
@@ -53,14 +53,14 @@ def match_by_normal(
     rows = voxel_hash.find(voxels.table, keys + side[..., None] * jnp.pad(step, ((0, 0), (0, 1))))
     voxel = voxel_map.moments(voxels, rows)
     axes = ((jnp.arange(len(points)) + side) % 3)[..., None] == jnp.arange(3)
-    planes = jnp.where(rough[:, None], axes, voxel.normals)
+    planes, offsets = stored((jnp.where(rough[:, None], axes, voxel.normals), points - voxel.means))
     found = valid & jnp.where(rough, voxel.weights >= 3, dot(planes, normals) > _AGREEMENT)
     variances = jnp.maximum(voxel.variance_along(planes), 0)
     witnesses = jnp.where(rough[:, None], _ROUGH_WORTH * axes, normals)
     # Beyond the border there may be only the tail of a surface's noise, which must count as little.
-    held = found * voxel.weights
-    shares = jnp.where(rough, found, held / jnp.maximum(held[0] + held[1], 1e-9))
-    return Matches(planes, dot(planes, points - voxel.means), variances, witnesses, shares)
+    held = stored(found * voxel.weights)
+    shares = jnp.where(rough, held > 0, held / jnp.maximum(held[0] + held[1], 1e-9))
+    return Matches(planes, *stored((dot(planes, offsets), variances)), witnesses, stored(shares))
 
 
 def match_to_planes(

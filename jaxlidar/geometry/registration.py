@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxlidar.errors import InputError
 from jaxlidar.geometry import matching, poses, voxel_map
 from jaxlidar.geometry.matching import Matches
-from jaxlidar.geometry.vectors import dot, matmul
+from jaxlidar.geometry.vectors import dot, matmul, stored
 from jaxlidar.geometry.voxel_map import VoxelMap
 from jaxlidar.settings import IcpSettings
 
@@ -74,9 +74,9 @@ def icp(
 
     def iterate(carry: tuple[IcpResult, Array]) -> tuple[IcpResult, Array]:
         before, sigma = carry
-        moved = poses.transform(before.pose, points)
+        moved = stored(poses.transform(before.pose, points))
         if normals is not None:
-            own = poses.rotate(before.pose, jnp.where(valid[:, None], normals, 0.0))
+            own = stored(poses.rotate(before.pose, jnp.where(valid[:, None], normals, 0.0)))
             matches = matching.match_by_normal(target, moved, own, valid, level)
         elif settings.metric == "plane":
             matches = matching.match_to_planes(target, moved, valid, level)

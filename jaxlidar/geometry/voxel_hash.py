@@ -27,8 +27,7 @@ class VoxelHash(NamedTuple):
     `len(keys)`.
     """
 
-    marks: Int[Array, " slots"]
-    rows: Int[Array, " slots"]
+    slots: Int[Array, " twice_the_slots"]  # a mark and its row side by side, in one cache line
     keys: Int[Array, "capacity 4"]
     size: Int[Array, ""]
 
@@ -36,8 +35,9 @@ class VoxelHash(NamedTuple):
 def empty(capacity: int) -> VoxelHash:
     """A table with room for `capacity` keys."""
     slots = 1 << (_SLOTS_A_ROW * capacity - 1).bit_length()
-    marks, rows = (jnp.full(slots, _EMPTY, jnp.int32) for _ in range(2))
-    return VoxelHash(marks, rows, jnp.zeros((capacity, 4), jnp.int32), jnp.int32(0))
+    return VoxelHash(
+        jnp.full(2 * slots, _EMPTY, jnp.int32), jnp.zeros((capacity, 4), jnp.int32), jnp.int32(0)
+    )
 
 
 def find(table: VoxelHash, keys: Int[Array, "*n 4"]) -> Int[Array, "*n"]:
@@ -47,12 +47,12 @@ def find(table: VoxelHash, keys: Int[Array, "*n 4"]) -> Int[Array, "*n"]:
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         slot, probes = carry
         place = _place(table, start, mark, probes) * (slot < 0)  # the settled miss no cache
-        held = _at(table.marks, place)
+        held = _at(table.slots, place)
         return jnp.where((slot < 0) & ((held == mark) | (held == _EMPTY)), place, slot), probes + 1
 
     slot, _ = jax.lax.while_loop(_unsettled, look, (jnp.full_like(mark, -1), jnp.int32(0)))
     capacity = len(table.keys)
-    return jnp.where(slot < 0, capacity, jnp.minimum(_at(table.rows, slot), capacity))
+    return jnp.where(slot < 0, capacity, jnp.minimum(_at(table.slots, slot + 1), capacity))
 
 
 def insert(
@@ -62,7 +62,7 @@ def insert(
 
     New rows are numbered in order of first appearance, the same on every device.
     """
-    capacity, nowhere = len(table.keys), len(table.marks)
+    capacity, nowhere = len(table.keys), len(table.slots)
     start, mark = _hash(keys)
 
     def claim(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -73,22 +73,20 @@ def insert(
         return jnp.where((slot < 0) & (_at(marks, place) == mark), place, slot), probes + 1, marks
 
     waiting = jnp.where(valid, -1, nowhere).astype(jnp.int32)
-    slot, _, marks = jax.lax.while_loop(_unsettled, claim, (waiting, jnp.int32(0), table.marks))
+    slot, _, marks = jax.lax.while_loop(_unsettled, claim, (waiting, jnp.int32(0), table.slots))
     homeless = jnp.sum(slot < 0, dtype=jnp.int32)  # each counts, which can only overstate the need
     slot = jnp.where(slot < 0, nowhere, slot)
 
     # Of the keys in a new slot, the one with the earliest ticket numbers it; rows are smaller.
     tickets = capacity + 1 + jnp.arange(len(keys), dtype=jnp.int32)
-    rows = table.rows.at[slot].min(tickets, mode="drop")
-    is_new = (_at(rows, slot) == tickets) & (slot < nowhere)
+    rows = marks.at[slot + 1].min(tickets, mode="drop")
+    is_new = (_at(rows, slot + 1) == tickets) & (slot < nowhere)
     sizes = table.size + running_count(is_new)
     numbers = jnp.where(is_new, jnp.minimum(sizes - 1, capacity), _EMPTY)
-    rows = rows.at[slot].min(numbers, mode="drop")
+    rows = rows.at[slot + 1].min(numbers, mode="drop")
     stored = table.keys.at[numbers].set(keys, mode="drop")
     size = jnp.where(homeless > 0, jnp.maximum(sizes[-1], capacity) + homeless, sizes[-1])
-    return VoxelHash(marks, rows, stored, size), jnp.where(
-        slot < nowhere, _at(rows, slot), capacity
-    )
+    return VoxelHash(rows, stored, size), jnp.where(slot < nowhere, _at(rows, slot + 1), capacity)
 
 
 def running_count(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
@@ -118,7 +116,7 @@ def _hash(keys: Array) -> tuple[Array, Array]:
 
 def _place(table: VoxelHash, start: Array, mark: Array, probes: Array) -> Array:
     """Double hashing, with an odd stride that is short enough to stay near in memory."""
-    return (start + probes * (mark & 30 | 1)) & (len(table.marks) - 1)
+    return 2 * (start + probes * (mark & 6 | 1)) & (len(table.slots) - 1)
 
 
 def _at(array: Array, index: Array) -> Array:

@@ -103,7 +103,7 @@ def add(
     points, normals = stored((points, normals))
     keys = keys_of(voxels, points, face_of(normals) if faces is None else faces, level)
     table, rows = voxel_hash.insert(voxels.table, keys, valid)
-    d = points - _centres(voxels, keys)
+    d = stored(points - _centres(voxels, keys))
     terms = [jnp.ones(len(d)), *d.T, *normals.T, *(d[:, i] * d[:, j] for i, j in _PAIRS)]
     terms = [weights * term for term in terms[: voxels.sums.shape[1]]]
     sums = voxels.sums.at[rows].add(jnp.stack(terms, -1), mode="drop")

@@ -4,10 +4,13 @@ Each `from_*` function returns a beam number for every ray, in any order of elev
 the evidence that it needs is not there.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxlidar.io.cloud import are_returns
 
 TURN = 2 * np.pi
 
@@ -25,16 +28,34 @@ class Rays(NamedTuple):
     distance: np.ndarray
 
 
-def rays(points: np.ndarray, valid: np.ndarray) -> Rays:
-    """The rays to the valid points."""
-    index = np.flatnonzero(valid).astype(np.int32)
-    x, y, z = ((c if len(index) == len(c) else c[index]).astype(np.float32) for c in points.T)
-    flat = x * x + y * y
-    return Rays(index, _arctan2(y, x), _arctan2(z, np.sqrt(flat)), np.sqrt(flat + z * z))
+def planes_of(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Float32 x, y and z as three rows, and the distances; each with a zero more, for the index -1."""
+    planes = np.empty((3, len(points) + 1), np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        planes[:, :-1], planes[:, -1] = points.T, 0
+        return planes, np.sqrt(np.einsum("in,in->n", planes, planes))
+
+
+def rays(planes: np.ndarray, distances: np.ndarray) -> Rays:
+    """The rays to the returns, from what `planes_of` gives."""
+    valid = are_returns(distances[:-1])
+    index = np.arange(len(valid)) if valid.all() else np.flatnonzero(valid)
+    x, y, z, distance = (
+        c[:-1] if len(index) == len(valid) else c[index] for c in (*planes, distances)
+    )
+    return Rays(index, _arctan2(y, x), _arctan2(z, np.sqrt(x * x + y * y)), distance)
+
+
+def quantile(values: np.ndarray, share: float = 0.5) -> float:
+    """One of the values; NumPy's own quantiles take longer to set up than to find."""
+    rank = int(share * (len(values) - 1) + 0.5)
+    return float(np.partition(values, rank)[rank])
 
 
 def _arctan2(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """np.arctan2 to 2e-5 (Abramowitz and Stegun, 4.4.47); NumPy's own is not vectorized on AVX2."""
+    """np.arctan2 to 2e-5 (Abramowitz and Stegun, 4.4.47), unless NumPy's own is vectorized."""
+    if _has_fast_arctan2():
+        return np.arctan2(y, x)
     across, along = np.abs(y), np.abs(x)
     ratio = (across - along) / (across + along + np.float32(1e-30))  # tan(angle - 45 degrees)
     squared = ratio * ratio
@@ -50,6 +71,12 @@ def _arctan2(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.copysign(angle, y, out=angle)
 
 
+@functools.cache
+def _has_fast_arctan2() -> bool:
+    found = np.lib.introspect.opt_func_info("arctan2", "float32").get("arctan2", {})
+    return any(word in kind["current"] for kind in found.values() for word in ("AVX512", "X86_V4"))
+
+
 def wrapped(angles: np.ndarray) -> np.ndarray:
     """Angles in [-pi, pi]."""
     return angles - TURN * np.rint(angles / TURN)
@@ -61,7 +88,9 @@ def mean_elevations(rays: Rays, rows: np.ndarray) -> np.ndarray:
     Far points weigh most: near ones are displaced by the laser's offset and by deskewing.
     """
     present = np.zeros(rows.max() + 1, bool)
-    present[rows] = True
+    present[rows[::13]] = True
+    if not present.all():
+        present[rows] = True
     for sample in (slice(None, None, 13), slice(None)):
         weights = np.minimum(rays.distance[sample], 20.0) ** 2 + 1e-9
         total = np.bincount(rows[sample], weights, len(present))
@@ -75,12 +104,13 @@ def are_level(rays: Rays, rows: np.ndarray) -> bool:
     """Whether `rows` could be beams: each keeps to one elevation, and they differ."""
     if not 1 <= rows.max() < _MOST_BEAMS:
         return False
-    sample = slice(None, None, 1 if len(rows) < 8192 else 13)
+    sample = slice(None, None, 1 if len(rows) < 8192 else 13 if len(rows) < 65536 else 37)
     few, rows = Rays(*(values[sample] for values in rays)), rows[sample]
     elevations = mean_elevations(few, rows)
-    spread = np.nanmax(elevations) - np.nanmin(elevations)
-    spacing = spread / max(np.count_nonzero(np.isfinite(elevations)) - 1, 1)
-    scatter = np.median(np.abs(few.elevation - elevations[rows]))
+    known = elevations[np.isfinite(elevations)]
+    spread = known.max() - known.min()
+    spacing = spread / max(len(known) - 1, 1)
+    scatter = quantile(np.abs(few.elevation - elevations[rows]))
     return bool(scatter < min(0.03 * spread, 2 * spacing))
 
 
@@ -90,7 +120,7 @@ def from_field(rays: Rays, fields: Mapping[str, np.ndarray]) -> np.ndarray | Non
         if name.lower() in _RING_FIELDS and values.ndim == 1 and values.dtype.kind in "fiu":
             ring = values[rays.index]
             if ring.min() >= 0 and ring.max() < _MOST_BEAMS:
-                rows = ring.astype(np.int32)
+                rows = ring.astype(np.intp)
                 if are_level(rays, rows):
                     return rows
     return None
@@ -112,62 +142,67 @@ def firing_period(rays: Rays, count: int) -> int | None:
     # One dropped row puts all later ones out of step, so every stretch of the file must agree.
     rows = rays.index % period
     elevations = mean_elevations(rays, rows)
-    spacing = (np.nanmax(elevations) - np.nanmin(elevations)) / period
-    fits = np.abs(rays.elevation - elevations[rows]) < 0.5 * spacing
-    far = rays.distance > 0.5 * np.median(rays.distance[::17])
-    parts = np.array_split(fits[far], 16)
-    return period if all(2 * part.sum() > len(part) for part in parts) else None
+    spacing = np.ptp(elevations[np.isfinite(elevations)]) / period
+    fits = np.abs(rays.elevation[::7] - elevations[rows[::7]]) < 0.5 * spacing
+    fits = fits[rays.distance[::7] > 0.5 * quantile(rays.distance[::17])]
+    parts = fits[: len(fits) // 16 * 16].reshape(16, -1)
+    return period if np.all(2 * parts.sum(axis=1) > parts.shape[1]) else None
 
 
 def from_ring_order(rays: Rays) -> np.ndarray | None:
     """From a file that lists one whole ring after another, as KITTI's do."""
     steps = np.diff(rays.azimuth)
-    step = float(np.median(steps[::31]))
-    if not 1e-5 < abs(step) < 0.1 or np.median(np.abs(np.diff(rays.elevation[:4096]))) > 1e-3:
+    step = quantile(steps[::31])
+    if not 1e-5 < abs(step) < 0.1 or quantile(np.abs(np.diff(rays.elevation[:4096]))) > 1e-3:
         return None
     # Turn every backward step but jitter into the rest of a forward turn.
     direction = np.float32(np.sign(step))
     steps *= direction
     jitter = min(1.0, 0.3 * float(np.ptp(rays.azimuth[::31])))
-    laps = np.cumsum((steps < -jitter).astype(np.int8) - (steps > TURN - jitter), dtype=np.int32)
+    turns = np.flatnonzero((steps < -jitter) | (steps > TURN - jitter))
+    laps = np.append(0, np.cumsum(np.where(steps[turns] < 0, 1, -1)))
     if not 1 <= laps[-1] < _MOST_BEAMS:
         return None
-    swept = np.maximum.accumulate(direction * rays.azimuth + TURN * np.append(0, laps))
+    swept = np.repeat(TURN * laps, np.diff(turns + 1, prepend=0, append=len(steps) + 1))
+    swept += direction * rays.azimuth
+    swept = np.maximum.accumulate(swept, out=swept)
 
     # Rings change at one azimuth, between the file's last point and its first: of the candidates
     # there, take the one at which the elevation jumps most regularly.
     rings = int((swept[-1] - swept[0]) / TURN + 0.98)
     slack = max(rings * TURN - (swept[-1] - swept[0]), 0.0) + 2 * abs(step)
     seams = swept[0] + abs(step) - np.linspace(0, slack, min(int(4 * slack / abs(step)), 512))
-    starts = np.searchsorted(swept, seams[:, None] + TURN * np.arange(1, rings))
+    starts = np.searchsorted(swept, seams[::-1] + TURN * np.arange(1, rings)[:, None]).T[::-1]
     starts = starts.clip(1, len(swept) - 1)
     spacing = np.ptp(rays.elevation[::31]) / max(rings, 1)
     jumps = np.minimum(np.abs(rays.elevation[starts] - rays.elevation[starts - 1]), spacing / 2)
     best = starts[np.argmax(jumps.sum(axis=1))]
     lengths = np.diff(best, prepend=0, append=len(swept))
-    rows = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    rows = np.repeat(np.arange(len(lengths)), lengths)
     return rows if are_level(rays, rows) else None
 
 
 def from_elevations(rays: Rays) -> np.ndarray | None:
     """From narrow, separate peaks in the histogram of elevations."""
-    bins = ((rays.elevation + np.pi / 2) / _ELEVATION_BIN).astype(np.int32)
+    bins = ((rays.elevation + np.pi / 2) * float(1 / _ELEVATION_BIN)).astype(np.intp)
     counts = np.bincount(bins)
     smooth = np.convolve(counts, np.ones(3))[1:-1]
     # A peak stands out from its surroundings, so that a beam that mostly sees sky is found too.
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(smooth, 12), 25).max(axis=1)
+    around = np.concatenate([np.zeros(12), smooth, np.zeros(12)])
+    for reach in (1, 2, 4, 8, 9):  # the largest of 25 bins
+        around = np.maximum(around[reach:], around[:-reach])
     busy = smooth > 0.15 * around
     edges = np.flatnonzero(np.diff(busy, prepend=False, append=False)).reshape(-1, 2)
     if not 3 <= len(edges) < _MOST_BEAMS:
         return None
     below = np.append(0, np.cumsum(counts))
     sizes = below[edges[:, 1]] - below[edges[:, 0]]
-    strong = sizes > 0.1 * np.average(sizes, weights=sizes)
+    strong = sizes > 0.1 * (sizes @ sizes) / sizes.sum()
     if strong.sum() < 3:
         return None
     centres, widths = edges.mean(axis=1), edges[:, 1] - edges[:, 0]
-    spacing = np.median(np.diff(centres[strong]))
-    if np.median(widths[strong]) > 0.6 * spacing or widths.max() > 1.2 * spacing:
+    spacing = quantile(np.diff(centres[strong]))
+    if quantile(widths[strong]) > 0.6 * spacing or widths.max() > 1.2 * spacing:
         return None
 
     # Near points stray from their beam by the laser's offset: a weak peak close by is no beam.
@@ -176,7 +211,7 @@ def from_elevations(rays: Rays) -> np.ndarray | None:
         if np.abs(kept - centres[peak]).min() > 0.75 * spacing:
             kept = np.sort(np.append(kept, centres[peak]))
     lookup = np.searchsorted((kept[1:] + kept[:-1]) / 2, np.arange(len(counts)))
-    rows = lookup.astype(np.int32)[bins]
+    rows = lookup[bins]
     return None if _are_split(rays, rows) else rows
 
 
@@ -202,24 +237,27 @@ def from_bent_elevations(rays: Rays) -> np.ndarray | None:
     position = (rays.elevation - rays.elevation.min()) / np.float32(spacing)
     band = (position / 4).astype(np.int32)
     bands = int(band.max()) + 1
-    tile, phase = sector * bands + band, (position - np.rint(position)) * TURN
-    sums = [np.bincount(tile, f(phase), sectors * bands) for f in (np.cos, np.sin)]
+    tile, phase = (
+        (sector * bands + band).astype(np.intp),
+        (position[::3] - np.rint(position[::3])) * TURN,
+    )
+    sums = [np.bincount(tile[::3], f(phase), sectors * bands) for f in (np.cos, np.sin)]
     comb = (sums[0] + 1j * sums[1]).reshape(sectors, bands)
-    if np.abs(comb).sum() < 0.6 * len(tile):
+    if np.abs(comb).sum() < 0.6 * len(phase):
         return None
 
     # Start in the fullest sector and go outwards, never across the seam where the sweep ends.
     offsets = np.zeros(comb.shape)
     first = int(np.argmax(np.abs(comb).sum(axis=1)))
-    offsets[first] = np.unwrap(np.angle(np.convolve(comb[first], (0.3, 1, 0.3))[1:-1]))
+    beside = np.eye(bands) + 0.3 * (np.eye(bands, k=1) + np.eye(bands, k=-1))
+    offsets[first], pool = np.unwrap(np.angle(beside @ comb[first])), beside + (0.02 + 0j) / bands
     for here in [*range(first + 1, sectors), *range(first - 1, -1, -1)]:
         before = offsets[here - 1 if here > first else here + 1]
-        change = comb[here] * np.exp(-1j * before)
-        pooled = np.convolve(change, (0.3, 1, 0.3))[1:-1] + 0.02 * change.mean()
-        offsets[here] = before + np.angle(pooled)
-    rows = np.rint(position - (offsets / TURN).astype(np.float32).ravel()[tile]).astype(np.int32)
+        pooled = pool @ (comb[here] * np.exp(-1j * before))
+        offsets[here] = before + np.arctan2(pooled.imag, pooled.real)
+    rows = np.rint(position - (offsets / TURN).astype(np.float32).ravel()[tile]).astype(np.intp)
     rows -= rows.min()
-    fullest_share = np.bincount(rows).max() / len(rows)
+    fullest_share = np.bincount(rows[::7]).max() / len(rows[::7])
     return rows if rows.max() < _MOST_BEAMS and fullest_share < 0.3 else None
 
 
@@ -230,10 +268,11 @@ def _comb_spacing(sector: np.ndarray, elevation: np.ndarray, sectors: int) -> fl
         return None
     bins = ((elevation - elevation.min()) * ((size - 1) / span)).astype(np.int32)
     counts = np.bincount(sector * size + bins, minlength=sectors * size).reshape(sectors, size)
+    counts = counts[:: 3 if np.count_nonzero(counts.any(axis=1)) > 24 else 1]
     strength = np.abs(np.fft.rfft(counts.astype(np.float32), 4 * size)).sum(axis=0)
     low, high = 4 * 7, 4 * 200  # between 7 and 200 beams across the span
     peak = strength[low:high].max()
-    if peak < 0.25 * len(bins):
+    if peak < 0.25 * counts.sum():
         return None
     # Harmonics can be as strong as the comb itself: take the first peak that comes near.
     first = low + int(np.argmax(strength[low:high] > 0.8 * peak))

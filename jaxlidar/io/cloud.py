@@ -70,14 +70,18 @@ class Cloud:
     @property
     def valid(self) -> np.ndarray:
         """(N,) True where the sensor had a return."""
-        distances = self.distances
-        return (distances > 0) & (distances < _FARTHEST)
+        return are_returns(self.distances)
 
     @property
     def distances(self) -> np.ndarray:
         """(N,) float32, of each point from the origin."""
         with np.errstate(over="ignore", invalid="ignore"):
             return np.sqrt(np.einsum("ni,ni->n", self.points, self.points).astype(np.float32))
+
+
+def are_returns(distances: np.ndarray) -> np.ndarray:
+    """Which points at these distances from the origin are no marks of a miss."""
+    return (distances > 0) & (distances < _FARTHEST)
 
 
 def as_cloud(data: Cloud | np.ndarray, name: str = "<array>") -> Cloud:

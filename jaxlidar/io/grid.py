@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlidar.io import beams
-from jaxlidar.io.beams import TURN, Rays, wrapped
+from jaxlidar.io.beams import TURN, Rays, quantile, wrapped
 from jaxlidar.io.cloud import Cloud
 
 _FEWEST_POINTS = 64
 _MOST_COLUMNS = 16384
 _LEAST_FILL = 0.03  # a sparser grid is a pattern seen in noise
+_REMEMBERED = 32  # scans
 _MOST_SHARING = 3.5  # points an occupied cell; sensors give at most three returns
 
 
@@ -40,9 +42,11 @@ class BeamGrid:
 
     def index(self, among: np.ndarray | None = None) -> np.ndarray:
         """(H, W) the first point in each cell, of all or of those listed in `among`; else -1."""
-        among = np.arange(len(self.cells), dtype=np.int32) if among is None else among
+        cells = self.cells if among is None else self.cells[among]
         index = np.full(self.shape[0] * self.shape[1] + 1, -1, np.int32)
-        index[self.cells[among][::-1]] = among[::-1]
+        index[cells[::-1]] = (np.arange(len(cells), dtype=np.int32) if among is None else among)[
+            ::-1
+        ]
         return index[:-1].reshape(self.shape)
 
 
@@ -59,37 +63,51 @@ def recover_grid(cloud: Cloud) -> BeamGrid | None:
     In turn it tries: the cloud's own organization; a ring or channel field; firing order with
     every laser present; ring-by-ring order; the elevations alone.
     """
-    valid = cloud.valid
-    rays = beams.rays(cloud.points, valid)
-    if cloud.shape is not None and len(rays.index):
-        grid = _organized(rays, cloud.shape)
-        if grid is not None:
-            return _finish(rays, grid, len(cloud), "organized")
-    if len(rays.index) < _FEWEST_POINTS:
+    return GridFinder()(cloud, beams.rays(*beams.planes_of(cloud.points)))
+
+
+class GridFinder:
+    """`recover_grid` for scan after scan: it tries first what worked for the last one."""
+
+    def __init__(self) -> None:
+        self._last, self._scans = 0, 0
+
+    def __call__(self, cloud: Cloud, rays: Rays) -> BeamGrid | None:
+        ways = len(_WAYS) if len(rays.index) >= _FEWEST_POINTS else min(len(rays.index), 1)
+        # Now and then all ways get their turn again, in case the last one only stood in for a better.
+        self._scans += 1
+        first = self._last if self._scans % _REMEMBERED > 2 else 0
+        for way in sorted(range(ways), key=lambda way: way != first):
+            source, find = _WAYS[way]
+            if (layout := find(rays, cloud)) is not None:
+                self._last = way
+                return _finish(rays, layout, len(cloud), source)
         return None
-    ring = beams.from_field(rays, cloud.fields)
-    if ring is not None and (grid := _by_azimuth(rays, ring)):
-        return _finish(rays, grid, len(cloud), "ring field")
-    period = beams.firing_period(rays, len(cloud))
-    if period is not None:
-        columns, rows = np.divmod(rays.index, period)
-        grid = _destaggered(rays, _Layout(rows, columns, -(-len(cloud) // period)))
-        if grid := grid or _by_azimuth(rays, rows):
-            return _finish(rays, grid, len(cloud), "firing order")
-    for source, find_rows in (
-        ("ring order", beams.from_ring_order),
-        ("elevations", beams.from_elevations),
-        ("elevations", beams.from_bent_elevations),
-    ):
-        found = find_rows(rays)
-        if found is not None and (grid := _by_azimuth(rays, found)):
-            return _finish(rays, grid, len(cloud), source)
-    return None
+
+
+def _in_firing_order(rays: Rays, cloud: Cloud) -> _Layout | None:
+    if (period := beams.firing_period(rays, len(cloud))) is None:
+        return None
+    columns = rays.index // period
+    rows = rays.index - period * columns
+    layout = _destaggered(rays, _Layout(rows, columns, -(-len(cloud) // period)))
+    return layout or _by_azimuth(rays, rows)
+
+
+_WAYS: tuple[tuple[str, Callable[[Rays, Cloud], _Layout | None]], ...] = (
+    ("organized", lambda rays, cloud: cloud.shape and _organized(rays, cloud.shape)),
+    ("ring field", lambda rays, cloud: _by_azimuth(rays, beams.from_field(rays, cloud.fields))),
+    ("firing order", _in_firing_order),
+    ("ring order", lambda rays, _: _by_azimuth(rays, beams.from_ring_order(rays))),
+    ("elevations", lambda rays, _: _by_azimuth(rays, beams.from_elevations(rays))),
+    ("elevations", lambda rays, _: _by_azimuth(rays, beams.from_bent_elevations(rays))),
+)
 
 
 def _organized(rays: Rays, shape: tuple[int, int]) -> _Layout | None:
     """Takes beams along either axis; an image from a camera or a tilted sensor stays as it is."""
-    rows, columns = np.divmod(rays.index, shape[1])
+    rows = rays.index // shape[1]
+    columns = rays.index - shape[1] * rows
     given, turned = _Layout(rows, columns, shape[1]), _Layout(columns, rows, shape[0])
     for layout in (given, turned):
         if beams.are_level(rays, layout.rows):
@@ -107,38 +125,39 @@ def _destaggered(rays: Rays, layout: _Layout) -> _Layout | None:
     rows, columns, width, _ = layout
     azimuth = np.full((rows.max() + 1, width), np.nan, np.float32)
     # Deskewing scatters the azimuth of points on the sensor's own mount.
-    far = rays.distance > 0.2 * np.median(rays.distance[::17])
-    azimuth[rows, columns] = np.where(far, rays.azimuth, np.nan)
+    far = rays.distance > 0.2 * quantile(rays.distance[::17])
+    azimuth.ravel()[rows * width + columns] = np.where(far, rays.azimuth, np.nan)
     steps = wrapped(np.diff(azimuth[:: 1 + len(azimuth) // 16], axis=1))
     steps = steps[np.isfinite(steps)]
     if not len(steps):
         return layout
-    step = np.median(steps)
+    step = quantile(steps)
     regular = np.abs(steps - step) < np.abs(step) * 0.75
     if np.mean(regular) < 0.7:  # as with two returns a pulse
         return None
     sample = slice(None, None, 1 + width // 64)
-    lead = np.nan_to_num(np.exp(1j * (azimuth[:, sample] - step * np.arange(width)[sample])))
+    lead = azimuth[:, sample] - np.float32(step * np.arange(width)[sample])
+    lead = np.where(np.isfinite(lead), np.cos(lead) + 1j * np.sin(lead), 0)
     turn = np.sum(lead * lead[np.argmax(np.abs(lead).sum(axis=1))].conj(), axis=1)
     shifts = np.rint(np.angle(turn) / step).astype(np.int32)
     per_turn = TURN / abs(float(np.mean(steps[regular], dtype=np.float64)))
     if width > 0.99 * per_turn - 2:
         per_turn = width if width < 1.01 * per_turn + 2 else per_turn
-        return _Layout(rows, (columns + shifts[rows]) % width, width, per_turn)
+        columns = columns + (shifts % width)[rows]
+        return _Layout(rows, columns - width * (columns >= width), width, per_turn)
     shifts -= shifts.min()
     wider = width + int(shifts.max())
     return _Layout(rows, columns + shifts[rows], wider, per_turn) if wider <= 2 * width else None
 
 
-def _by_azimuth(rays: Rays, rows: np.ndarray) -> _Layout | None:
+def _by_azimuth(rays: Rays, rows: np.ndarray | None) -> _Layout | None:
     """Columns of equal azimuth, as wide as the sensor's own step; None if that is no grid."""
-    turn = _columns_in_a_turn(rays, rows)
-    if turn is None:
+    if rows is None or (turn := _columns_in_a_turn(rays, rows)) is None:
         return None
     width = turn
     position = rays.azimuth * np.float32(width / TURN)
     # Centre the cells on each beam's own firings, which keeps jitter away from their borders.
-    sample, height = slice(None, None, 5), rows.max() + 1
+    sample, height = slice(None, None, 5 if len(rows) < 32768 else 11), rows.max() + 1
     phase = (position[sample] - np.rint(position[sample])) * TURN
     sums = [np.bincount(rows[sample], f(phase), height) for f in (np.sin, np.cos)]
     common = np.arctan2(sums[0].sum(), sums[1].sum())
@@ -147,7 +166,9 @@ def _by_azimuth(rays: Rays, rows: np.ndarray) -> _Layout | None:
     columns += np.int32(width) * (columns < 0)
 
     # A partial sweep starts after its gap, and has no columns inside it.
-    used = np.flatnonzero(np.bincount(columns, minlength=width))
+    occupied = np.zeros((height, width + 1), bool)
+    occupied.ravel()[rows * (width + 1) + columns] = True
+    used = np.flatnonzero(occupied.any(axis=0))
     gaps = np.diff(used, append=used[0] + width)
     if gaps.max() > 8:
         columns -= used[(np.argmax(gaps) + 1) % len(used)]
@@ -155,8 +176,6 @@ def _by_azimuth(rays: Rays, rows: np.ndarray) -> _Layout | None:
         width -= int(gaps.max()) - 1
     if len(rows) < _LEAST_FILL * height * width:
         return None
-    occupied = np.zeros(height * width, bool)
-    occupied[rows * width + columns] = True
     shared = len(rows) > _MOST_SHARING * np.count_nonzero(occupied)
     return None if shared else _Layout(rows, columns, width, turn)
 
@@ -164,11 +183,14 @@ def _by_azimuth(rays: Rays, rows: np.ndarray) -> _Layout | None:
 def _columns_in_a_turn(rays: Rays, rows: np.ndarray) -> int | None:
     """From the azimuth steps along the fullest beams; None if those are not regular."""
     fullest = np.argsort(np.bincount(rows[::7]))[-4:]
-    steps = np.concatenate([np.diff(np.sort(rays.azimuth[rows == row])) for row in fullest])
+    short = rows.astype(np.int16)
+    steps = np.concatenate(
+        [np.diff(np.sort(rays.azimuth.compress(short == int(k)))) for k in fullest]
+    )
     steps = steps[steps > TURN / _MOST_COLUMNS]
     if len(steps) < 8:
         return None
-    step = np.percentile(steps, 40)
+    step = quantile(steps, 0.4)
     regular = steps[np.abs(steps - step) < 0.55 * step]
     if len(regular) < 0.6 * len(steps):
         return None
@@ -178,13 +200,14 @@ def _columns_in_a_turn(rays: Rays, rows: np.ndarray) -> int | None:
 
 def _finish(rays: Rays, layout: _Layout, count: int, source: str) -> BeamGrid:
     """Puts rows in order of elevation, which undoes the interleaving of lasers."""
-    rows = layout.rows
+    rows, rank = layout.rows, np.arange(layout.rows.max() + 1)
     if source != "organized" or beams.are_level(rays, rows):
         elevations = beams.mean_elevations(rays, rows)
         present = np.flatnonzero(np.isfinite(elevations))
-        rank = np.zeros(len(elevations), np.int32)
+        rank[:] = 0
         rank[present[np.argsort(elevations[present], kind="stable")]] = np.arange(len(present))
-        rows = rank[rows]
-    cells = np.full(count, -1, np.int32)
-    cells[rays.index] = rows * layout.width + layout.columns
-    return BeamGrid((int(rows.max()) + 1, layout.width), cells, source, layout.turn)
+    cells = found = (rank * layout.width)[rows] + layout.columns
+    if len(found) < count:
+        cells = np.full(count, -1)
+        cells[rays.index] = found
+    return BeamGrid((int(rank.max()) + 1, layout.width), cells, source, layout.turn)

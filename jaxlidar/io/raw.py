@@ -69,9 +69,10 @@ def _likelier_width(values: np.ndarray, width: int) -> int | None:
         some = np.arcsinh(np.nan_to_num(values[middle : middle + 1800]))
     if len(some) < 1800:
         return None
-    contrast = {k: np.var(some.reshape(-1, k).mean(axis=0)) for k in (3, 4, 5, 6, width)}
+    sums = (some - some.mean()).reshape(-1, 60).sum(axis=0) / 30
+    contrast = {k: np.sum(sums.reshape(-1, k).sum(axis=0) ** 2) * k / 3600 for k in (3, 4, 5, 6)}
     # Six floats read as four still show a contrast, as they share a period of two.
-    least = max(0.05 * np.var(some), 2 * contrast[width])
+    least = max(0.05 * (np.mean(some * some) - some.mean() ** 2), 2 * contrast[width])
     fitting = [k for k in (3, 4, 5, 6) if len(values) % k == 0]
     best = max((contrast[k] for k in fitting), default=0)
     return next(k for k in fitting if contrast[k] > 0.9 * best) if best > least else None

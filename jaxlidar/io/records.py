@@ -14,6 +14,7 @@ from jaxlidar.io.cloud import unused_name
 from jaxlidar.settings import ReadSettings
 
 _ROWS_AT_ONCE = 1 << 16
+_VECTORS = ("x", "y", "z", "nx", "ny", "nz", "normal_x", "normal_y", "normal_z")
 
 
 class Property(NamedTuple):
@@ -108,7 +109,8 @@ def named_columns(
     columns: dict[str, np.ndarray] = {}
     for p, block in zip(properties, blocks, strict=True):
         if p.name != "_":
-            values = block.astype(block.dtype.newbyteorder("="))
+            # Coordinates and normals are copied later, when they become float64.
+            values = block.astype(block.dtype.newbyteorder("="), copy=p.name not in _VECTORS)
             columns[unused_name(p.name, columns)] = values[:, 0] if p.length == 1 else values
     return columns
 

@@ -7,12 +7,12 @@ side, measured well inside that side.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxlidar.geometry.vectors import stored
+from jaxlidar.geometry.vectors import Fields, stored
 from jaxlidar.normals import column_planes, row_lines
 from jaxlidar.normals.column_planes import Planes
-from jaxlidar.normals.lattice import Normals, Vec, shifter, with_margins
+from jaxlidar.normals.lattice import Normals, Vec, choose, shifter, split, with_margins
 from jaxlidar.normals.row_lines import BLOCK, IMPOSSIBLE
 
 MARGIN = 9 * BLOCK  # columns that can influence a point: 4 + 3 + 2 blocks
@@ -21,6 +21,7 @@ _ROUGHNESS = 0.02  # variance across a surface, as a share of the range variance
 _BEAMS_TRIED = tuple((rows, 0) for rows in (0, 1, -1, 2, -2, 3, -3))
 _BLOCKS_TRIED = tuple((0, blocks) for blocks in (0, 1, -1, 2, -2))
 _NONE = 1 << 30
+_LANES = 16  # rows of whole vectors leave a CPU no slow remainder
 
 
 @jax.jit
@@ -38,8 +39,9 @@ def adaptive_normals(
       The normals. A return that no plane explains has none, and is marked as `high_curvature`.
     """
     height, width = valid.shape[0], valid.shape[-1]
-    wide, known = with_margins(points, valid, MARGIN)
-    firings = stored(Vec(*map(_by_firing, wide)))
+    spare = -(width + 2 * MARGIN) % (_LANES * BLOCK)
+    wide, known = with_margins(points, valid, MARGIN, MARGIN + spare)
+    firings = stored(split(_by_firing(wide), _by_firing(known))[0])
     blocks = row_lines.pool([Vec(*(plane[k] for plane in firings)) for k in range(BLOCK)])
     variance = row_lines.range_variance(blocks, noise)
     lines = row_lines.fit_lines(blocks, variance)
@@ -48,26 +50,27 @@ def adaptive_normals(
     planes = column_planes.fit_planes(lines)
 
     point_variance = lines.point_variance + 0.1 * variance
-    planes = _picked(planes, _best_plane(lines.point, point_variance, planes, _BEAMS_TRIED))
+    best = _best_plane(lines.point, point_variance, planes, _BEAMS_TRIED)
+    planes = _picked(planes, best, _BEAMS_TRIED)
     best = _best_plane(firings, 1.3 * variance + between_beams, planes, _BLOCKS_TRIED)
 
-    best = best.transpose(1, 2, 0).reshape(height, -1)[:, MARGIN : MARGIN + width]
-    normals = _rows(jnp.stack(planes.normal, axis=-1), best)
-    found = best < planes.weight.size
-    return Normals(normals, found, known[:, MARGIN : MARGIN + width] & ~found)
+    def by_column(field: Array) -> Array:
+        return jnp.moveaxis(field, 0, 2).reshape(height, -1)[:, MARGIN : MARGIN + width]
+
+    normals = stored(Vec(*map(by_column, _picked(planes.normal, best, _BLOCKS_TRIED))))
+    found, returns = normals.dot(normals) > 0, split(points, valid)[1]
+    return Normals(jnp.stack(normals, -1), found, returns & ~found)
 
 
-def _by_firing(plane: Float[Array, "h w"]) -> Float[Array, "block h blocks"]:
-    padded = jnp.pad(plane, ((0, 0), (0, -plane.shape[1] % BLOCK)))
-    return padded.reshape(len(plane), -1, BLOCK).transpose(2, 0, 1)
+def _by_firing(grid: Shaped[Array, "h w ..."]) -> Shaped[Array, "block h blocks ..."]:
+    return jnp.moveaxis(grid.reshape(len(grid), -1, BLOCK, *grid.shape[2:]), 2, 0)
 
 
 def _best_plane(
     point: Vec, variance: Array, planes: Planes, offsets: tuple[tuple[int, int], ...]
 ) -> Array:
-    """The flat index of the likeliest plane at `offsets` from each point; their number if none."""
+    """Which of `offsets` from each point has the likeliest plane; -1 if none has one."""
     point, variance, planes = jax.lax.stop_gradient((point, variance, planes))
-    height, width = planes.weight.shape
     merit = stored(jnp.where(planes.weight > 0, jnp.log(planes.weight + 1), -IMPOSSIBLE))
     neighbour = shifter((planes.normal, planes.offset, merit), 3)
     squared_range = point.dot(point)
@@ -84,20 +87,12 @@ def _best_plane(
         best = jnp.minimum(
             best, jnp.where((chi < _GATE) & (along < 0) & (merit > 0), ticket, _NONE)
         )
-    steps = sum((best & 7 == k) * float(i * width + j) for k, (i, j) in enumerate(offsets))
-    steps = stored(jnp.where(best < _NONE, steps, 4.0 * width)).astype(jnp.int32)
-    here = jnp.arange(height * width, dtype=jnp.int32).reshape(height, width)
-    return jnp.where(steps < 4 * width, here + steps, height * width)
+    return stored(jnp.where(best < _NONE, best & 7, -1).astype(float))
 
 
-def _picked(planes: Planes, index: Array) -> Planes:
-    x, y, z, offset, weight = jnp.moveaxis(
-        _rows(jnp.stack(jax.tree.leaves(planes), -1), index), -1, 0
-    )
-    return stored(Planes(Vec(x, y, z), offset, weight))
-
-
-def _rows(table: Float[Array, "h blocks k"], index: Array) -> Array:
-    """Entries by flat index, and zeros for the index one past the last."""
-    table = jnp.pad(table.reshape(-1, table.shape[-1]), ((0, 1), (0, 0)))
-    return jnp.take(table, index, axis=0, mode="clip")
+def _picked(fields: Fields, best: Array, offsets: tuple[tuple[int, int], ...]) -> Fields:
+    """The fields at each point's own offset, or zero. Selecting is several times faster than a gather."""
+    neighbour, picked = shifter(fields, 3), jax.tree.map(jnp.zeros_like, fields)
+    for number, offset in enumerate(offsets):
+        picked = choose(best == number, neighbour(*offset), picked)
+    return stored(picked)

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxlidar.normals.labels import components
-from jaxlidar.normals.lattice import Normals, Vec, choose, facing_sensor, shifted, with_margins
+from jaxlidar.normals.lattice import (
+    Normals,
+    Vec,
+    choose,
+    facing_sensor,
+    shifted,
+    split,
+    with_margins,
+)
 from jaxlidar.settings import LABEL_THRESHOLD_DEG
 
 _THRESHOLD = math.radians(LABEL_THRESHOLD_DEG)
@@ -35,31 +43,17 @@ def labeled_normals(
     as `high_curvature`, and has none either. `threshold` is Algorithm 1's angle, in radians.
     """
     centre, valid, along_row = _row_tangents(points, valid)
-    found = jax.vmap(components, (1, 1, None), 1)(centre, valid, threshold)
-    top, bottom = (_neighbour(centre, found.labels, reverse) for reverse in (True, False))
-    return facing_sensor(
-        along_row.cross(top - bottom), centre, valid & ~found.high_curvature, found.high_curvature
-    )
+    found, along_column = jax.vmap(components, (1, 1, None), 1)(centre, valid, threshold)
+    curved = found.high_curvature
+    return facing_sensor(along_row.cross(along_column), centre, valid & ~curved, curved)
 
 
 def _row_tangents(points: Array, valid: Array) -> tuple[Vec, Array, Vec]:
     """The points, which of them are returns, and right - left."""
-    wide, known = with_margins(points, valid, 1)
+    wide, known = split(*with_margins(points, valid, 1, 1))
     centre, left, right = (
         Vec(*(plane[:, part] for plane in wide))
         for part in (slice(1, -1), slice(None, -2), slice(2, None))
     )
     tangents = choose(known[:, 2:], right, centre) - choose(known[:, :-2], left, centre)
     return centre, known[:, 1:-1], tangents
-
-
-def _neighbour(points: Vec, labels: Array, reverse: bool) -> Vec:
-    """The nearest return on one side in the column if it has the same label, or else the point."""
-
-    def step(carry: tuple[Vec, Array], row: tuple[Vec, Array]) -> tuple[tuple[Vec, Array], Vec]:
-        (last, last_label), (point, label) = carry, row
-        carry = choose(label >= 0, point, last), jnp.where(label >= 0, label, last_label)
-        return carry, choose(label == last_label, last, point)
-
-    nothing = Vec(*(jnp.zeros_like(plane[0]) for plane in points)), jnp.full_like(labels[0], -1)
-    return jax.lax.scan(step, nothing, (points, labels), reverse=reverse)[1]

@@ -10,7 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxlidar.geometry.vectors import stored
 from jaxlidar.normals.lattice import Vec, choose, split
+
+# A scan pays for each array that it carries, so a count and three flags share one integer.
+_STARTS, _FAVOURED, _MOVES, _FLAGS, _COUNT_SHIFT = 1, 2, 4, 7, 3
 
 
 class Components(NamedTuple):
@@ -40,59 +44,66 @@ def label_components(
     column: Float[Array, "n 3"], valid: Bool[Array, " n"], threshold: float | Array
 ) -> Components:
     """`label_points`, with the strengths and the high-curvature mark."""
-    return components(*split(column, valid), threshold)
+    return components(*split(column, valid), threshold)[0]
 
 
-def components(column: Vec, valid: Array, threshold: float | Array) -> Components:
-    """`label_components` for a column that is already split into planes."""
-    lines = _encode_lines(jax.lax.stop_gradient(column), valid, threshold)
-    return _expand_labels(lines, valid)
+def components(column: Vec, valid: Array, threshold: float | Array) -> tuple[Components, Vec]:
+    """`label_components` for a column that is already split into planes; and Eq. 1's top - bottom.
+
+    In that, the point stands in for a neighbour that has another label.
+    """
+    present = valid.astype(jnp.int32)  # a CPU vectorizes no loop that also reads bytes
+    lines, segments = _encode_lines(column, present, threshold)
+    own, tangents = _expand_labels(lines, segments, present)
+    labels = jnp.cumsum(valid & (lines & _STARTS > 0), dtype=jnp.int32) + (own & _MOVES > 0)
+    strengths = jnp.where(valid, own >> _COUNT_SHIFT, 0)
+    return Components(jnp.where(valid, labels, -1), strengths, valid & (strengths <= 1)), tangents
 
 
-class _Lines(NamedTuple):
-    """For each point, the segment that ends in it. A column's first point has none: run 0."""
+def _encode_lines(column: Vec, valid: Array, threshold: float | Array) -> tuple[Array, Vec]:
+    """EncodeLines (lines 5-17): for each point, the run so far and the segment that ends in it.
 
-    label: Array
-    run: Array  # segments of its component so far
-    shorter: Array  # than the segment before it
+    A column's first point has none: run 0. The flags say that a segment `_STARTS` a component, and
+    that it is `_FAVOURED` for the point before: it is the shorter of the two, or the other is alone.
+    """
+    angle = jnp.minimum(threshold, jnp.pi)
+    cosine, sine = jnp.cos(angle), jnp.where(threshold < jnp.pi, jnp.sin(angle), 0.0)
+    cosine, sine = cosine * abs(cosine), sine**2
 
-
-def _encode_lines(column: Vec, valid: Array, threshold: float | Array) -> _Lines:
-    """EncodeLines (lines 5-17); the carry is the last valid point and the segment before it."""
-    # Eq. 2 as a chord between unit vectors, which resolves small angles where a cosine cannot.
-    chord = jnp.where(threshold < jnp.pi, 2 * jnp.sin(threshold / 2), jnp.inf)
-
-    def step(carry: tuple, item: tuple[Vec, Array]) -> tuple[tuple, _Lines]:
-        (last, before, label, run), (point, is_valid) = carry, item
-        segment = point - last
-        turn = segment.unit() - before.unit()
-        length, length_before = segment.dot(segment), before.dot(before)
-        bends = (run > 0) & (turn.dot(turn) > chord**2) & (length > 0) & (length_before > 0)
-        label = jnp.where(is_valid, label + bends, label)
-        run = jnp.where(is_valid, jnp.where(bends, 1, run + 1), run)
-        carry = choose(is_valid, point, last), choose(is_valid, segment, before), label, run
-        return carry, _Lines(label, run, length < length_before)
+    def step(carry: tuple, item: tuple[Vec, Array]) -> tuple[tuple, tuple[Array, Vec]]:
+        (last, before, line), (point, is_valid) = carry, item
+        segment, run = stored(point - last), line >> _COUNT_SHIFT
+        across, along = segment.cross(before), segment.dot(before)
+        # Eq. 2 by the tangent, which needs no root and resolves small angles where a cosine cannot.
+        excess = cosine * across.dot(across) - sine * along * abs(along)
+        excess, growth = stored((excess, segment.dot(segment) - before.dot(before)))
+        fresh = (1 << _COUNT_SHIFT) + _STARTS + jnp.where((growth < 0) | (run == 1), _FAVOURED, 0)
+        line = jnp.where((run > 0) & (excess > 0), fresh, (run + 1) << _COUNT_SHIFT)
+        carry = choose(is_valid > 0, (point, segment, line), carry)
+        return carry, (carry[2], carry[1])
 
     origin = Vec(*jnp.zeros(3, column.x.dtype))
-    return jax.lax.scan(step, (origin, origin, jnp.int32(0), jnp.int32(-1)), (column, valid))[1]
+    return jax.lax.scan(step, (origin, origin, jnp.int32(-1 << _COUNT_SHIFT)), (column, valid))[1]
 
 
-def _expand_labels(lines: _Lines, valid: Array) -> Components:
-    """ExpandLabels (lines 18-31), backwards: a component's last run length is its strength."""
+def _expand_labels(lines: Array, segments: Vec, valid: Array) -> tuple[Array, Vec]:
+    """ExpandLabels (lines 18-31), backwards: a component's last run length is its strength.
 
-    def step(carry: tuple, item: tuple[_Lines, Array]) -> tuple[tuple, Components]:
-        (label_after, strength_after, nearer_after), (line, is_valid) = carry, item
-        disputed = label_after != line.label
-        strength = jnp.where(disputed, line.run, strength_after)
-        moves = disputed & (strength_after > 1) & ((strength == 1) | nearer_after)
-        own = jnp.where(moves, strength_after, strength)
-        result = Components(
-            jnp.where(is_valid, jnp.where(moves, label_after, line.label), -1),
-            jnp.where(is_valid, own, 0),
-            is_valid & (own <= 1),
+    Returns each point's strength, flagged `_MOVES` if the next component took it; and top - bottom.
+    """
+
+    def step(carry: tuple[Array, Vec], item: tuple[Array, Vec, Array]) -> tuple[tuple, tuple]:
+        (after, to_top), (line, segment, is_valid) = carry, item
+        strength = jnp.where(after & _STARTS > 0, line, after) & ~_FLAGS
+        moves = after & _MOVES > 0
+        takes = (strength > 1 << _COUNT_SHIFT) & (line & _FAVOURED > 0)
+        joined = (line > _FLAGS) & ~moves & ((line & _STARTS == 0) | takes)
+        from_bottom = segment * stored(jnp.where(joined, 1.0, 0.0))
+        here = strength + (line & _STARTS) + jnp.where(takes, _MOVES, 0), from_bottom
+        return choose(is_valid > 0, here, carry), (
+            jnp.where(moves, after, strength),
+            to_top + from_bottom,
         )
-        here = line.label, strength, line.shorter
-        return choose(is_valid, here, carry), result
 
-    nothing = jnp.int32(-1), jnp.int32(0), jnp.array(False)
-    return jax.lax.scan(step, nothing, (lines, valid), reverse=True)[1]
+    start = jnp.int32(_STARTS), Vec(*jnp.zeros(3, segments.x.dtype))
+    return jax.lax.scan(step, start, (lines, segments, valid), reverse=True)[1]

@@ -93,19 +93,19 @@ def covers_full_turn(points: Float[Array, "h w 3"], valid: Bool[Array, "h w"]) -
 
 
 def with_margins(
-    points: Float[Array, "h w 3"], valid: Bool[Array, "h w"], margin: int
-) -> tuple[Vec, Array]:
-    """`split`, with `margin` more columns on each side: the far side's in a full turn, or none."""
+    points: Float[Array, "h w 3"], valid: Bool[Array, "h w"], left: int, right: int
+) -> tuple[Array, Array]:
+    """The grid with more columns on each side: the far side's in a full turn, or else no returns."""
     if points.ndim != 3 or points.shape != (*valid.shape, 3):
         raise InputError(
             "points", f"expected (H, W, 3) and (H, W), not {points.shape, valid.shape}"
         )
     valid = valid.astype(bool)
-    width = valid.shape[1]
-    column = jnp.arange(-margin, width + margin)
+    height, width = valid.shape
+    column = jnp.arange(-left, width + right)
     real = covers_full_turn(points, valid) | ((column >= 0) & (column < width))
-    sides = ((0, 0), (margin, margin))
-    return split(jnp.pad(points, (*sides, (0, 0)), "wrap"), jnp.pad(valid, sides, "wrap") & real)
+    wide = jnp.pad(points.reshape(height, -1), ((0, 0), (3 * left, 3 * right)), "wrap")
+    return wide.reshape(height, -1, 3), jnp.pad(valid, ((0, 0), (left, right)), "wrap") & real
 
 
 def shifted(fields: Fields, rows: int = 0, columns: int = 0) -> Fields:

@@ -13,9 +13,9 @@ from jaxlidar.geometry.pose_graph import Edge
 from jaxlidar.slam.loops import align_submaps, guess_by_appearance
 from jaxlidar.slam.surfels import Surfels
 from jaxlidar.workflows.fusion import Submap
-from jaxlidar.workflows.host_poses import moved, planar_pose
+from jaxlidar.workflows.host_poses import following, moved, planar_pose
 from jaxlidar.workflows.normals import padded
-from jaxlidar.workflows.runtime import host, kernel
+from jaxlidar.workflows.runtime import host, kernel, single
 
 _DRIFT = 0.02  # share of the distance travelled by which the odometry may be off
 _NEARBY = 25  # voxels between two submaps' paths within which they may overlap
@@ -91,7 +91,8 @@ def close_loops(
         if kept and np.isfinite(edge.tolerance)
     ]
     return Closed(
-        nodes[owner] @ local, tuple((int(anchors[e.first]), int(anchors[e.second])) for e in loops)
+        following(poses, anchors, nodes),
+        tuple((int(anchors[e.first]), int(anchors[e.second])) for e in loops),
     )
 
 
@@ -102,7 +103,7 @@ def _matched(
     source, target = _surfels(new, _SOURCE_POINTS), _surfels(old, _TARGET_POINTS)
 
     def verified(start: np.ndarray) -> np.ndarray | None:
-        result, proven = jax.device_get(_align(source, target, start.astype(np.float32), size))
+        result, proven = jax.device_get(_align(source, target, *single((start, size))))
         pose = host(result.pose)
         return pose if proven and _difference(pose, guess, _LEVER * size) < tolerance else None
 

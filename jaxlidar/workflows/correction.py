@@ -5,19 +5,22 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxlidar.geometry.vectors import dot
+from jaxlidar.depth.models import biases
+from jaxlidar.geometry.vectors import dot, inverse_length
+from jaxlidar.io import beams
 from jaxlidar.io.arrays import with_points
-from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.files import PathLike
-from jaxlidar.io.grid import recover_grid
+from jaxlidar.io.grid import GridFinder
 from jaxlidar.normals import adaptive_normals
 from jaxlidar.workflows.depth_model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Scan, in_sensor_frame, one_cloud, require_sensor_frame
 from jaxlidar.workflows.normals import estimate_normals, on_grid, padded
-from jaxlidar.workflows.runtime import kernel
+from jaxlidar.workflows.sharding import spread
 
 
 def correct(scan: Scan, model: DepthModel | PathLike) -> Any:
@@ -27,21 +30,23 @@ def correct(scan: Scan, model: DepthModel | PathLike) -> Any:
     """
     model, cloud = as_model(model), one_cloud(scan)
     local, _ = in_sensor_frame(cloud)
-    require_sensor_frame(cloud.name, local.distances[local.valid])
-    shares = np.zeros(len(cloud)) if model.is_zero else _shares(local, model)
-    rays = cloud.points - cloud.metadata["viewpoint"][:3] if local is not cloud else cloud.points
-    with np.errstate(invalid="ignore"):
-        points = np.where(shares != 0, cloud.points.T - shares * rays.T, cloud.points.T).T
+    planes, distances = beams.planes_of(local.points)
+    require_sensor_frame(cloud.name, distances[are_returns(distances)])
+    if model.is_zero:
+        shares = np.zeros(len(cloud))
+    elif grid := GridFinder()(local, beams.rays(planes, distances)):
+        (shares,) = on_grid(planes, grid, functools.partial(_on_grid, model), leftover=0.02)
+    else:
+        shares = _with_no_grid(local, model)
+    points = (cloud.points.T * (1 - shares.astype(float))).T
+    if local is not cloud:
+        points += shares[:, None] * np.array(cloud.metadata["viewpoint"][:3])
     if not isinstance(scan, np.ndarray | jax.Array):
         return dataclasses.replace(cloud, points=points)
     return with_points(np.asarray(scan), points, cloud.name)
 
 
-def _shares(cloud: Cloud, model: DepthModel) -> np.ndarray:
-    """The bias of each point, as a share of its depth."""
-    grid = recover_grid(cloud)
-    if grid is not None:
-        return on_grid(cloud, grid, functools.partial(_on_grid, model), leftover=0.02)[0]
+def _with_no_grid(cloud: Cloud, model: DepthModel) -> np.ndarray:
     found = estimate_normals(cloud, "pca")
     normals = np.where(found.high_curvature[:, None], 0, found.normals)
     points = np.where(found.valid[:, None], cloud.points, 0).astype(np.float32)
@@ -49,12 +54,16 @@ def _shares(cloud: Cloud, model: DepthModel) -> np.ndarray:
 
 
 def _share(model: DepthModel, points: Array, normals: Array) -> Array:
-    return dot(points - model.apply(points, normals), points) / (dot(points, points) + 1e-12)
+    """The bias of each point, as a share of its depth."""
+    return biases(model.limited, model.weights, points, normals) * inverse_length(
+        dot(points, points)
+    )
 
 
-_of_points = kernel(_share)
+_of_points = spread(_share)
 
 
-@kernel
-def _on_grid(model: DepthModel, points: Array, valid: Array) -> tuple[Array]:
-    return (_share(model, points, adaptive_normals(points, valid).normals),)
+@spread
+def _on_grid(model: DepthModel, planes: Array) -> tuple[Array]:
+    points = jnp.moveaxis(planes, 0, -1)
+    return (_share(model, points, adaptive_normals(points, dot(points, points) > 0).normals),)

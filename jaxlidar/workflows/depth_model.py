@@ -16,6 +16,7 @@ from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io.atomic import new_file
 from jaxlidar.io.files import PathLike, opened
 from jaxlidar.io.results import to_json
+from jaxlidar.workflows.runtime import single
 
 FORMAT_VERSION = 1
 
@@ -54,20 +55,21 @@ class DepthModel:
 
     def bias(self, depths: Any, angles: Any) -> np.ndarray:
         """Measured minus true depth, in metres."""
-        return np.asarray(self._bias(self.weights, *np.broadcast_arrays(depths, angles)))
+        return jax.device_get(
+            _bias_and_slopes(*single((self, *np.broadcast_arrays(depths, angles))))[0]
+        )
 
     def band(self, depths: Any, angles: Any) -> np.ndarray:
         """Half the width of the 95% confidence band around `bias`; NaN if it is not known."""
         depths, angles = np.broadcast_arrays(depths, angles)
         if self.covariance is None:
             return np.full(depths.shape, np.nan)
-        flat, unflatten = ravel_pytree(self.weights)
-        slopes = np.asarray(jax.jacfwd(lambda w: self._bias(unflatten(w), depths, angles))(flat))
+        slopes = jax.device_get(_bias_and_slopes(*single((self, depths, angles)))[1])
         return _BAND * np.sqrt(np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0))
 
     def apply(self, points: Array, normals: Array) -> Array:
         """Corrected points; a pure function."""
-        return corrected_points(self._bias, self.weights, points, normals)
+        return corrected_points(self.limited, self.weights, points, normals)
 
     def curve(self) -> dict[str, Any]:
         """The bias and its band every five degrees, at 10 m or the nearest depth fitted."""
@@ -116,9 +118,17 @@ class DepthModel:
         covariance = _numbers(content, "covariance", (2, 2), path) if known else None
         return cls(function, weights, tuple(depths.tolist()), tuple(angles.tolist()), covariance)
 
-    def _bias(self, weights: Any, depths: Any, angles: Any) -> Array:
+    def limited(self, weights: Any, depths: Any, angles: Any) -> Array:
+        """`function`, held at its value on the border of the ranges; a pure function."""
         limited = jnp.clip(depths, *self.depth_range), jnp.minimum(angles, self.angle_range[1])
         return self.function(weights, *limited)
+
+
+@jax.jit
+def _bias_and_slopes(model: DepthModel, depths: Array, angles: Array) -> tuple[Array, Array]:
+    flat, unflatten = ravel_pytree(model.weights)
+    slopes = jax.jacfwd(lambda weights: model.limited(unflatten(weights), depths, angles))(flat)
+    return model.limited(model.weights, depths, angles), slopes
 
 
 def as_model(model: DepthModel | PathLike) -> DepthModel:

@@ -1,23 +1,23 @@
 """The default calibration: patch moments, rebuilt coarse to fine, judged on held-out patches."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
 
 from jaxlidar.depth import curvature, evidence, optimize, patch_set
 from jaxlidar.depth.evidence import Candidate
 from jaxlidar.depth.models import MODELS, Model, both_polynomials, polynomial
-from jaxlidar.depth.optimize import Params
 from jaxlidar.depth.patch_set import PatchSet
-from jaxlidar.depth.patches import Patches, patch_loss, scan_entries, steadied
-from jaxlidar.geometry.vectors import matmul
+from jaxlidar.depth.patches import scan_entries, steadied
 from jaxlidar.workflows import views as v
-from jaxlidar.workflows.runtime import kernel, prefetched
+from jaxlidar.workflows.patch_shards import Whitened, sharded, whitened_loss
+from jaxlidar.workflows.runtime import in_parallel, kernel, single
+from jaxlidar.workflows.sharding import WHOLE, each_scan, on_mesh, spread
 
 _COARSE_SIZES = (2.5, 1.0)  # of the final patch; each is repeated while the poses still move
 _MOST_REPEATS = 4
@@ -30,27 +30,9 @@ _LEAST_BIAS = 1e-3  # metres RMS; less is not worth the risk of being wrong
 # The variables are whitened, so a unit step is right and no line search is needed.
 LBFGS = optax.lbfgs(learning_rate=1.0, scale_init_precond=False, linesearch=None)
 
-_entries = kernel(scan_entries, static_argnums=(7, 8))
-_steadied = kernel(steadied)
+_entries, _steadied = spread(scan_entries), spread(steadied)
 take_step = kernel(optimize.step, static_argnums=(2, 3))
 _init = kernel(optimize.init, static_argnums=1)
-
-
-class Whitened(NamedTuple):
-    """Patches, and the map from the optimiser's variables y to the unknowns: start + basis y."""
-
-    patches: Patches
-    start: Array
-    basis: Array
-
-
-def whitened_loss(y: Array, data: Whitened) -> tuple[Array, None]:
-    """`patch_loss` in the optimiser's variables."""
-    x, weights = (
-        data.start + matmul(data.basis, y),
-        (int(np.sqrt(2 * data.patches.moments.shape[1])) - 4) // 3,
-    )
-    return patch_loss(Params(x[:weights], x[weights:].reshape(-1, 6)), data.patches), None
 
 
 class Solver:
@@ -61,74 +43,67 @@ class Solver:
         self.unflatten: Callable[[Any], Any] = unflatten
         self.weights, self.poses = np.asarray(flat, float), views.poses
         self._views, self._model = views, model
-        self._steady = [_steadied(*sample, size) for sample in views.samples]
+        self._steady = dict(
+            zip(
+                views.own,
+                each_scan(lambda k: _steadied(*views.samples[k], size), views.own),
+                strict=True,
+            )
+        )
         self._groups = optimize.pose_groups(views.sequences, mode)
         self._group_count = max(int(self._groups.max()) + 1, 1)
-        self._capacity, self._room = 2048, 512 * len(views.poses)
+        self._capacity, self._room = 2048, 1 << 14
 
     def patches(self, size: float) -> PatchSet:
         """The patches of the map as it now is."""
         cells = np.floor(self.poses[:, :3, 3] / size).astype(np.int64)
         local = self.poses.copy()
         local[:, :3, 3] -= cells * size  # whole voxels, so that float32 sees only small numbers
-        params = self.unflatten(self.weights.astype(np.float32))
+        params = self.unflatten(single(self.weights))
 
-        def start(scan: int) -> Any:
+        def entries(scan: int) -> tuple[np.ndarray, ...]:
             (points, _, valid), (normals, depths) = self._views.samples[scan], self._steady[scan]
-            pose = np.float32(local[scan])
-            return _entries(
-                points, normals, valid, depths, pose, size, params, self._model, self._capacity
-            )
-
-        keys, moments = [], []
-        for scan, pending in enumerate(prefetched(map(start, range(len(local))))):
-            found = jax.device_get(pending)
-            while found.needed > len(found.keys):
+            arrays = points, normals, valid, depths, np.float32(local[scan]), size, params
+            found = jax.device_get(_entries(*arrays, model=self._model, capacity=self._capacity))
+            if found.needed > len(found.keys):
                 self._capacity = max(self._capacity, 2 * len(found.keys))
-                found = jax.device_get(start(scan))
-            keys.append(
-                found.keys[: found.needed] + np.append(cells[scan], 8 * self._views.sequences[scan])
+                return entries(scan)
+            keys = found.keys[: found.needed] + np.append(
+                cells[scan], 8 * self._views.sequences[scan]
             )
-            moments.append(found.moments[: found.needed].copy())
-        scans = np.repeat(np.arange(len(keys)), [len(part) for part in keys])
-        return patch_set.join(
-            np.vstack(keys), np.vstack(moments), scans, self.poses, self._groups, size
+            return keys, found.moments[: found.needed].copy(), np.full(len(keys), scan)
+
+        keys, moments, scans = self._views.team.joined(
+            lambda: list(
+                map(np.concatenate, zip(*each_scan(entries, self._views.own), strict=True))
+            )
         )
+        return patch_set.join(keys, moments, scans, self.poses, self._groups, size)
 
     def folds(self, found: PatchSet) -> Any:
         """The quadratic of each fold in turn."""
-        return curvature.quadratics(found, len(self.weights), self._group_count)
+        of_fold = functools.partial(
+            curvature.quadratic, found, len(self.weights), self._group_count
+        )
+        return in_parallel(of_fold, range(patch_set.FOLDS))
 
     def whitened(
         self, found: PatchSet, whole: curvature.Quadratic, candidate: Candidate
     ) -> Whitened:
-        """The optimiser's data, on the device, padded to a size that rarely changes."""
-        patches = found.patches
-        while self._room < max(len(patches.owners), 2 * len(patches.weights)):
-            self._room += self._room // 2
-
-        def pad(array: Any, rows: int, value: int = 0) -> Any:
-            more = [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1)
-            return np.pad(array, more, constant_values=value)
-
-        padded = patches._replace(
-            moments=pad(patches.moments, self._room),
-            levers=pad(patches.levers, self._room),
-            scans=pad(patches.scans, self._room),
-            owners=pad(patches.owners, self._room, self._room),
-            weights=pad(patches.weights, self._room // 2),
-        )
-        return jax.device_put(Whitened(padded, *evidence.whitening(whole, candidate)))  # type: ignore[arg-type]
+        """The optimiser's data, on the devices, padded to a size that rarely changes."""
+        mesh = self._views.team.mesh
+        patches, self._room = sharded(found.patches, mesh, self._room)
+        return Whitened(patches, *on_mesh(evidence.whitening(whole, candidate), mesh, WHOLE))
 
     def descend(self, found: PatchSet, whole: curvature.Quadratic, candidate: Candidate) -> float:
         """Runs L-BFGS and keeps its best; returns how far that moved the patches, as an RMS."""
         data = self.whitened(found, whole, candidate)
-        start, basis = np.asarray(data.start), np.asarray(data.basis)
+        mesh, (start, basis) = self._views.team.mesh, jax.device_get(data[1:])
         newton = -basis.T @ np.float32(whole.gradient + whole.hessian @ start)
-        state = _init(newton, LBFGS)
+        state = on_mesh(jax.device_get(_init(jax.device_put(newton), LBFGS)), mesh, WHOLE)
         best, least = state.params, np.inf
         for _ in range(_MOST_STEPS):
-            after, info = take_step(state, data, whitened_loss, LBFGS)
+            after, info = take_step(state, data, whitened_loss(mesh), LBFGS)
             loss, _, slope = jax.device_get(info)
             if not loss < least:
                 break
@@ -137,7 +112,7 @@ class Solver:
                 slope**2 < 0.1 * len(start) + 1e-3 * newton @ newton
             ):  # the rest is lost in the noise
                 break
-        x = start + basis @ np.asarray(best)
+        x = start + basis @ jax.device_get(best)
         weights, corrections = np.split(x, [len(self.weights)])
         before = self.poses
         self.weights = self.weights + weights
@@ -168,7 +143,7 @@ def fit_patches(
     else:
         solver = Solver(views, mode, model, params, size)
         options = {model: np.ones(len(solver.weights), bool)}
-    count, zero, seen = len(solver.weights), solver.weights, v.depths_and_angles(views.samples)
+    count, zero, seen = len(solver.weights), solver.weights, v.depths_and_angles(views)
     no_model = v.fitted_model(model or polynomial, params, seen)
     nothing, everything = np.zeros(count, bool), np.ones(count, bool)
 

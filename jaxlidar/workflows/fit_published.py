@@ -103,7 +103,7 @@ def fit_published(
     progress: Callable[[], object],
 ) -> v.Fit:
     """Algorithm 1. Validation and test sequences refine their own poses, and teach the model nothing."""
-    depths, angles = v.depths_and_angles(views.samples)
+    depths, angles = v.depths_and_angles(views)
     in_range = (depths >= _DEPTHS[0]) & (depths <= _DEPTHS[1])
     seen = depths[in_range], angles[in_range]
     problem = make_problem(views, roles, settings) if in_range.any() else None

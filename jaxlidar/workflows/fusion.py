@@ -16,7 +16,7 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.workflows.depth_model import DepthModel
 from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.preparation import Sample, corrected
-from jaxlidar.workflows.runtime import kernel
+from jaxlidar.workflows.runtime import kernel, single
 
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
 _SUBMAP_VOXELS = 30  # of the odometry, from a submap's first scan to its last
@@ -42,19 +42,21 @@ class Fuser:
         self._size, self._longest = voxel_size, _SUBMAP_VOXELS * odometry_voxel_size
         self._voxels: VoxelMap | None = None
         self._anchor, self._anchor_from_world = 0, np.eye(4)
+        self._most = 0  # voxels that can be in use; the device is asked only when that matters
 
     def add(self, index: int, sample: Sample, world_from_sensor: np.ndarray) -> None:
         """Adds scan `index`, first starting a new submap if this one is full or far."""
         capacity = _SCANS_OF_ROOM * len(sample.valid)
         away = np.linalg.norm((self._anchor_from_world @ world_from_sensor)[:3, 3]) > self._longest
-        if self._voxels and (
-            away or jax.device_get(self._voxels.needed) + len(sample.valid) > capacity
-        ):
+        if self._voxels and self._most + len(sample.valid) > capacity:
+            self._most = int(jax.device_get(self._voxels.needed))
+        if away or self._most + len(sample.valid) > capacity:
             self.freeze()
+        self._most += len(sample.valid)
         if self._voxels is None:
-            self._voxels = _empty(capacity, self._size)
+            self._voxels = _empty(capacity, single(self._size))
             self._anchor, self._anchor_from_world = index, np.linalg.inv(world_from_sensor)
-        pose = (self._anchor_from_world @ world_from_sensor).astype(np.float32)
+        pose = single(self._anchor_from_world @ world_from_sensor)
         self._voxels = _fuse(self._voxels, sample, pose)
 
     def finished(self) -> list[Submap]:
@@ -67,18 +69,18 @@ class Fuser:
         if self._voxels is not None:
             size, *arrays = jax.device_get(_contents(self._voxels))
             self.submaps.append(Submap(self._anchor, *(a[:size].copy() for a in arrays)))
-            self._voxels = None
+            self._voxels, self._most = None, 0
 
 
-def fused(
+def submaps_of(
     samples: Iterable[Sample | None], poses: np.ndarray, voxel_size: float, model: DepthModel | None
-) -> Cloud:
-    """The map of scans whose poses are known, corrected by `model`."""
+) -> list[Submap]:
+    """The submaps of scans whose poses are known, corrected by `model`."""
     fuser = Fuser(voxel_size)
     for index, sample in enumerate(samples):
         if sample is not None:
-            fuser.add(index, corrected(sample, model), poses[index])
-    return merge(fuser.finished(), poses, voxel_size)
+            fuser.add(index, corrected(jax.device_put(sample), model), poses[index])
+    return fuser.finished()
 
 
 def merge(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:

@@ -31,3 +31,16 @@ def rigid(pose: np.ndarray) -> np.ndarray:
     rotation = pose[:3, :3]
     pose[:3, :3] = rotation @ (1.5 * np.eye(3) - 0.5 * rotation.T @ rotation)
     return pose
+
+
+def following(initial: np.ndarray, rows: np.ndarray, corrected: np.ndarray) -> np.ndarray:
+    """All poses, once those in `rows` are corrected: each other blends what its two neighbours imply."""
+    place = np.interp(np.arange(len(initial)), rows, np.arange(len(rows)))
+    changes, share = corrected @ np.linalg.inv(initial[rows]), (place % 1)[:, None, None]
+    poses = (
+        (1 - share) * changes[place.astype(int)] + share * changes[np.ceil(place).astype(int)]
+    ) @ initial
+    u, _, vt = np.linalg.svd(poses[:, :3, :3])
+    poses[:, :3, :3] = u @ vt
+    poses[rows] = corrected
+    return poses

@@ -8,7 +8,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io.files import PathLike
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth_model import DepthModel, as_model
-from jaxlidar.workflows.fusion import fused
+from jaxlidar.workflows.fusion import merge, submaps_of
 from jaxlidar.workflows.inputs import Clouds, Scans
 from jaxlidar.workflows.map_result import MapResult, ScanReport
 from jaxlidar.workflows.odometry import track_and_fuse
@@ -67,6 +67,7 @@ def _refined(result: MapResult, clouds: Clouds) -> MapResult:
             None if "lost" in r.flags else straightened(s, motion, calibration.model)
             for s, motion, r in scans
         )
-        cloud = fused(samples, calibration.poses, prepare.settings.map_voxel_size, None)
+        size = prepare.settings.map_voxel_size
+        cloud = merge(submaps_of(samples, calibration.poses, size, None), calibration.poses, size)
         result = dataclasses.replace(result, poses=calibration.poses, cloud=cloud)
     return dataclasses.replace(result, calibration=calibration)

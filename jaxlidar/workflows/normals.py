@@ -2,23 +2,38 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.grid import BeamGrid, recover_grid
+from jaxlidar.geometry.vectors import dot
+from jaxlidar.io import beams
+from jaxlidar.io.cloud import Cloud, are_returns
+from jaxlidar.io.grid import BeamGrid, GridFinder
 from jaxlidar.normals import GRID_METHODS
 from jaxlidar.normals.adaptive import MARGIN
 from jaxlidar.normals.pca import CURVED, patch_planes
 from jaxlidar.settings import NormalSettings
-from jaxlidar.workflows.inputs import Scan, far_from_origin, in_sensor_frame, one_cloud
+from jaxlidar.workflows.inputs import (
+    Clouds,
+    Scan,
+    Scans,
+    far_from_origin,
+    in_sensor_frame,
+    one_cloud,
+)
+from jaxlidar.workflows.sharding import each_scan, spread
 
 _MOST_LAYERS = 8  # points in one cell that each get a normal
 _SAME_SPOT = 0.01  # of the range
 _PCA_ENTRIES = 1 << 17  # neighbours on the device at a time
+
+_patch_planes = spread(patch_planes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,8 +61,11 @@ def estimate_normals(
     """Normals of a file, a cloud or an array. Keywords are the fields of `NormalSettings`."""
     chosen = NormalSettings(method=method, **settings)
     cloud, rotation = in_sensor_frame(one_cloud(scan))
-    in_a_map = far_from_origin(cloud.distances[cloud.valid])
-    grid = None if method == "pca" or in_a_map else recover_grid(cloud)
+    planes, distances = beams.planes_of(cloud.points)
+    in_a_map = far_from_origin(distances[are_returns(distances)])
+    grid = (
+        None if method == "pca" or in_a_map else GridFinder()(cloud, beams.rays(planes, distances))
+    )
     notices = []
     if in_a_map:
         notices.append("the points are not in a sensor's frame, so the normals are PCA, facing up")
@@ -56,7 +74,7 @@ def estimate_normals(
     if grid is None:
         normals, curved = _by_pca(cloud, chosen.neighbours, in_a_map)
     else:
-        normals, curved = on_grid(cloud, grid, _kernel(chosen))
+        normals, curved = on_grid(planes, grid, _kernel(chosen))
     layout = (len(cloud),)
     if cloud.shape and isinstance(scan, np.ndarray | jax.Array):
         layout = cloud.shape  # type: ignore[assignment]
@@ -67,14 +85,13 @@ def estimate_normals(
     )
 
 
-def gathered(points: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """points[index] in float32, with zeros where the index is -1."""
-    result, column = np.empty((*index.shape, 3), np.float32), np.zeros(len(points) + 1, np.float32)
-    for axis in range(3):
-        with np.errstate(over="ignore", invalid="ignore"):
-            column[:-1] = points[:, axis]
-        result[..., axis] = column.take(index)
-    return result
+def estimate_normals_batch(
+    scans: Scans, method: str = NormalSettings.method, **settings: Any
+) -> Iterator[NormalsResult]:
+    """`estimate_normals` of each scan in turn, with the scans sharded over this process's devices."""
+    NormalSettings(method=method, **settings)
+    items = Clouds(scans) if isinstance(scans, str | os.PathLike) else scans
+    return each_scan(lambda scan: estimate_normals(scan, method, **settings), items)
 
 
 def round_up(count: int, step: int) -> int:
@@ -82,56 +99,68 @@ def round_up(count: int, step: int) -> int:
     return -(-count // step) * step
 
 
+@spread
+def _on_cells(planes: Array, options: dict[str, Any], method: str) -> tuple[Array, Array]:
+    points = jnp.moveaxis(planes, 0, -1)
+    found = GRID_METHODS[method](points, dot(points, points) > 0, **options)
+    return found.normals, found.high_curvature
+
+
 def _kernel(settings: NormalSettings) -> Callable[..., tuple[Any, Any]]:
-    options: dict[str, dict[str, Any]] = {
+    options = {
         "adaptive": {"noise": settings.noise},
         "labeled": {"threshold": math.radians(settings.threshold_deg)},
     }
-
-    def run(points: np.ndarray, valid: np.ndarray) -> tuple[Any, Any]:
-        found = GRID_METHODS[settings.method](points, valid, **options.get(settings.method, {}))
-        return found.normals, found.high_curvature
-
-    return run
+    return lambda planes: _on_cells(
+        planes, options.get(settings.method, {}), method=settings.method
+    )
 
 
 def on_grid(
-    cloud: Cloud, grid: BeamGrid, kernel: Callable[..., tuple], leftover: float = 0.0
+    planes: np.ndarray, grid: BeamGrid, kernel: Callable[..., tuple], leftover: float = 0.0
 ) -> list[np.ndarray]:
-    """What `kernel(points, valid)` gives each cell, by row of the cloud; zero for no return.
+    """What `kernel(planes)` gives each cell, by row of the cloud; zero for no return.
 
-    It runs again with each later point of a shared cell swapped in, until no more than the share
-    `leftover` of the points is left with zeros.
+    `planes` are those of `beams.planes_of`. The kernel runs again with each later point of a shared
+    cell swapped in, until no more than the share `leftover` of the points is left with zeros.
     """
-    height, width = grid.shape
-    layer = first = grid.index()
-    waiting, results, margin = grid.cells >= 0, list[np.ndarray](), 0
-    for _ in range(_MOST_LAYERS):
-        index = np.where(layer >= 0, layer, first)
-        if grid.source != "organized":  # its size varies from scan to scan: share compilations
-            margin = MARGIN * grid.wraps
-            index = np.pad(index, ((0, 0), (margin, margin)), "wrap")
-            more = round_up(height, 8) - height, round_up(index.shape[1] + 1, 256) - index.shape[1]
-            index = np.pad(index, [(0, n) for n in more], constant_values=-1)
-        found = jax.device_get(kernel(gathered(cloud.points, index), index >= 0))
-        results = results or [np.zeros((len(cloud), *a.shape[2:]), a.dtype) for a in found]
-        own = layer >= 0
-        rows = layer[own]
-        for result, values in zip(results, found, strict=True):
-            result[rows] = values[:height, margin : margin + width][own]
-        waiting[rows] = False
-        rows = np.flatnonzero(waiting)
+    (height, width), first = grid.shape, grid.index()
+    margin, shape = 0, grid.shape
+    if grid.source != "organized":  # its size varies from scan to scan: share compilations
+        margin = min(MARGIN, width) * grid.wraps
+        shape = round_up(height, 8), round_up(width + 2 * margin + 1, 256)
+    # Each point's place in the kernel's results; a miss has the cell -1, which stays negative.
+    places = grid.cells + grid.cells // width * (shape[1] - width) + margin * (grid.cells >= 0)
 
-        # A point that lies beside its cell's first one is on the same surface, and needs no run.
-        twins = first.ravel()[grid.cells[rows]]
-        near = np.linalg.norm(cloud.points[rows] - cloud.points[twins], axis=1)
-        near = near < _SAME_SPOT * np.linalg.norm(cloud.points[rows], axis=1)
-        for result in results:
-            result[rows[near]] = result[twins[near]]
-        waiting[rows[near]] = False
-        if waiting.sum() <= leftover * len(cloud):
+    def run(layer: np.ndarray, rows: Any) -> list[np.ndarray]:
+        index = np.full(shape, -1)
+        index[:height, : width + 2 * margin] = np.hstack(
+            [layer[:, width - margin :], layer, layer[:, :margin]]
+        )
+        found = jax.device_get(kernel(planes.take(index, axis=1)))
+        return [
+            values.reshape(-1, *values.shape[2:]).take(places[rows], axis=0, mode="clip")
+            for values in found
+        ]
+
+    results, owners = run(first, slice(None)), first.take(grid.cells)
+    rows = np.flatnonzero((owners != np.arange(len(owners))) & (grid.cells >= 0))
+    # A point that lies beside its cell's first one is on the same surface, and needs no run.
+    gaps = planes[:, rows] - planes[:, owners[rows]]
+    rows = rows[np.sum(gaps**2, axis=0) >= _SAME_SPOT**2 * np.sum(planes[:, rows] ** 2, axis=0)]
+    on_surfaces = int(np.count_nonzero(results[0][rows]))  # the others are mostly in foliage
+    for result in results:
+        result[rows], result[grid.cells < 0] = 0, 0
+    for _ in range(_MOST_LAYERS - 1):
+        if not len(rows) or (leftover and min(on_surfaces, len(rows)) <= leftover * len(owners)):
             break
-        layer = grid.index(rows[~near])
+        layer = grid.index(rows)
+        now = layer.take(grid.cells[rows]) == rows
+        for result, values in zip(
+            results, run(np.where(layer >= 0, layer, first), rows[now]), strict=True
+        ):
+            result[rows[now]] = values
+        rows = rows[~now]
     return results
 
 
@@ -155,7 +184,7 @@ def local_planes(
                 points[:, axis].take(neighbours, mode="clip") - some[:, axis, None]
             )
         for result, found in zip(
-            (normals, variation), jax.device_get(patch_planes(offsets, used)), strict=True
+            (normals, variation), jax.device_get(_patch_planes(offsets, used)), strict=True
         ):
             result[start : start + batch] = found[: len(some)]
     return normals, variation

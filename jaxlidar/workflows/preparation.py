@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -9,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.grid import BeamGrid, recover_grid
+from jaxlidar.io import beams
+from jaxlidar.io.cloud import Cloud, are_returns
+from jaxlidar.io.grid import BeamGrid, GridFinder
 from jaxlidar.normals import GRID_METHODS, voxel_normals
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam import deskew
 from jaxlidar.workflows.depth_model import DepthModel
 from jaxlidar.workflows.inputs import in_sensor_frame, require_sensor_frame
-from jaxlidar.workflows.normals import gathered, round_up
-from jaxlidar.workflows.runtime import kernel
+from jaxlidar.workflows.normals import round_up
+from jaxlidar.workflows.runtime import kernel, single
 from jaxlidar.workflows.sweeps import SweepClock
 
 _FEWEST_POINTS = 200
@@ -66,45 +68,56 @@ class Preparer:
     def __init__(self, settings: MapSettings, stamps: np.ndarray | None = None) -> None:
         self._clock = SweepClock(settings.deskew, stamps)
         self.settings: Any = settings
-        self._shape = (0, 0)
+        self._find_grid, self._shape = GridFinder(), tuple[int, ...]()
 
     def __call__(self, cloud: Cloud) -> Prepared:
         cloud, _ = in_sensor_frame(cloud)
-        distances, is_return = cloud.distances, cloud.valid
+        planes, distances = beams.planes_of(cloud.points)
+        is_return = are_returns(distances)
         returns = int(np.count_nonzero(is_return))
         if returns < _FEWEST_POINTS:
             zeros = np.zeros((_ODOMETRY_POINTS, 3), np.float32)
             nothing = jax.device_put((zeros, zeros, zeros[:, 0] > 0))
             return Prepared(cloud.name, returns, None, None, Sample(*nothing))
-        some = distances[is_return][:: 1 + returns // 2048]
+        stride = 1 + returns // 2048
+        some = distances[::stride][is_return[::stride]]
+        some = some if len(some) * stride > returns / 2 else distances[is_return][::stride]
         require_sensor_frame(cloud.name, some)
-        reach = float(np.percentile(some, 75))
-        self.settings = _with_sizes(self.settings, reach, returns)
+        reach = beams.quantile(some, 0.75)
+        if not self._shape:
+            self.settings, self._shape = _with_sizes(self.settings, reach, returns), (0, 0)
         settings: Any = self.settings
         nearest = settings.min_range
         if nearest is None:
             nearest = min(_VEHICLE_SHARE * reach, _LARGEST_VEHICLE)
-        wanted = is_return & (distances >= nearest) & (distances <= settings.max_range)
-        distances = np.append(np.where(wanted, distances, np.float32(0)), np.float32(0))
 
-        grid = None if settings.normals == "pca" else recover_grid(cloud)
-        if grid is None:
-            rows, method = _choose(distances, settings.scan_points), "pca"
-            thinned = _spread(rows)
-            dense, sparse = _with_voxel_normals(
-                gathered(cloud.points, rows), rows >= 0, thinned, settings.voxel_size
+        def wanted(distances: np.ndarray) -> np.ndarray:
+            return np.where(
+                (distances >= nearest) & (distances <= settings.max_range), distances, 0
             )
+
+        is_pca = settings.normals == "pca"
+        grid = None if is_pca else self._find_grid(cloud, beams.rays(planes, distances))
+        if grid is None:
+            rows, method = _choose(wanted(distances), settings.scan_points), "pca"
+            inputs = planes.take(rows, axis=1), rows, np.float32(settings.voxel_size)
+            dense, sparse = _with_voxel_normals(*jax.device_put(inputs))
         else:
             index, method = self._padded(grid), settings.normals
-            points, in_cells = gathered(cloud.points, index), distances.take(index)
+            in_cells = wanted(distances.take(index))
+            index[in_cells == 0] = -1
             cells = _choose(in_cells.ravel(), settings.scan_points)
-            rows, thinned = index.ravel()[cells], _spread(cells)
-            dense, sparse = _with_grid_normals(points, in_cells > 0, cells, thinned, method)
+            rows = np.where(cells >= 0, index.ravel()[cells], -1)
+            dense, sparse = _with_grid_normals(
+                *jax.device_put((planes.take(index, axis=1), cells)), method
+            )
         phases = self._clock.phases(cloud, min(grid.shape[1] / grid.turn, 1) or 1 if grid else 1)
         if phases is None:
             return Prepared(cloud.name, returns, method, dense, sparse)
         phases = phases[rows].astype(np.float32)
-        return Prepared(cloud.name, returns, method, dense, sparse, (phases, phases[thinned]))
+        return Prepared(
+            cloud.name, returns, method, dense, sparse, (phases, phases[_spread(rows, np)])
+        )
 
     def _padded(self, grid: BeamGrid) -> np.ndarray:
         """The grid's index, with its columns thinned, in a shape that rarely has to grow."""
@@ -117,14 +130,14 @@ class Preparer:
             rows = round_up(height + 2 * (grid.source == "elevations"), 4 if height > 32 else 16)
             columns = round_up(int(1.02 * full / stride) + 1, 32)
             self._shape = max(rows, self._shape[0]), max(columns, self._shape[1])
-        padded = np.full(self._shape, -1, np.int32)
+        padded = np.full(self._shape, -1, np.intp)
         padded[: len(index), : index.shape[1]] = index
         return padded
 
 
 def corrected(sample: Sample, model: DepthModel | None) -> Sample:
     """The sample with a model's bias removed."""
-    return sample if model is None or model.is_zero else _corrected(sample, model)
+    return sample if model is None else _corrected(sample, model)
 
 
 def straightened(
@@ -136,9 +149,7 @@ def straightened(
     sample = corrected(scan.dense, model)
     if scan.phases is None:
         return sample
-    points, normals = _deskew(
-        sample.points, sample.normals, scan.phases[0], velocity.astype(np.float32)
-    )
+    points, normals = _deskew(sample.points, sample.normals, *single((scan.phases[0], velocity)))
     return Sample(points, normals, sample.valid)
 
 
@@ -169,35 +180,32 @@ def _choose(distances: np.ndarray, count: int) -> np.ndarray:
         some, share = distances[:: 1 + len(chosen) // 2048], count / len(chosen)
         full_at = float(some.mean()) / share
         for _ in range(6):
-            full_at *= float(np.minimum(some / full_at, 1).mean()) / share
+            full_at = float(np.minimum(some, full_at).sum()) / (share * len(some))
         total = np.cumsum(np.minimum(distances / np.float32(full_at), 1), dtype=np.float64)
         marks = (total * min(count / total[-1], 1.0)).astype(np.int32)
-        chosen = chosen[1:][marks[1:] > marks[:-1]][:count]
+        chosen = chosen[1:].take(np.flatnonzero(marks[1:] > marks[:-1])[:count])
     return np.concatenate([chosen, np.full(count - len(chosen), -1)], dtype=np.int32)
 
 
-def _spread(chosen: np.ndarray) -> np.ndarray:
-    """The places in a dense sample of the odometry's points, padded with -1."""
-    count = np.count_nonzero(chosen >= 0)
-    places = (np.arange(_ODOMETRY_POINTS) * max(count / _ODOMETRY_POINTS, 1)).astype(np.int32)
-    return np.where(places < count, places, np.int32(-1))
+def _spread(chosen: Any, xp: ModuleType = jnp) -> Any:
+    """The places in a dense sample of the odometry's points, padded with -1; `xp` may be NumPy."""
+    count, steps = xp.sum(chosen >= 0), xp.arange(_ODOMETRY_POINTS)
+    whole, rest = xp.divmod(xp.maximum(count, _ODOMETRY_POINTS), _ODOMETRY_POINTS)
+    return xp.where(steps < count, steps * whole + steps * rest // _ODOMETRY_POINTS, -1)
 
 
-@functools.partial(kernel, static_argnums=4)
-def _with_grid_normals(
-    points: Array, valid: Array, cells: Array, thinned: Array, method: str
-) -> tuple[Sample, Sample]:
-    normals = GRID_METHODS[method](points, valid).normals
+@functools.partial(kernel, static_argnums=2)
+def _with_grid_normals(planes: Array, cells: Array, method: str) -> tuple[Sample, Sample]:
+    points, (x, y, z) = jnp.moveaxis(planes, 0, -1), planes
+    normals = GRID_METHODS[method](points, x * x + y * y + z * z > 0).normals
     dense = _taken(points.reshape(-1, 3), normals.reshape(-1, 3), cells)
-    return dense, _taken(dense.points, dense.normals, thinned)
+    return dense, _taken(dense.points, dense.normals, _spread(cells))
 
 
 @kernel
-def _with_voxel_normals(
-    points: Array, valid: Array, thinned: Array, voxel_size: Array
-) -> tuple[Sample, Sample]:
-    normals = voxel_normals(points, valid, voxel_size / 2).normals
-    return Sample(points, normals, valid), _taken(points, normals, thinned)
+def _with_voxel_normals(planes: Array, rows: Array, voxel_size: Array) -> tuple[Sample, Sample]:
+    normals = voxel_normals(planes.T, rows >= 0, voxel_size / 2).normals
+    return Sample(planes.T, normals, rows >= 0), _taken(planes.T, normals, _spread(rows))
 
 
 def _taken(points: Array, normals: Array, rows: Array) -> Sample:

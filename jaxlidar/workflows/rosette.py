@@ -42,7 +42,9 @@ class PatternTracker:
         with np.errstate(over="ignore", invalid="ignore"):
             points, valid = padded(points, least=1 << 15)
         last = self._last
-        self._last, result = _advance(last, points, valid, min(self._radius, 1.2))
+        self._last, result = _advance(
+            last, *jax.device_put((points, valid, np.float32(min(self._radius, 1.2))))
+        )
         return None if last is None else jax.device_get(result)
 
     def motion(self, cloud: Cloud) -> np.ndarray | None:

@@ -10,14 +10,24 @@ import numpy as np
 
 T = TypeVar("T")
 
+# Other devices' compilers ignore both.
+_ON_A_CPU = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
 
 def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     """`jax.jit` for a function made of many small operations, called from the host only.
 
     Splitting one of those over threads costs a CPU more in hand-overs than it gains.
     """
-    unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return jax.jit(function, compiler_options=unsplit, **options)
+    return jax.jit(function, compiler_options=_ON_A_CPU, **options)
+
+
+def single(tree: Any) -> Any:
+    """Float32 copies on the device, of an array or a tree of them."""
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), tree))
 
 
 def host(array: Any) -> np.ndarray:

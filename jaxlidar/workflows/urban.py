@@ -1,7 +1,7 @@
 """Places street scans and maps in an airborne survey."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import UrbanSettings
 from jaxlidar.workflows import urban_published
 from jaxlidar.workflows.host_poses import moved
-from jaxlidar.workflows.inputs import Scan, one_cloud
+from jaxlidar.workflows.inputs import Clouds, Scan, Scans, one_cloud
+from jaxlidar.workflows.sharding import each_scan
 from jaxlidar.workflows.survey import Survey
 from jaxlidar.workflows.urban_auto import Candidate, Local
 
@@ -140,6 +141,27 @@ def register_urban(
     pose[:3, :3], pose[:3, 3] = u @ vt, at_centre - u @ vt @ centre
     return UrbanResult(
         pose, tuple(dict.fromkeys(flags)), best.score, runner_up, best.overlap, gravity
+    )
+
+
+def register_urban_batch(
+    clouds: Scans,
+    survey: Survey | Scan | Iterable[Scan],
+    initial: Iterable[np.ndarray | None] | None = None,
+    method: str = UrbanSettings.method,
+    **settings: Any,
+) -> Iterator[UrbanResult]:
+    """`register_urban` of each cloud in turn, with the clouds sharded over this process's devices."""
+    chosen, scans = UrbanSettings(method=method, **settings), Clouds(clouds).repeatable()
+    guesses = [None] * len(scans) if initial is None else list(initial)
+    if len(guesses) != len(scans):
+        raise InputError("initial", f"has {len(guesses)} poses for {len(scans)} clouds")
+    survey = (
+        survey if isinstance(survey, Survey) else Survey.prepare(survey, max_cells=chosen.max_cells)
+    )
+    pairs = zip(scans, guesses, strict=True)
+    return each_scan(
+        lambda pair: register_urban(pair[0], survey, pair[1], method, **settings), pairs
     )
 
 

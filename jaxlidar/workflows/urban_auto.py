@@ -1,5 +1,6 @@
 """Our registration: ground-aided gravity, outlines correlated from above, and a short 3D finish."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,8 @@ from jaxlidar.urban.gravity import ground_aided_gravity
 from jaxlidar.urban.search import Placement
 from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
 from jaxlidar.workflows.normals import padded
-from jaxlidar.workflows.runtime import host, kernel
+from jaxlidar.workflows.runtime import host
+from jaxlidar.workflows.sharding import spread
 from jaxlidar.workflows.survey import Survey
 
 _VOXEL = 1.25  # metres; holds a dozen airborne points
@@ -49,10 +51,10 @@ class Local:
             padded(_evened(points, size * _POINTS), least=size * _POINTS),
             size * _VOXELS,
         )
-        self._voxels, stats = _planes(*arrays, capacity)
-        if (count := int(self._voxels.needed)) > capacity:
-            self._voxels, stats = _planes(*arrays, size * _POINTS)
-            count = int(self._voxels.needed)
+        self._voxels, stats = _planes(*arrays, capacity=capacity)
+        if (count := int(jax.device_get(self._voxels.needed))) > capacity:
+            self._voxels, stats = _planes(*arrays, capacity=size * _POINTS)
+            count = int(jax.device_get(self._voxels.needed))
         means, normals, flat = (values[:count] for values in jax.device_get(stats))
 
         self.gravity = ground_aided_gravity(host(normals[flat]), np.radians(settings.max_tilt_deg))
@@ -62,9 +64,7 @@ class Local:
         self._is_raised = (
             self._means[:, 2] > self._relief.at(self._relief.ground, self._means) + relief.STEP
         )
-        self._template = search.make_template(
-            self._relief, self._means[flat & self._is_raised & (np.abs(normals[:, 2]) < 0.2)]
-        )
+        self._walls = self._means[flat & self._is_raised & (np.abs(normals[:, 2]) < 0.2)]
         cells = np.argwhere((self._relief.low < np.inf) & ~self._relief.edges)
         self._lowest = np.column_stack(
             [cells + self._relief.corner + 0.5, self._relief.low[*cells.T]]
@@ -84,6 +84,10 @@ class Local:
             self.flags = ("no_walls",)
         elif weak < max(1.0, 0.005 * strong):
             self.flags = ("one_wall_direction",)
+
+    @functools.cached_property
+    def _template(self) -> Any:
+        return search.make_template(self._relief, self._walls)
 
     def near(self, survey: Survey, position: np.ndarray, settings: UrbanSettings) -> Candidate:
         """The best place near a guess; the cloud is already turned as the guess has it."""
@@ -145,7 +149,8 @@ def _evened(points: np.ndarray, most: int) -> np.ndarray:
     return points[np.diff(total.astype(int), prepend=0) > 0][:most]
 
 
-def _planes_of(points: Any, valid: Any, capacity: int) -> tuple[voxel_map.VoxelMap, tuple]:
+@spread
+def _planes(points: Any, valid: Any, capacity: int) -> tuple[voxel_map.VoxelMap, tuple]:
     voxels, _ = voxel_map.add(voxel_map.empty(capacity, _VOXEL), points, valid)
     held = voxel_map.moments(voxels)
     values, axes = eigh3(held.covariances)
@@ -153,10 +158,7 @@ def _planes_of(points: Any, valid: Any, capacity: int) -> tuple[voxel_map.VoxelM
     return voxels, (held.means, axes[:, :, 0], flat)
 
 
-_planes = kernel(_planes_of, static_argnums=2)
-
-
-@kernel
+@spread
 def _finish(points: Any, valid: Any, voxels: voxel_map.VoxelMap) -> Any:
     # The ground, which fits at once, narrows the kernel before the few wall points have pulled the
     # cloud home. Each fresh start widens it again.

@@ -8,17 +8,21 @@ import numpy as np
 from jaxlidar import urban
 from jaxlidar.geometry import registration, voxel_map
 from jaxlidar.settings import IcpSettings, UrbanSettings
-from jaxlidar.urban.relief import ground_offset, make_relief
+from jaxlidar.urban.relief import Relief, ground_offset, make_relief
 from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
 from jaxlidar.workflows.normals import local_planes, padded
-from jaxlidar.workflows.runtime import host, kernel
+from jaxlidar.workflows.runtime import host
+from jaxlidar.workflows.sharding import spread
 from jaxlidar.workflows.survey import Survey, downsampled, inside
 
 _REACH = 80.0  # metres from the sensor that take part
 _IMAGE = 384  # pixels
 _FEWEST_EDGES = 10
 _LOWEST_WALL = 1.0
+_NORMALS = 4096  # most that are estimated
 _POINT_TO_POINT = IcpSettings(metric="point")
+
+_icp2d, _empc = spread(urban.icp2d), spread(urban.empc)
 
 
 class Refined(NamedTuple):
@@ -37,13 +41,13 @@ def by_edges(
     # Only a point with something well above or below it can be on a wall, so no other needs a normal.
     relief = make_relief(points)
     upright = np.flatnonzero(relief.at(relief.top - relief.low, points) > _LOWEST_WALL)
-    planes = padded(*local_planes(points, settings.neighbours, upright))
-    gravity = urban.estimate_gravity(*planes, settings)
-    is_wall = np.asarray(urban.wall_points(*planes, gravity.direction, settings))[: len(upright)]
+    upright = upright[_few_a_pixel(points[upright], settings.pixel_size)]
+    planes = padded(*local_planes(points, settings.neighbours, upright), least=_NORMALS)
+    gravity, is_wall = jax.device_get(_gravity_and_walls(*planes, settings=settings))
     down = host(gravity.direction)
     level = levelling(down)
     points = moved(level, points)
-    edges = urban.edge_map(points[upright[is_wall]], settings)
+    edges = urban.edge_map(points[upright[is_wall[: len(upright)]]], settings)
     flags: tuple[str, ...] = () if gravity.found else ("one_wall_direction",)
     heading, shift = 0.0, np.zeros(2)
     if len(edges) < _FEWEST_EDGES:
@@ -59,7 +63,7 @@ def by_edges(
                 edges, theirs, settings
             )
     pose = planar_pose(heading, position[:2] + shift)
-    lift = ground_offset(moved(pose, lowest_points(points)), survey.relief)[2]
+    lift = ground_offset(moved(pose @ level, _lowest_points(relief)), survey.relief)[2]
     pose[2, 3] = lift if np.isfinite(lift) else position[2]
     return Refined(pose @ level, down, flags)
 
@@ -78,19 +82,35 @@ def by_points(
     return Refined(pose, None, ())
 
 
-def lowest_points(points: np.ndarray) -> np.ndarray:
+def _lowest_points(relief: Relief) -> np.ndarray:
     """A cloud's ground: the lowest height in each square metre that is not on a building."""
-    if not len(points):
-        return points
-    relief = make_relief(points)
     cells = np.argwhere((relief.low < np.inf) & ~relief.raised)
     return np.column_stack([cells + relief.corner + 0.5, relief.low[*cells.T]])
+
+
+def _few_a_pixel(points: np.ndarray, size: float) -> np.ndarray:
+    """Rows of at most `_NORMALS` points, thinned where many share a pixel; one wall point sets it."""
+    x, y = np.floor(points[:, :2].T / size).astype(np.int64)
+    order = np.argsort((x << 32) + y, kind="stable")
+    _, counts = np.unique(((x << 32) + y)[order], return_counts=True)
+    shares = np.repeat(np.sqrt(1 / counts), counts)
+    marks = np.cumsum(np.minimum(shares * (_NORMALS - 1) / max(shares.sum(), 1), 1)).astype(int)
+    return order if len(order) <= _NORMALS else order[np.diff(marks, prepend=0) > 0]
+
+
+@spread
+def _gravity_and_walls(normals: Any, variation: Any, valid: Any, settings: UrbanSettings) -> tuple:
+    gravity = urban.estimate_gravity(normals, variation, valid, settings)
+    return gravity, urban.wall_points(normals, variation, valid, gravity.direction, settings)
 
 
 def _by_icp(
     ours: np.ndarray, theirs: np.ndarray, settings: UrbanSettings
 ) -> tuple[float, np.ndarray]:
-    found = urban.icp2d(*padded(ours, least=1024), *padded(theirs, least=1024), settings)
+    ours = ours[:: -(-len(ours) // 512)]  # neighbouring pixels of an edge say the same
+    found = jax.device_get(
+        _icp2d(*padded(ours, least=512), *padded(theirs, least=2048), settings=settings)
+    )
     return float(found.angle), host(found.shift)
 
 
@@ -106,11 +126,11 @@ def _by_phase(
         np.radians(1.5 * settings.guess_error_deg),
         2 * settings.guess_error / settings.pixel_size,
     )
-    found = urban.empc(*images, *limits)
+    found = jax.device_get(_empc(*images, *limits))
     return float(found.angle), host(found.shift) * settings.pixel_size
 
 
-@kernel
+@spread
 def _icp3d(source: Any, valid: Any, target: Any, target_valid: Any, size: Any) -> Any:
     def at_level(pose: Any, scale: Any) -> tuple[Any, None]:
         empty = voxel_map.empty(len(target), size * scale, covariances=False)

@@ -1,6 +1,5 @@
 """The scans that a calibration works on, held on the host."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,20 +8,28 @@ import numpy as np
 from jaxlidar.depth.models import Model
 from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.workflows.depth_model import DepthModel
+from jaxlidar.workflows.team import Team
 
 
 class Views(NamedTuple):
     """Samples of scans in their sensor frames, in order of sequence.
 
     Attributes:
-      samples: for each scan its points, normals (zero for none) and mask.
+      samples: for each scan its points, normals (zero for none) and mask; None if another process has it.
       poses: (S, 4, 4) float64 world-from-sensor; each sequence has a world of its own.
       sequences: (S,) each scan's sequence, counted from 0.
+      team: the processes that share the samples.
     """
 
     samples: list[Any]
     poses: np.ndarray
     sequences: np.ndarray
+    team: Team
+
+    @property
+    def own(self) -> list[int]:
+        """The scans whose samples this process has."""
+        return [scan for scan, sample in enumerate(self.samples) if sample is not None]
 
 
 class Fit(NamedTuple):
@@ -51,11 +58,14 @@ def corrected_poses(poses: np.ndarray, corrections: np.ndarray, groups: np.ndarr
     return poses @ as_poses(np.asarray(corrections)[groups] * (groups >= 0)[:, None])
 
 
-def depths_and_angles(samples: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
+def depths_and_angles(views: Views) -> tuple[np.ndarray, np.ndarray]:
     """Of some of the points with a normal."""
-    samples = list(samples)
-    stride = len(samples) | 1
-    points, normals, valid = (np.concatenate([s[k][::stride] for s in samples]) for k in range(3))
+    own, stride = [views.samples[scan] for scan in views.own], len(views.samples) | 1
+    points, normals, valid = views.team.joined(
+        lambda: [
+            np.concatenate([part[::stride] for part in parts]) for parts in zip(*own, strict=True)
+        ]
+    )
     planar = valid & normals.any(axis=1)
     planar = np.flatnonzero(planar)
     planar = planar[np.linspace(0, len(planar) - 1, 4096 * bool(len(planar))).astype(int)]

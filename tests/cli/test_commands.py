@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -98,13 +99,56 @@ def test_help(cli, command, capsys):
     assert f"usage: jaxlidar {command}" in capsys.readouterr().out
 
 
-def test_info_does_not_import_jax(tmp_path):
-    np.save(tmp_path / "a.npy", np.ones((4, 3)))
-    script = "import sys; from jaxlidar.cli.main import main; main(); print('jax' in sys.modules)"
-    done = subprocess.run(
-        [sys.executable, "-c", script, "info", tmp_path / "a.npy"], capture_output=True, text=True
+def in_a_process(script, *words, **env):
+    plain = {key: value for key, value in os.environ.items() if "_CACHE" not in key}
+    command = [sys.executable, "-c", script, *map(str, words)]
+    return subprocess.run(
+        command, capture_output=True, text=True, env=plain | env, check=True
+    ).stdout
+
+
+@pytest.mark.parametrize(
+    "words, shown", [(["info", "a.npy"], '"points": 4'), (["map", "--help"], "usage")]
+)
+def test_info_and_help_do_not_import_jax(cli, tmp_path, words, shown):
+    np.save("a.npy", np.ones((4, 3)))
+    script = "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules))\n"
+    out = in_a_process(
+        script + "from jaxlidar.cli.main import main; main()", *words, XDG_CACHE_HOME=str(tmp_path)
     )
-    assert '"points": 4' in done.stdout and done.stdout.endswith("False\n")
+    assert shown in out and out.endswith("False\n")
+
+
+def test_a_second_run_finds_all_of_its_kernels_in_the_cache(cli, tmp_path, rng):
+    np.save("a.npy", rng.normal(size=(99, 3)))
+    script = """if True:
+        from jaxlidar.cli import main, normals
+        def run(args, run=normals.run):
+            import jax.monitoring
+            jax.monitoring.register_event_listener(lambda event, **_: print(event))
+            return run(args)
+        normals.run = run
+        main.main()"""
+    first, second = (
+        in_a_process(script, "normals", "a.npy", "--out", name, XDG_CACHE_HOME=str(tmp_path))
+        for name in ("b.ply", "c.ply")
+    )
+    assert (
+        first.count("cache_misses")
+        == second.count("cache_hits")
+        > 0
+        == second.count("cache_misses")
+    )
+
+
+def test_the_library_leaves_jaxs_settings_alone():
+    script = """if True:
+        import os, jax
+        before = dict(jax.config.values), dict(os.environ)
+        import jaxlidar
+        [getattr(jaxlidar, name) for name in dir(jaxlidar)]
+        print(before[0].items() <= jax.config.values.items() and before[1] == dict(os.environ))"""
+    assert in_a_process(script) == "True\n"
 
 
 def test_calibrate_correct_and_map_with_the_model(cli):

@@ -132,3 +132,25 @@ def test_voxel_normals_find_a_tilted_plane(rng):
     found = normals.voxel_normals(points, np.ones(3000, bool), 0.2)
     assert found.valid.mean() > 0.95
     np.testing.assert_allclose(found.normals[found.valid] - turn[:, 2], 0, atol=1e-3)
+
+
+def test_labeled_is_equation_1_on_the_nearest_returns_with_the_points_label(rng):
+    steps = rng.normal(size=(24, 3))[np.cumsum(rng.random((24, 40)) < 0.3, axis=0)]
+    points = np.float32(np.cumsum(steps + rng.normal(0, 0.05, steps.shape), axis=0))
+    valid = rng.random((24, 40)) > 0.2
+    found = jax.device_get(normals.labeled_normals(points, valid, 0.4))
+    for column in range(1, 39):
+        rows = np.flatnonzero(valid[:, column])
+        parts = jax.device_get(normals.label_components(points[:, column], valid[:, column], 0.4))
+        for k, row in enumerate(rows):
+            near = [r for r in rows[max(k - 1, 0) : k + 2] if parts.labels[r] == parts.labels[row]]
+            sides = [c for c in (column - 1, column, column + 1) if valid[row, c]]
+            normal = np.cross(
+                points[row, sides[-1]] - points[row, sides[0]],
+                points[near[-1], column] - points[near[0], column],
+            )
+            assert found.valid[row, column] == (normal.any() and not parts.high_curvature[row])
+            if found.valid[row, column]:
+                assert abs(found.normals[row, column] @ normal) == pytest.approx(
+                    np.linalg.norm(normal), rel=1e-4
+                )

@@ -9,7 +9,7 @@ from jaxlidar import DepthModel, InputError, depth, sim
 from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, distance_to_reference, map_quality
-from jaxlidar.workflows import calibration
+from jaxlidar.workflows import sequences
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def test_a_planted_bias_is_removed_and_none_is_invented(corridor, name):
 def test_scans_beyond_the_limit_follow_their_neighbours(corridor, monkeypatch):
     sweeps, _, truth = corridor
     drift = as_poses(np.outer(np.arange(12), (0.002, 0.004, 0.003, 0, 0, 0))) @ truth
-    monkeypatch.setattr(calibration, "MOST_SCANS", 6)
+    monkeypatch.setattr(sequences, "MOST_SCANS", 6)
     result = jaxlidar.calibrate([sweep.points for sweep in sweeps], drift)
     assert len(result.sequences[0].used) == 6 and ate(result.poses, truth) < 0.003
 
@@ -67,7 +67,9 @@ def test_the_published_method_and_its_cross_validation(corridor):
     fits = jaxlidar.cross_validate(*parts, folds=3, centres=3000, steps=40, pose_mode="none")
     for fit in fits:
         assert fit.details["loss_after"]["test"] < fit.details["loss_before"]["test"]
-        assert 0.33 < fit.model.bias(5, 1.3) / (-0.03 * 1.3**4) < 1.5
+        # A bias that shifts a whole wall costs this loss nothing: only its growth with angle shows.
+        growth = np.diff(fit.model.bias(5, np.array([1.0, 1.4]))) / (-0.03 * (1.4**4 - 1))
+        assert 0.5 < growth < 1.5
 
 
 def test_noise_with_no_planes_gets_advice(rng):

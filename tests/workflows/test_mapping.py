@@ -7,8 +7,12 @@ from scipy.spatial import KDTree
 
 import jaxlidar
 from jaxlidar import sim
+from jaxlidar.depth import evidence
+from jaxlidar.depth.models import both_polynomials
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
+from jaxlidar.workflows.fit_patches import Solver
+from jaxlidar.workflows.sequences import load_sequences
 
 
 @pytest.mark.parametrize(
@@ -80,6 +84,37 @@ def test_scans_of_different_sizes_share_compilations(office, rng, caplog):
     finally:
         jax.config.update("jax_log_compiles", False)
     assert 1 <= sum(record.getMessage().startswith("Compiling") for record in caplog.records) <= 7
+
+
+def test_the_hot_loops_make_no_hidden_transfers(office):
+    scans = [scan.points for scan in office[0][:6]]
+    timed = [
+        jaxlidar.Cloud(
+            scan.reshape(-1, 3), {"t": np.arange(scan.size // 3) % 1800}, shape=(16, 1800)
+        )
+        for scan in scans
+    ]
+    model = jaxlidar.DepthModel(jaxlidar.depth.polynomial, np.array([0, 1e-4]))
+    solver = Solver(
+        load_sequences(scans, office[1][:6], lambda: None)[0][0].views,
+        "scan",
+        both_polynomials,
+        np.zeros(4),
+        1.0,
+    )
+    jax.config.update(
+        "jax_transfer_guard", "disallow"
+    )  # the context manager reaches only this thread
+    try:
+        with pytest.raises(Exception, match="Disallowed host-to-device"):
+            jax.jit(abs)(np.ones(1))
+        assert jaxlidar.build_map(timed, model=model).trusted
+        assert jaxlidar.estimate_normals(scans[0]).valid.any()
+        found = solver.patches(1.0)
+        everything = evidence.Candidate(np.ones(4, bool), np.zeros(4))
+        assert solver.descend(found, evidence.total(solver.folds(found), 4), everything) < 0.01
+    finally:
+        jax.config.update("jax_transfer_guard", None)
 
 
 def test_scans_in_map_coordinates_are_refused(office):

@@ -14,7 +14,8 @@ from jaxlidar.metrics import ate
 from jaxlidar.settings import MapSettings, SimulationSettings
 from jaxlidar.sim.recording import Recording
 from jaxlidar.sim.routes import Route
-from jaxlidar.workflows import closure, fusion, odometry
+from jaxlidar.workflows import closure, fusion
+from jaxlidar.workflows.odometer import Odometer
 from jaxlidar.workflows.preparation import Preparer
 from jaxlidar.workflows.simulation import as_clouds
 
@@ -23,7 +24,7 @@ from jaxlidar.workflows.simulation import as_clouds
 def ring():
     recording = sim.simulate("ring_corridor", noise=0.02, step=0.4, scans=215, seed=4)
     prepare = Preparer(MapSettings())
-    odometer = odometry.Odometer(prepare, None, None)
+    odometer = Odometer(prepare, None, None)
     for cloud in as_clouds(recording):
         odometer.add(prepare(cloud), None)
     return odometer.submaps(), np.array(odometer.poses), recording.poses, prepare.settings
@@ -127,15 +128,15 @@ def test_times_in_every_form(name, convert):
 @pytest.mark.parametrize("cause, code", [("bad file", 2), ("Ctrl-C", 130)])
 def test_a_stopped_run_keeps_what_it_had(cli, monkeypatch, cause, code):
     cli("simulate", "room", "--scans", 8, "--out", "sim")
-    add = odometry.Odometer.add
+    add = Odometer.add
 
     def add_then_press(self, *args):
-        if len(self.poses) == 4:
+        if len(self.poses) == 3:
             signal.raise_signal(signal.SIGINT)
         add(self, *args)
 
     if cause == "Ctrl-C":
-        monkeypatch.setattr(odometry.Odometer, "add", add_then_press)
+        monkeypatch.setattr(Odometer, "add", add_then_press)
     else:
         Path("sim/scans/000005.pcd").write_bytes(b"FIELDS x")
     found, out, err = cli(

@@ -1,0 +1,152 @@
+"""Runs a command as one of several processes of `jax.distributed`."""
+
+import argparse
+import contextlib
+import io
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxlidar.cli.console import BAD_INPUT, INTERRUPTED, progress_bar, say
+from jaxlidar.cli.output import check_output
+from jaxlidar.errors import InputError, JaxlidarError, OutputError
+
+_HEARTBEAT_SECONDS = 30
+
+
+class Output(NamedTuple):
+    """What became of one scan: a report for `result.json`, and a cloud to write, if any."""
+
+    report: dict[str, Any]
+    cloud: Any
+
+
+def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
+    """The flags that say which processes there are."""
+    group = parser.add_argument_group("several processes, each started with the same arguments")
+    group.add_argument(
+        "--distributed",
+        action="store_true",
+        help="with the settings of Slurm, Open MPI or a TPU pod",
+    )
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    group.add_argument("--processes", type=int, metavar="N", help="how many there are")
+    group.add_argument("--process-id", type=int, metavar="K", help="this one, from 0")
+
+
+@contextlib.contextmanager
+def team_for(args: argparse.Namespace, outputs: Iterable[str]) -> Iterator[Any]:
+    """The `Team` for a command's work. Write the results only after this block has ended.
+
+    JAX aborts a process whose peers are lost, which leaves no chance to clean up.
+    """
+    flags = args.coordinator, args.processes, args.process_id
+    if not args.distributed and flags == (None, None, None):
+        check_output(args, outputs)
+        from jaxlidar.workflows.team import Team
+
+        yield Team()
+        return
+
+    def check() -> tuple[()]:
+        check_output(args, outputs)
+        return ()
+
+    team = _connected(*flags)
+    try:
+        with team.together():
+            team.from_one(0, check)
+            yield team
+            team.gather(tuple)
+    except (JaxlidarError, KeyboardInterrupt) as error:
+        # An ordinary exit would wait for minutes at JAX's last barrier.
+        say(f"error: {error}" if isinstance(error, JaxlidarError) else "interrupted")
+        sys.stderr.flush()
+        os._exit(BAD_INPUT if isinstance(error, JaxlidarError) else INTERRUPTED)
+    sys.modules["jax"].distributed.shutdown()
+
+
+class Spool:
+    """The scans' files, collected by process 0 in a scratch file that has no name to leave behind.
+
+    Attributes:
+      reports: on the scans, in order.
+    """
+
+    def __init__(
+        self, team: Any, names: list[str], work: Callable[[range], Iterable[Output]]
+    ) -> None:
+        """Runs `work` on this process's share of the scans."""
+        import numpy as np
+
+        self._names, self._places = names, dict[int, tuple[int, int]]()
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        share, reports = team.share(len(names)), {}
+        outputs = zip(share, work(share), strict=True)
+
+        def following() -> list[Any]:
+            row, output = next(outputs, (0, None))
+            return [] if output is None else [row, *map(np.asarray, _encoded(output, names[row]))]
+
+        with progress_bar(len(names)) as bar:
+            for _ in range(-(-len(names) // team.size)):
+                for row, report, data in filter(None, team.gather(following)):
+                    reports[int(row)] = json.loads(str(report))
+                    if team.rank == 0 and len(data):
+                        self._keep(int(row), data)
+                    bar.update()
+        self.reports = [reports[row] for row in range(len(names))]
+
+    def write(self, folder: Path) -> None:
+        """Moves the files into a folder."""
+        with self._file:
+            for row, (start, size) in self._places.items():
+                self._file.seek(start)
+                (folder / self._names[row]).write_bytes(self._file.read(size))
+
+    def _keep(self, row: int, data: Any) -> None:
+        try:
+            self._places[row] = self._file.tell(), self._file.write(data)
+        except OSError as error:
+            raise OutputError(
+                tempfile.gettempdir(), f"cannot be written: {error.strerror}; set TMPDIR"
+            ) from error
+
+
+def _encoded(output: Output, name: str) -> tuple[str, memoryview]:
+    from jaxlidar.io.files import writer_for
+    from jaxlidar.io.results import to_json
+
+    file = io.BytesIO()
+    if output.cloud is not None:
+        writer_for(name)(file, output.cloud, name)
+    return to_json(output.report), file.getbuffer()
+
+
+def _connected(coordinator: str | None, count: int | None, rank: int | None) -> Any:
+    if count is not None and count < 1:
+        raise InputError("--processes", f"must be at least 1, not {count}")
+    if rank is not None and not 0 <= rank < (count or rank + 1):
+        raise InputError("--process-id", f"must be from 0 to one less than --processes, not {rank}")
+    if coordinator is not None and not coordinator.rpartition(":")[2].isdecimal():
+        raise InputError("--coordinator", f"must be HOST:PORT, not {coordinator!r}")
+    import jax
+
+    from jaxlidar.workflows.team import Team
+
+    # With everything given, JAX need not look for a cluster; and loopback must stay loopback.
+    options: dict[str, Any] = {"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS}
+    if None not in (coordinator, count, rank):
+        options["cluster_detection_method"] = "deactivate"
+    if coordinator and coordinator.startswith(("127.", "localhost:", "[::1]:")):
+        options["coordinator_bind_address"] = coordinator
+    try:
+        jax.distributed.initialize(coordinator, count, rank, **options)
+    except (ValueError, RuntimeError) as error:
+        remedy = "give --coordinator, --processes and --process-id"
+        raise InputError("--distributed", f"{str(error).splitlines()[0]} ({remedy})") from error
+    return Team(distributed=True)

@@ -1,0 +1,145 @@
+"""There is no GPU or TPU in CI, so these check the code that one would be given."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from jaxlidar import depth, geometry, normals, rosette, sim, slam, urban
+from jaxlidar.slam.loops import align_submaps
+from jaxlidar.slam.surfels import Surfels
+
+PACKAGES = depth, geometry, normals, rosette, sim, slam, urban
+ON_THE_HOST = {
+    "edge_map",
+    "make_scene",
+    "make_sensor",
+    "nearest_neighbours",
+    "select_neighbourhoods",
+    "simulate",
+}
+
+
+def shaped(dtype):
+    return lambda *shape: jax.ShapeDtypeStruct(shape, dtype)
+
+
+F, B, N = map(shaped, (np.float32, bool, np.int32))
+POINTS, VALID, POSE, GRID = F(64, 3), B(64), F(4, 4), (F(16, 64, 3), B(16, 64))
+ADAM, PARAMS = optax.adam(1e-3), depth.Params(F(2), F(2, 6))
+PATCHES = depth.Patches(F(9, 55), F(9, 3), N(9), N(9), F(4), F(3, 3, 3), N(3))
+AROUND = depth.Neighbourhoods(POINTS, POINTS, N(64), F(3, 4, 4), N(3), F(5, 3), N(99), N(99))
+
+
+def like(function, *args):
+    """The shapes of a function's result, worked out when a test needs them."""
+    return functools.partial(jax.eval_shape, function, *args)
+
+
+VOXELS, SEEN = (
+    like(lambda: geometry.empty_voxel_map(99, 0.5)),
+    like(rosette.describe_scan, POINTS, VALID, F()),
+)
+KERNELS = {
+    **dict.fromkeys(
+        (
+            geometry.eigh3,
+            depth.min_eigenvalue_loss,
+            depth.normalized_eigenvalue_loss,
+            depth.trace_loss,
+        ),
+        (F(5, 3, 3),),
+    ),
+    **dict.fromkeys((geometry.invert, geometry.log), (POSE,)),
+    **dict.fromkeys((geometry.rotate, geometry.transform), (POSE, POINTS)),
+    **dict.fromkeys(normals.GRID_METHODS.values(), GRID),
+    **dict.fromkeys(
+        (
+            normals.label_points,
+            normals.label_components,
+            normals.voxel_normals,
+            rosette.describe_scan,
+        ),
+        (POINTS, VALID, F()),
+    ),
+    **dict.fromkeys((depth.polynomial, depth.scaled_polynomial), (F(2), F(9), F(9))),
+    geometry.compose: (POSE, POSE),
+    geometry.exp: (F(6),),
+    functools.partial(geometry.empty_voxel_map, 99): (F(),),
+    geometry.add_points: (VOXELS, POINTS, VALID, POINTS),
+    geometry.voxel_moments: (VOXELS,),
+    geometry.icp: (POINTS, VALID, VOXELS, POSE),
+    normals.pca_normals: (POINTS, VALID, N(64, 5)),
+    slam.deskew: (POINTS, POINTS, F(64), POSE),
+    slam.init: (F(),),
+    slam.step: (like(slam.init, F()), POINTS, POINTS, VALID),
+    align_submaps: (*[Surfels(POINTS, POINTS, N())] * 2, POSE, F()),
+    functools.partial(depth.corrected_points, depth.polynomial): (F(2), POINTS, POINTS),
+    depth.incidence_angles: (POINTS, POINTS),
+    functools.partial(depth.init, optimizer=ADAM): (PARAMS,),
+    functools.partial(
+        depth.step, loss=lambda p, d: (depth.patch_loss(p, d), None), optimizer=ADAM
+    ): (like(functools.partial(depth.init, optimizer=ADAM), PARAMS), PATCHES),
+    depth.patch_loss: (PARAMS, PATCHES),
+    depth.neighbourhood_loss: (PARAMS, AROUND),
+    urban.empc: (F(64, 64), F(64, 64)),
+    urban.estimate_gravity: (POINTS, F(64), VALID),
+    urban.wall_points: (POINTS, F(64), VALID, F(3)),
+    urban.icp2d: (F(64, 2), VALID) * 2,
+    rosette.fit_prisms: (POINTS, F(64), VALID, F(2)),
+    rosette.register_pair: (SEEN, SEEN),
+    rosette.rose: (F(), F(), F(9)),
+    sim.cast_rays: (lambda: sim.make_scene("city")[0], F(3), POINTS),
+    sim.sweep: (
+        like(jax.random.key, 0),
+        lambda: sim.make_scene("room")[0],
+        lambda: sim.make_sensor("vlp16"),
+        POSE,
+    ),
+}
+
+
+def plain(kernel):
+    return getattr(kernel, "func", kernel)
+
+
+def faults(function, *args):
+    text = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*args).mlir_module()
+    lines = [re.sub(r"loc\(.*", "", line) for line in text.splitlines()]
+    products = (line for line in lines if re.search(r"stablehlo\.(dot|convolution).*f32", line))
+    return [
+        *(
+            line
+            for line in lines
+            if re.search(r"callback|f64|stablehlo\.(send|recv|outfeed)", line)
+        ),
+        *(line for line in products if line.count("HIGHEST") < 2),
+    ]
+
+
+@pytest.mark.parametrize(
+    "kernel", KERNELS, ids=lambda k: f"{plain(k).__module__}.{plain(k).__name__}"
+)
+def test_no_callback_no_float64_and_no_rounded_product(kernel):
+    assert not faults(kernel, *(arg() if callable(arg) else arg for arg in KERNELS[kernel]))
+
+
+def test_every_public_kernel_is_listed():
+    public = {name: getattr(package, name) for package in PACKAGES for name in package.__all__}
+    listed = [plain(kernel) for kernel in KERNELS]
+    missing = {
+        name for name, item in public.items() if not isinstance(item, type) and item not in listed
+    }
+    assert missing == ON_THE_HOST
+
+
+def test_the_check_sees_each_fault():
+    assert faults(jnp.matmul, POSE, POSE)
+    with jax.enable_x64() if hasattr(jax, "enable_x64") else jax.experimental.enable_x64():
+        assert faults(lambda x: x.astype(jnp.float64), POSE)
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|multi-platform"):
+        faults(lambda x: jax.pure_callback(np.sin, POSE, x), POSE)
