@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# uv installs several times faster than pip, but does not read pip's settings; pip is the fallback.
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/pip install --quiet $(1)
+
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
@@ -16,13 +19,15 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(BIN)/pip:
+$(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet uv
 
-$(VENV)/.installed: setup.py | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+$(VENV)/.installed: setup.py | $(BIN)/uv
+	$(call install,--editable .)
 	touch $@
 
-$(VENV)/.installed-dev: setup.py | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[dev]"
+$(VENV)/.installed-dev: setup.py | $(BIN)/uv
+	$(call install,--editable ".[dev]")
+	$(call install,--no-deps kiss-slam map-closures)
 	touch $@ $(VENV)/.installed

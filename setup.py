@@ -41,7 +41,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.11",
     packages=find_packages(include=["jaxlidar", "jaxlidar.*"]),
-    package_data={"jaxlidar": ["py.typed"]},
+    package_data={"jaxlidar": ["py.typed"], "jaxlidar.report.templates": ["*.html", "*.js"]},
     install_requires=[
         "absl-py>=1.4",
         "jax>=0.7.2",

@@ -71,6 +71,7 @@ _PACKAGES = (
     "io",
     "metrics",
     "normals",
+    "report",
     "rosette",
     "settings",
     "sim",

@@ -25,7 +25,7 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Workers and subprocesses share their compilations, which are most of the suite's time."""
-    if hasattr(config, "cache"):
+    if getattr(config, "cache", None):
         folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
         jax.config.update("jax_compilation_cache_dir", folder)
 
@@ -50,6 +50,8 @@ def cli(capsys, tmp_path, monkeypatch):
 
     def run(*words):
         code = main([str(word) for word in words])
+        for result in tmp_path.rglob("result.json"):
+            assert 'class="verdict' in (result.parent / "report.html").read_text("utf-8")
         return code, *capsys.readouterr()
 
     return run

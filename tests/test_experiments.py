@@ -26,6 +26,10 @@ def test_a_quick_run_gives_figures(tmp_path, name, flags, column):
             "open3d", reason="Open3D needs libusb, libGL and libEGL", exc_type=ImportError
         )
     script = EXPERIMENTS / f"{name}.py"
-    subprocess.run([sys.executable, script, "--quick", f"--out={tmp_path}", *flags], check=True)
+    (tmp_path / "flags").write_text("\n".join(["--quick", "--seed=1", *flags]))
+    subprocess.run(
+        [sys.executable, script, f"--flagfile={tmp_path / 'flags'}", f"--out={tmp_path}"],
+        check=True,
+    )
     first_table = next(iter(json.loads((tmp_path / "tables.json").read_text()).values()))
     assert first_table and all(float(row[column]) > 0 for row in first_table)

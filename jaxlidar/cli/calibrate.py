@@ -13,7 +13,7 @@ from typing import Any
 from jaxlidar.cli.cluster import add_cluster_flags, team_for
 from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar, say, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
+from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
 from jaxlidar.cli.scans import add_reading_flags, open_scans, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import CalibrationSettings
@@ -40,7 +40,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.io import files, poses, results
+    from jaxlidar.io import files, poses
     from jaxlidar.io.sequence import are_recording, read
 
     settings = read_settings(args, CalibrationSettings)
@@ -60,6 +60,7 @@ def run(args: argparse.Namespace) -> int:
     places = [f"sequence_{k}" for k in range(len(recordings))] if len(recordings) > 1 else []
 
     from jaxlidar.metrics import distance_to_reference
+    from jaxlidar.report import contents
     from jaxlidar.workflows.calibration import calibrate
 
     outputs = "model.json", *(places or (*POSE_FILES, "map.ply"))
@@ -92,8 +93,18 @@ def run(args: argparse.Namespace) -> int:
                 "poses": args.poses,
                 "validation": args.validation,
             } | reading(args)
-            results.write_result(
-                folder, "calibrate", findings, dataclasses.asdict(result.settings) | inputs
+            verdict, sections = contents.of_calibration(result, findings, points)
+            sections.append(
+                contents.cloud_section(
+                    "The first sequence's map" if places else "The map", maps[0], result.poses
+                )
+            )
+            save_result(
+                folder,
+                "calibrate",
+                findings,
+                dataclasses.asdict(result.settings) | inputs,
+                (verdict, sections),
             )
     return DONE if result.trusted else UNTRUSTED
 

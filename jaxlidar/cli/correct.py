@@ -7,7 +7,7 @@ import argparse
 from typing import Any
 
 from jaxlidar.cli.console import DONE, progress_bar, show, warn
-from jaxlidar.cli.output import add_output_flags, output_folder
+from jaxlidar.cli.output import add_output_flags, output_folder, save_result
 from jaxlidar.cli.scans import add_scans_argument, open_scans, output_names, reading
 
 
@@ -20,15 +20,17 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from jaxlidar.io import files, results
+    from jaxlidar.io import files
+    from jaxlidar.report.contents import bias_section
+    from jaxlidar.report.page import Verdict
     from jaxlidar.workflows.correction import correct
     from jaxlidar.workflows.depth_model import DepthModel
     from jaxlidar.workflows.sharding import each_scan
 
     scans, model = open_scans(args.scans, args), DepthModel.load(args.model)
     names = output_names(scans)
-    if model.is_zero:
-        warn([f"{args.model} is the zero model, so no point moves"])
+    notices = [f"{args.model} is the zero model, so no point moves"] * model.is_zero
+    warn(notices)
 
     with output_folder(args, names) as folder, progress_bar(len(scans)) as bar:
 
@@ -45,12 +47,15 @@ def run(args: argparse.Namespace) -> int:
             return {"name": names[index], "points": len(moves), **figures}
 
         reports = list(each_scan(one, enumerate(scans)))
-        results.write_result(
-            folder,
-            "correct",
-            {"scans": reports},
-            {"scans": args.scans, "model": args.model} | reading(args),
-        )
         mean = 1e3 * np.mean([report["mean_move"] for report in reports])
+        moved, points = (sum(report[key] for report in reports) for key in ("moved", "points"))
+        finding = f"{moved:,} of {points:,} returns moved. The mean over all is {mean:.1f} mm."
+        caution = "The model is taken on trust: it must come from this sensor."
+        headline = f"{len(scans)} scans were corrected" if moved else "No point was moved"
+        verdict = Verdict(moved > 0, headline, [finding, caution], notices)
+        settings = {"scans": args.scans, "model": args.model} | reading(args)
+        save_result(
+            folder, "correct", {"scans": reports}, settings, (verdict, [bias_section(model)])
+        )
         show(f"{len(scans)} scans; points moved by {mean:.1f} mm on average")
     return DONE

@@ -2,6 +2,8 @@
 
 import argparse
 import dataclasses
+import math
+from typing import Any
 
 from jaxlidar.cli.console import show
 from jaxlidar.cli.map import MAP_FILES, exit_code, map_with_progress, save_map
@@ -28,7 +30,8 @@ def run(args: argparse.Namespace) -> int:
         recording = simulate("corridor", sensor="os0_32", scans=50, step=0.4, bias=_BIAS)
         result = map_with_progress(as_clouds(recording), len(recording), {"refine": True})
         simulation = {"simulation": dataclasses.asdict(recording.settings)}
-        save_map(folder, "demo", result, (np.arange(len(recording)), recording.poses), simulation)
+        truth = np.arange(len(recording)), recording.poses
+        save_map(folder, "demo", result, truth, simulation, _planted)
         if (calibration := result.calibration) is not None:
             before = ate(calibration.sequences[0].initial_poses, recording.poses)
             show(f"ATE before calibration {before:.4f} m")
@@ -36,7 +39,9 @@ def run(args: argparse.Namespace) -> int:
             for degrees in (20, 40, 60, 70, 80):
                 at = 5.0, np.radians(degrees)
                 found, band = 1e3 * calibration.model.bias(*at), 1e3 * calibration.model.band(*at)
-                show(
-                    f"{degrees:5} deg {1e3 * _BIAS * (degrees / 80) ** 4:14.1f} {found:12.1f} ± {band:.1f}"
-                )
+                show(f"{degrees:5} deg {1e3 * _planted(*at):14.1f} {found:12.1f} ± {band:.1f}")
     return exit_code(result)
+
+
+def _planted(_: Any, angles: Any) -> Any:
+    return _BIAS * (angles / math.radians(80)) ** 4

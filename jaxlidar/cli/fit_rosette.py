@@ -5,7 +5,7 @@ import dataclasses
 
 from jaxlidar.cli.console import DONE, UNTRUSTED, say, show
 from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import add_output_flags, output_folder
+from jaxlidar.cli.output import add_output_flags, output_folder, save_result
 from jaxlidar.cli.scans import add_reading_flags, reading
 from jaxlidar.settings import RosetteFitSettings
 
@@ -18,18 +18,20 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.io.results import write_result
+    from jaxlidar.report.contents import of_rosette
     from jaxlidar.workflows.rosette_fit import fit_rosette, scan_or_table
 
     settings = read_settings(args, RosetteFitSettings)
     scan = scan_or_table(args.scan, args.scan_index, **reading(args))
     with output_folder(args, ()) as folder:
         fit = fit_rosette(scan, **settings)
-        write_result(
+        findings = {f.name: getattr(fit, f.name) for f in dataclasses.fields(fit) if f.repr}
+        save_result(
             folder,
             "fit-rosette",
-            dataclasses.asdict(fit),
+            findings,
             settings | {"scan": args.scan} | reading(args),
+            of_rosette(fit),
         )
         first, second = fit.prism_hz
         show(f"prisms at {first:+.3f} and {second:+.3f} Hz, {first - second:.1f} petals a second")

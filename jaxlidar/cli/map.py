@@ -2,14 +2,14 @@
 
 import argparse
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxlidar.cli.calibrate import save_calibration
 from jaxlidar.cli.console import DONE, UNTRUSTED, say, scan_progress, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
+from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
 from jaxlidar.cli.scans import add_scans_argument, open_scans, reading
 from jaxlidar.settings import MapSettings
 
@@ -77,17 +77,25 @@ def save_map(
     result: "MapResult",
     reference: "tuple[np.ndarray, np.ndarray] | None",
     other_settings: dict[str, Any],
+    planted: Callable[..., Any] | None = None,
 ) -> None:
-    """Writes the poses, the map and `result.json`, and says what was found.
+    """Writes the poses, the map, `result.json` and the report, and says what was found.
 
-    `reference` is the rows that have a reference pose, and those poses.
+    `reference` is the rows that have a reference pose, and those poses. `planted` is the bias of a
+    simulated recording.
     """
-    from jaxlidar.io import files, poses, results
+    from jaxlidar.io import files, poses
     from jaxlidar.metrics.trajectory import trajectory_errors
+    from jaxlidar.report import contents
 
     errors = None
-    if reference is not None and (reached := reference[0] < len(result.poses)).any():
-        errors = trajectory_errors(result.poses[reference[0][reached]], reference[1][reached])
+    if reference is not None:
+        reached = reference[0] < len(result.poses)
+        reference = reference[0][reached], reference[1][reached]
+        errors = (
+            trajectory_errors(result.poses[reference[0]], reference[1]) if reached.any() else None
+        )
+    verdict, sections = contents.of_map(result, errors, reference)
     findings: dict[str, Any] = {
         "trusted": result.trusted,
         "partial": result.stopped_by is not None,
@@ -98,16 +106,21 @@ def save_map(
         "notices": result.notices,
         "scans": [dataclasses.asdict(scan) for scan in result.scans],
     }
-    if result.calibration is not None:
-        findings["calibration"] = save_calibration(
-            folder,
-            result.calibration,
-            (result.calibration.points(corrected=False), result.calibration.points()),
+    if planted is not None:
+        findings["simulated"] = True
+        verdict = verdict._replace(findings=["This recording is simulated.", *verdict.findings])
+    if (calibration := result.calibration) is not None:
+        points = calibration.points(corrected=False), calibration.points()
+        findings["calibration"] = save_calibration(folder, calibration, points)
+        about, more = contents.of_calibration(calibration, findings["calibration"], points, planted)
+        verdict, sections = (
+            verdict._replace(findings=[*verdict.findings, *about.findings]),
+            sections + more,
         )
     poses.write_poses(folder, result.poses, result.times)
     files.write(folder / "map.ply", result.cloud)
     settings = dataclasses.asdict(result.settings) | other_settings
-    results.write_result(folder, command, findings, settings)
+    save_result(folder, command, findings, settings, (verdict, sections))
     warn(result.notices)
     if not result.trusted:
         say("too few scans could be placed: do not rely on these poses or this map")

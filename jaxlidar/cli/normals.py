@@ -12,7 +12,7 @@ from typing import Any
 from jaxlidar.cli.cluster import Output, Spool, add_cluster_flags, team_for
 from jaxlidar.cli.console import DONE, UNTRUSTED, say, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import output_folder
+from jaxlidar.cli.output import output_folder, save_result
 from jaxlidar.cli.scans import add_reading_flags, open_scans, output_names, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import NormalSettings
@@ -64,7 +64,9 @@ def _one_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
 
 
 def _every_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
-    from jaxlidar.io.results import write_result
+    from jaxlidar.io.sequence import read
+    from jaxlidar.report.contents import cloud_section
+    from jaxlidar.report.page import Verdict
     from jaxlidar.workflows.sharding import each_scan
 
     scans = open_scans([args.scan], args)
@@ -81,12 +83,27 @@ def _every_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
     if team.rank == 0:
         with output_folder(args, names) as folder:
             spool.write(folder)
-            findings = {"trusted": normals > 0, "scans": spool.reports}
-            write_result(
-                folder, "normals", findings, settings | {"scan": args.scan} | reading(args)
+            notices = list(dict.fromkeys(n for report in spool.reports for n in report["notices"]))
+            summary = f"{normals} of {points} returns in {len(scans)} scans have a normal"
+            contents = (
+                Verdict(
+                    normals > 0,
+                    summary,
+                    ["A return gets none unless it lies on a surface."],
+                    notices,
+                ),
+                [cloud_section("The first scan", read(folder / names[0]))],
             )
-            warn(dict.fromkeys(notice for report in spool.reports for notice in report["notices"]))
-            show(f"{normals} of {points} returns in {len(scans)} scans have a normal")
+            findings = {"trusted": normals > 0, "scans": spool.reports}
+            save_result(
+                folder,
+                "normals",
+                findings,
+                settings | {"scan": args.scan} | reading(args),
+                contents,
+            )
+            warn(notices)
+            show(summary)
     return DONE if normals else UNTRUSTED
 
 

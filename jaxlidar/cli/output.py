@@ -7,11 +7,14 @@ import os
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from jaxlidar.cli.console import show
 from jaxlidar.errors import OutputError
 
 POSE_FILES = ("poses_kitti.txt", "poses_tum.txt")
+
+_ALWAYS = ("result.json", "report.html")
 
 
 def add_output_flags(parser: argparse.ArgumentParser) -> None:
@@ -24,13 +27,13 @@ def add_output_flags(parser: argparse.ArgumentParser) -> None:
 def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Path]:
     """A scratch folder whose files move to `--out` when the block ends well.
 
-    A folder that cannot be written, or that holds `result.json` or one of `names` without
+    A folder that cannot be written, or that holds a result, a report or one of `names` without
     `--overwrite`, is refused here, before the work begins.
     """
     from jaxlidar.io.atomic import refuse_to_replace, staged
 
     folder = Path(args.out) if args.out else _new_run(args.command)
-    refuse_to_replace((folder / name for name in ("result.json", *names)), args.overwrite)
+    refuse_to_replace((folder / name for name in (*_ALWAYS, *names)), args.overwrite)
     try:
         with staged(folder, args.overwrite) as scratch:
             yield scratch
@@ -38,7 +41,28 @@ def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Pa
         if not args.out:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if the run failed and left it empty
-    show(f"results are in {folder}{os.sep}")
+    show(f"results are in {folder}{os.sep}: open report.html")
+
+
+def save_result(
+    folder: Path, command: str, findings: dict[str, Any], settings: dict[str, Any], contents: Any
+) -> None:
+    """Writes `result.json`, and `report.html` with these `report.contents`."""
+    from jaxlidar.io.results import write_result
+    from jaxlidar.report.page import write_report
+
+    write_result(folder, command, findings, settings)
+    scans = findings["scans"] if isinstance(findings.get("scans"), list) else []
+    rows = [
+        {key: value for key, value in scan.items() if key not in ("pose", "gravity")}
+        for scan in scans
+    ]
+    tables = {
+        "Scans, flagged ones first": sorted(rows, key=lambda row: not row.get("flags")),
+        "Settings": [{"setting": key, "value": value} for key, value in settings.items()],
+    }
+    verdict, sections = contents
+    write_report(folder, command, verdict, sections, tables)
 
 
 def check_output(args: argparse.Namespace, names: Iterable[str]) -> None:
@@ -46,9 +70,7 @@ def check_output(args: argparse.Namespace, names: Iterable[str]) -> None:
     from jaxlidar.io.atomic import refuse_to_replace, staged
 
     if args.out:
-        refuse_to_replace(
-            (Path(args.out, name) for name in ("result.json", *names)), args.overwrite
-        )
+        refuse_to_replace((Path(args.out, name) for name in (*_ALWAYS, *names)), args.overwrite)
     with staged(Path(args.out or "runs"), overwrite=False):
         pass
 

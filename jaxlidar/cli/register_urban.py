@@ -7,14 +7,17 @@ import argparse
 import dataclasses
 import os
 from pathlib import Path
+from typing import Any
 
 from jaxlidar.cli.cluster import Output, Spool, add_cluster_flags, team_for
 from jaxlidar.cli.console import DONE, UNTRUSTED, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
+from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
 from jaxlidar.cli.scans import add_reading_flags, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import UrbanSettings
+
+_PICTURED = 3  # clouds in the report: the first ones, and as many more that are not trusted
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +41,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from jaxlidar.io import atomic, poses, results
+    from jaxlidar.io import atomic, poses
     from jaxlidar.io.cloud import unused_name
     from jaxlidar.io.sequence import files_of, read
 
@@ -54,13 +57,19 @@ def run(args: argparse.Namespace) -> int:
         names[unused_name(path.stem, names)] = ".las" if path.suffix.lower() == ".las" else ".laz"
     outputs = [stem + ending for stem, ending in names.items()]
 
+    from jaxlidar.report import edge_maps_figure
+    from jaxlidar.report.contents import of_placements
     from jaxlidar.workflows.sharding import each_scan
     from jaxlidar.workflows.survey import Survey
     from jaxlidar.workflows.urban import placed, register_urban
 
+    pictured: dict[int, Any] = {}
+
     def place(row: int) -> Output:
         cloud = read(paths[row], **reading(args))
         result = register_urban(cloud, survey, guesses[row], **settings)
+        if row < _PICTURED or (not result.trusted and len(pictured) < 2 * _PICTURED):
+            pictured[row] = cloud.points[:: len(cloud) // 500_000 + 1].copy(), result
         has_a_place = guesses[row] is not None or result.overlap > 0
         about = {"name": os.fspath(paths[row]), "output": outputs[row] if has_a_place else None}
         report = (
@@ -84,7 +93,17 @@ def run(args: argparse.Namespace) -> int:
             poses.write_poses(folder, np.array([report["pose"] for report in reports]))
             findings = {"trusted": trusted == len(reports), "crs": survey.crs, "scans": reports}
             inputs = {"to": args.to, "initial": args.initial} | reading(args)
-            results.write_result(folder, "register-urban", findings, settings | inputs)
+            figures = {
+                row: edge_maps_figure(cloud, survey, result, guesses[row])
+                for row, (cloud, result) in pictured.items()
+            }
+            save_result(
+                folder,
+                "register-urban",
+                findings,
+                settings | inputs,
+                of_placements(reports, figures),
+            )
             if args.save_index:
                 survey.save(args.save_index, overwrite=args.overwrite)
             warn(f"{r['name']}: not trusted: {r['reason']}" for r in reports if not r["trusted"])

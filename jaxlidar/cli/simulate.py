@@ -4,7 +4,7 @@ import argparse
 
 from jaxlidar.cli.console import DONE, progress_bar, show
 from jaxlidar.cli.flags import add_settings, read_settings, spelled
-from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder
+from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
 from jaxlidar.settings import SCENES, SimulationSettings
 
 
@@ -23,9 +23,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.io import files, poses, results
+    from jaxlidar.io import files, poses
+    from jaxlidar.report.contents import cloud_section
+    from jaxlidar.report.page import Verdict
     from jaxlidar.sim import simulate
-    from jaxlidar.workflows.simulation import as_clouds
+    from jaxlidar.workflows.simulation import as_clouds, true_map
 
     settings = read_settings(args, SimulationSettings)
     with output_folder(args, (*POSE_FILES, "scans")) as folder:
@@ -37,6 +39,14 @@ def run(args: argparse.Namespace) -> int:
         poses.write_poses(folder, recording.poses, recording.times)
         findings = {"simulated": True, "scans": len(recording)}
         settings |= {"scene": args.scene, "format": args.format}
-        results.write_result(folder, "simulate", findings, settings)
+        about = f"{len(recording)} scans of '{args.scene}' by '{args.sensor}', with exact truth."
+        shown = cloud_section("The scene as it was scanned", true_map(recording), recording.poses)
+        save_result(
+            folder,
+            "simulate",
+            findings,
+            settings,
+            (Verdict(True, "These scans are simulated", [about]), [shown]),
+        )
         show(f"{len(recording)} simulated scans")
     return DONE

@@ -24,14 +24,16 @@ class PrismFit(NamedTuple):
       amplitudes: of the terms in `prisms.ORDERS`.
       axis: (azimuth, elevation) of the pattern's centre.
       radius: of the field of view.
-      errors: each ray's angle from the model; zero where not valid.
+      beams: the rays, as `prisms.beams` gives them.
+      misses: those less the model's; zero where not valid.
     """
 
     rates: Float[Array, " 2"]
     amplitudes: Complex[Array, " 6"]
     axis: Float[Array, " 2"]
     radius: Float[Array, ""]
-    errors: Float[Array, " n"]
+    beams: Complex[Array, " n"]
+    misses: Complex[Array, " n"]
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -98,7 +100,12 @@ def fit_prisms(
     amplitudes, between = shared[4:10] + 1j * shared[10:], jnp.linspace(-np.pi, np.pi, 721)
     radius = jnp.abs(jnp.sum(terms(0 * between, between) * amplitudes, axis=1)).max()
     return PrismFit(
-        shared[:2], amplitudes, shared[2:4], radius, jnp.abs(misses(shared, phases)[0]) * valid
+        shared[:2],
+        amplitudes,
+        shared[2:4],
+        radius,
+        beams(rays, shared[2:4]),
+        misses(shared, phases)[0] * valid,
     )
 
 

@@ -43,6 +43,8 @@ class RosetteFit:
       missing_samples: those between the first and the last that have no return.
       timing: `time field`, or `recovered` from the rays at the given sample rate.
       trusted: the model explains the points.
+      rays_deg: (points, 2) the returns in order of time, as angles left of the axis and above it.
+      model_deg: where the model puts them.
     """
 
     prism_hz: tuple[float, float]
@@ -59,6 +61,8 @@ class RosetteFit:
     missing_samples: int
     timing: str
     trusted: bool
+    rays_deg: np.ndarray = dataclasses.field(repr=False, compare=False)
+    model_deg: np.ndarray = dataclasses.field(repr=False, compare=False)
 
 
 def fit_rosette(scan: Scan, **settings: Any) -> RosetteFit:
@@ -143,7 +147,7 @@ def _fit(rays: np.ndarray, when: timing.Timing, rate: float, source: str) -> Ros
     count = max(1 << int(stretches.max()).bit_length(), 64)
     found = jax.device_get(fit_prisms(*arrays, valid, when.axis, numbers.astype(np.int32), count))
     (first, second), (azimuth, elevation) = found.rates.tolist(), found.axis.tolist()
-    radius, rms = float(found.radius), float(np.sqrt(np.sum(found.errors**2) / len(rays)))
+    radius, rms = float(found.radius), float(np.sqrt(np.sum(np.abs(found.misses) ** 2) / len(rays)))
     axis = np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])
     return RosetteFit(
         prism_hz=(first, second),
@@ -160,4 +164,10 @@ def _fit(rays: np.ndarray, when: timing.Timing, rate: float, source: str) -> Ros
         missing_samples=max(round(float(np.ptp(when.samples))) + 1 - len(rays), 0),
         timing=source,
         trusted=rms < _TRUSTED * radius,
+        rays_deg=_in_degrees(found.beams[: len(rays)]),
+        model_deg=_in_degrees((found.beams - found.misses)[: len(rays)]),
     )
+
+
+def _in_degrees(beams: Any) -> np.ndarray:
+    return np.degrees(np.column_stack([beams.real, beams.imag]))

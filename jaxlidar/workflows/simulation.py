@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.sim.recording import Recording
+from jaxlidar.workflows.host_poses import moved
 
 
 def as_clouds(recording: Recording, with_truth: bool = False) -> Iterator[Cloud]:
@@ -23,3 +24,13 @@ def as_clouds(recording: Recording, with_truth: bool = False) -> Iterator[Cloud]
                 fields[name] = np.ravel(sweep.true_normals[..., axis])
         shape = (sweep.valid.shape[0], sweep.valid.shape[1]) if sweep.valid.ndim == 2 else None
         yield Cloud(np.reshape(sweep.points, (-1, 3)), fields, shape=shape, name=f"scan {index}")
+
+
+def true_map(recording: Recording, scans: int = 12) -> Cloud:
+    """The returns of a few scans along the route, free of error, in the world's frame with their normals."""
+    points, normals = [], []
+    for index in np.unique(np.linspace(0, len(recording) - 1, scans).astype(int)):
+        sweep, pose = recording[index], recording.poses[index]
+        points.append(moved(pose, np.asarray(sweep.true_points[sweep.valid])))
+        normals.append(np.asarray(sweep.true_normals[sweep.valid]) @ pose[:3, :3].T)
+    return Cloud(np.concatenate(points), normals=np.concatenate(normals), name="truth")

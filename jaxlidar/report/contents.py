@@ -1,0 +1,137 @@
+"""What each kind of result says in its report."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.report.depth import bias_figure, wall_figure
+from jaxlidar.report.mapping import trajectory_figure
+from jaxlidar.report.page import Section, Verdict
+from jaxlidar.report.rosette import rosette_figure
+from jaxlidar.report.view import cloud_view
+from jaxlidar.workflows.depth_model import DepthModel
+from jaxlidar.workflows.map_result import MapResult
+from jaxlidar.workflows.rosette_fit import RosetteFit
+
+Contents = tuple[Verdict, list[Section]]
+
+_BY_NORMAL = "Coloured by normal: red, green and blue are its x, y and z."
+
+
+def of_map(
+    result: MapResult,
+    errors: Mapping[str, Any] | None,
+    reference: tuple[np.ndarray, np.ndarray] | None,
+) -> Contents:
+    """`reference` is the rows that have a reference pose, and those poses."""
+    count, placed = len(result.scans), sum(scan.registered for scan in result.scans)
+    doubtful = sum(bool(set(scan.flags) - {"no_grid"}) for scan in result.scans)
+    length = np.linalg.norm(np.diff(result.poses[:, :3, 3], axis=0), axis=1).sum()
+    findings = [
+        f"{placed} of the {count - 1} scans after the first were placed, along {length:.1f} m. "
+        f"The map has {len(result.cloud):,} points. Loops closed: {result.loop_closures}."
+    ]
+    if errors:
+        findings.append(f"The poses are {1e3 * errors['ate']:.1f} mm (RMS) from the reference.")
+    headline = "This map can be trusted"
+    if not result.trusted:
+        headline = "Do not rely on this map: too few scans could be placed"
+    elif result.stopped_by is not None:
+        headline = "This map is partial: the run stopped early"
+    elif 10 * doubtful > count:
+        headline = f"Check this map: {doubtful} of its {count} scans are flagged"
+    sound = result.trusted and result.stopped_by is None and 10 * doubtful <= count
+    stop = [] if result.stopped_by is None else [str(result.stopped_by) or "it was interrupted"]
+    rows, poses = reference or (None, None)
+    return Verdict(sound, headline, findings, [*stop, *result.notices]), [
+        cloud_section("The map", result.cloud, result.poses),
+        Section(
+            "The trajectory",
+            "From above, over the map's walls. Where the fit falls sharply, look for doubled walls.",
+            trajectory_figure(result, poses, rows),
+        ),
+    ]
+
+
+def of_calibration(
+    result: Any,
+    findings: Mapping[str, Any],
+    points: tuple[np.ndarray, np.ndarray],
+    planted: Callable[..., Any] | None = None,
+) -> Contents:
+    """`points` are those of the map before and after; `findings` has their `map_quality`."""
+    sentences = [f"{result.verdict[0].upper()}{result.verdict[1:]}."]
+    if not result.trusted:
+        return Verdict(False, "No calibration was possible, and nothing was changed", sentences), []
+    before, after = (1e3 * findings[when]["wall_thickness"] for when in ("before", "after"))
+    sentences += [f"Walls are {before:.0f} mm thick before and {after:.0f} mm after."] * (
+        before > 0
+    )
+    headline = (
+        "A depth bias was found, and the model can be used"
+        if result.supported
+        else "No depth bias was found"
+    )
+    wall = "The same points before and after depths and poses were corrected; note the scales."
+    return Verdict(True, headline, sentences), [
+        bias_section(result.model, planted),
+        Section("A wall from above", wall, wall_figure(*points)),
+    ]
+
+
+def of_rosette(fit: RosetteFit) -> Contents:
+    """Of a fitted pattern."""
+    first, second = fit.prism_hz
+    findings = [
+        f"The prisms turn at {first:+.3f} and {second:+.3f} Hz: {fit.petals_per_second:.1f} petals a second.",
+        f"The field of view has a radius of {fit.fov_radius_deg:.2f} degrees. The residual is "
+        f"{fit.rms_deg:.3f} degrees over {fit.points:,} returns.",
+    ]
+    headline = (
+        "Two prisms explain this scan"
+        if fit.trusted
+        else "Do not rely on this fit: its residual is too large"
+    )
+    assumed = ["The scan has no usable times, so the rates rest on --sample-rate."] * (
+        fit.timing == "recovered"
+    )
+    caption = "As the sensor sees it. A residual that grows or jumps points to motion, deskewing or a filter."
+    return Verdict(fit.trusted, headline, findings, assumed), [
+        Section("The rosette", caption, rosette_figure(fit))
+    ]
+
+
+def of_placements(reports: Sequence[Mapping[str, Any]], figures: Mapping[int, Any]) -> Contents:
+    """`figures` are the edge maps of some rows of `reports`."""
+    count, trusted = len(reports), [report["score"] for report in reports if report["trusted"]]
+    headline = f"{len(trusted)} of {count} clouds were placed with confidence"
+    findings = [
+        f"Their heights fit the survey's with a score of {min(trusted, default=0):.2f} or more, of 1."
+    ] * bool(trusted)
+    warnings = [f"Do not rely on {r['name']}: {r['reason']}" for r in reports if not r["trusted"]]
+    legend = "Its edges are red; the survey's roofs are grey, and their outlines blue."
+    sections = [
+        Section(f"Edge maps of cloud {row + 1}", f"{reports[row]['name']}. {legend}", figures[row])
+        for row in sorted(figures)
+    ]
+    return Verdict(len(trusted) == count, headline, findings, warnings), sections
+
+
+def cloud_section(title: str, cloud: Cloud, poses: np.ndarray | None = None) -> Section:
+    """A 3D view."""
+    caption = "Coloured by height." if cloud.normals is None else _BY_NORMAL
+    return Section(
+        title,
+        caption + " The sensor's path is white." * (poses is not None),
+        cloud_view(cloud, poses),
+    )
+
+
+def bias_section(model: DepthModel, planted: Callable[..., Any] | None = None) -> Section:
+    """A model's curve."""
+    caption = (
+        "What the model takes off each depth. Beyond the angles that it has seen, it stays level."
+    )
+    return Section("The depth bias", caption, bias_figure(model, planted))

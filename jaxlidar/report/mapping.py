@@ -1,0 +1,91 @@
+"""Pictures of a trajectory, and of one scan's normals."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxlidar.io.cloud import Cloud, as_cloud
+from jaxlidar.metrics.trajectory import align
+from jaxlidar.report.figures import BLUE, GREEN, GREY, ORANGE, RED, Picture, panels, some_rows
+from jaxlidar.workflows.map_result import MapResult
+
+_MOST_POINTS = 60_000
+
+
+def trajectory_figure(
+    result: MapResult, reference: np.ndarray | None = None, rows: np.ndarray | None = None
+) -> Picture:
+    """The path over the map's walls, with loops and flagged scans; and how each scan fitted.
+
+    `reference` is (N, 4, 4) poses of all scans, or of those in `rows`.
+    """
+    figure, (plan, fit) = panels(2, 5, width_ratios=(3, 2))
+    places = result.poses[:, :3, 3]
+    if result.cloud.normals is not None and len(result.cloud):
+        walls = result.cloud.points[np.abs(result.cloud.normals[:, 2]) < 0.3]
+        plan.plot(
+            *walls[some_rows(len(walls), _MOST_POINTS), :2].T,
+            ",",
+            color="#bbbbbb",
+            scalex=False,
+            scaley=False,
+        )
+    plan.plot(*places[:, :2].T, color=BLUE, linewidth=2, label="path")
+    plan.plot(*places[0, :2], "o", color=BLUE, label="start")
+    # Something of the surroundings is shown even of a sensor that stood still.
+    margin = 12 * (result.settings.voxel_size or 0.5)
+    plan.dataLim.set_points(
+        np.array([places[:, :2].min(axis=0) - margin, places[:, :2].max(axis=0) + margin])
+    )
+    for number, pair in enumerate(result.loops):
+        plan.plot(*places[list(pair), :2].T, "o-", color=GREEN, label=None if number else "loop")
+    flagged = [index for index, scan in enumerate(result.scans) if set(scan.flags) - {"no_grid"}]
+    if flagged:
+        plan.plot(*places[flagged, :2].T, "x", color=RED, label="flagged")
+
+    overlaps = [100 * scan.overlap if scan.registered else np.nan for scan in result.scans]
+    fit.plot(overlaps, ".-", color=BLUE, markersize=3, linewidth=0.8)
+    fit.plot(flagged, np.full(len(flagged), 2), "x", color=RED)
+    fit.set(xlabel="scan", ylim=(0, 100), xlim=(-0.5, len(places) - 0.5))
+    fit.set_ylabel("% of the scan that fits the map", color=BLUE)
+    if reference is not None and len(reference):
+        rows = np.arange(len(reference)) if rows is None else rows
+        theirs = (np.linalg.inv(align(result.poses[rows], reference)) @ reference)[:, :3, 3]
+        plan.plot(*theirs[:, :2].T, "--", color=ORANGE, label="reference")
+        error = fit.twinx()
+        error.plot(
+            rows, 1e3 * np.linalg.norm(theirs - places[rows], axis=1), color=ORANGE, linewidth=0.8
+        )
+        error.set_ylabel("mm from the reference", color=ORANGE)
+        error.set_ylim(bottom=0)
+    plan.set(xlabel="x (m)", ylabel="y (m)")
+    plan.set_aspect("equal", "datalim")
+    plan.legend(loc="upper right")
+    return figure
+
+
+def normals_figure(
+    scan: Cloud | np.ndarray, normals: Mapping[str, np.ndarray], degrees: float = 360.0
+) -> Picture:
+    """A panorama of one scan for each named set of its normals, `degrees` wide about +x.
+
+    A point with no normal is grey.
+    """
+    cloud = as_cloud(scan)
+    x, y, z = cloud.points.T
+    azimuth, elevation = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    rows = np.flatnonzero(cloud.valid & (np.abs(azimuth) <= degrees / 2))
+    rows = rows[some_rows(len(rows), 3 * _MOST_POINTS)]
+    figure = Picture((11, 0.5 + 1.9 * len(normals)), layout="constrained")
+    strips = figure.subplots(len(normals), squeeze=False, sharex=True)[:, 0]
+    for axes, (name, values) in zip(strips, normals.items(), strict=True):
+        colours = np.reshape(values, (-1, 3))[rows].clip(-1, 1) / 2 + 0.5
+        axes.scatter(
+            azimuth[rows], elevation[rows], 14, colours, marker="|", linewidths=360 / degrees
+        )
+        axes.set(facecolor="#14171c", ylabel="elevation (deg)")
+        axes.margins(0, 0.03)
+        axes.set_title(name, loc="left", color=GREY, parse_math=False)
+    strips[-1].set_xlabel("azimuth (deg)")
+    strips[-1].invert_xaxis()
+    return figure

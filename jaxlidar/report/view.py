@@ -1,0 +1,91 @@
+"""A cloud to turn and zoom, as HTML that needs neither a network nor WebGL."""
+
+import base64
+import dataclasses
+import html
+from typing import Any
+
+import matplotlib
+import numpy as np
+
+from jaxlidar.io.cloud import Cloud, as_cloud
+from jaxlidar.report.figures import some_rows
+from jaxlidar.report.templates import render
+
+_MOST_POINTS = 600_000  # 7.2 MB of the page
+_MOST_POSES = 5000
+_STEPS = 32767
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CloudView:
+    """What `viewer.js` draws.
+
+    Attributes:
+      data: its arrays, as base64, and its sizes.
+      shown: how many points those hold.
+      total: how many the cloud has.
+    """
+
+    data: dict[str, Any] = dataclasses.field(repr=False)
+    shown: int
+    total: int
+
+    def _repr_html_(self) -> str:
+        page = html.escape(render("view.html", view=self))
+        style = "width:100%;height:610px;border:0"
+        return f'<iframe title="3D view" sandbox="allow-scripts" style="{style}" srcdoc="{page}"></iframe>'
+
+
+def cloud_view(
+    cloud: Cloud | np.ndarray, poses: np.ndarray | None = None, colours: np.ndarray | None = None
+) -> CloudView:
+    """A cloud coloured by normal, or by height if it has none, with the path of (N, 4, 4) `poses`.
+
+    `colours` are (N, 3) from 0 to 1, in place of those. A large cloud is thinned at random.
+    """
+    cloud = as_cloud(cloud)
+    rows = np.flatnonzero(cloud.valid)
+    total, rows = len(rows), rows[some_rows(len(rows), _MOST_POINTS)]
+    path = np.zeros((0, 3)) if poses is None else poses[:: len(poses) // _MOST_POSES + 1, :3, 3]
+    sample = cloud.points[rows[:20_000]] if total else np.zeros((1, 3))
+    low, high = np.percentile(sample, (1, 99), axis=0)
+    low, high = np.vstack([low, path]).min(axis=0), np.vstack([high, path]).max(axis=0)
+    centre, radius = (low + high) / 2, max(float(np.linalg.norm(high - low)) / 2, 1e-3)
+    # A far outlier would take up the range of the 16 bits, so it is left out.
+    rows = rows[np.abs(cloud.points[rows] - centre).max(axis=1, initial=0) < 4 * radius]
+    points = (cloud.points[rows] - centre) / (4 * radius)
+
+    by_normal = colours is None and cloud.normals is not None
+    if colours is not None:
+        shades = np.asarray(colours)[rows]
+    elif cloud.normals is not None:
+        shades = cloud.normals[rows] / 2 + 0.5
+    else:
+        shades = matplotlib.colormaps["viridis"](
+            (cloud.points[rows, 2] - low[2]) / (high[2] - low[2] + 1e-9)
+        )[:, :3]
+    data = {
+        "points": _packed(_STEPS * points, "<i2"),
+        "colours": _packed(255 * np.nan_to_num(shades).clip(0, 1), "u1"),
+        "path": _packed(_STEPS * ((path - centre) / (4 * radius)).clip(-1, 1), "<i2"),
+        "radius": radius,
+        "spacing": _spacing(points),
+        "byNormal": by_normal,
+    }
+    return CloudView(data, len(rows), total)
+
+
+def _packed(values: np.ndarray, dtype: str) -> str:
+    return base64.b64encode(np.rint(values).astype(dtype).tobytes()).decode()
+
+
+def _spacing(points: np.ndarray) -> float:
+    """The usual distance to a neighbour, in steps; taken in a thinned cloud, as on a surface."""
+    from scipy.spatial import KDTree
+
+    if len(points) < 2:
+        return 1.0
+    some = points[:50_000]
+    gaps = KDTree(some, balanced_tree=False).query(some[:1000], 2)[0][:, 1]
+    return float(_STEPS * np.median(gaps) * np.sqrt(len(some) / len(points)))
