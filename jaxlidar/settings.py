@@ -30,7 +30,10 @@ LABEL_THRESHOLD_DEG = 16.0  # chosen by the sweep in experiments/normals.py
 
 
 def setting(default: Any, meaning: str, **limits: Any) -> Any:
-    """A field with its help text and limits: `above`, `least`, `below`, `most` or `choices`."""
+    """A field with its help text and limits: `above`, `least`, `below`, `most` or `choices`.
+
+    A field of text has a `metavar` for its flag.
+    """
     return dataclasses.field(default=default, metadata={"help": meaning, **limits})
 
 
@@ -79,9 +82,15 @@ def _fault(field: dataclasses.Field[Any], value: Any) -> str | None:
 class ReadSettings(Checked):
     """For `read` and `read_sequence`."""
 
-    topic: str | None = setting(None, "which topic or sensor, in a recording that has several")
-    metadata: str | None = setting(None, "an Ouster capture's .json file (default: beside it)")
-    columns: str | None = setting(None, "names for a text table's columns, such as id,y,x,z")
+    topic: str | None = setting(
+        None, "which topic or sensor, in a recording that has several", metavar="NAME"
+    )
+    metadata: str | None = setting(
+        None, "an Ouster capture's .json file (default: beside it)", metavar="FILE"
+    )
+    columns: str | None = setting(
+        None, "names for a text table's columns, such as id,y,x,z", metavar="NAMES"
+    )
     bin_columns: int | None = setting(
         None, "floats for each point of a .bin file (default: 4 or 5)", least=3, most=64
     )
@@ -216,7 +225,7 @@ class CalibrationSettings(Checked):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class UrbanSettings(Checked):
-    """For `register_urban`. Those marked "paper" serve only its methods."""
+    """For `register_urban`. Those marked "published" serve only the paper's methods."""
 
     method: str = setting(
         "auto", "ours, or one of the paper's", choices=("auto", "icp2d", "empc", "icp3d")
@@ -231,17 +240,21 @@ class UrbanSettings(Checked):
         "refuse a larger grid or image; a survey has a cell for each square metre of its bounds",
         least=1,
     )
-    voxel_size: float = setting(1 / 3, "paper: of the downsampling, in metres", least=0.05, most=5)
-    neighbours: int = setting(30, "paper: points in a neighbourhood", least=3, most=200)
-    max_variation: float = setting(0.05, "paper: surface variation of a wall", above=0)
-    egi_pixel_deg: float = setting(
-        0.5, "paper: pixel of the Extended Gaussian Image", least=0.1, most=5
+    voxel_size: float = setting(
+        1 / 3, "published: of the downsampling, in metres", least=0.05, most=5
     )
-    egi_maxima: int = setting(10, "paper: its maxima that are paired", least=2, most=30)
-    pixel_size: float = setting(1 / 3, "paper: of the edge map, in metres", least=0.05, most=5)
-    min_edge_length: float = setting(2.0, "paper: shorter edges are dropped, in metres", least=0)
+    neighbours: int = setting(30, "published: points in a neighbourhood", least=3, most=200)
+    max_variation: float = setting(0.05, "published: surface variation of a wall", above=0)
+    egi_pixel_deg: float = setting(
+        0.5, "published: pixel of the Extended Gaussian Image", least=0.1, most=5
+    )
+    egi_maxima: int = setting(10, "published: its maxima that are paired", least=2, most=30)
+    pixel_size: float = setting(1 / 3, "published: of the edge map, in metres", least=0.05, most=5)
+    min_edge_length: float = setting(
+        2.0, "published: shorter edges are dropped, in metres", least=0
+    )
     max_distance: float = setting(
-        2.5, "paper: icp2d's gate after its first step, in metres", above=0
+        2.5, "published: icp2d's gate after its first step, in metres", above=0
     )
 
 

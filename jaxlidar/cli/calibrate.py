@@ -23,7 +23,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "scans", nargs="+", metavar="SCANS", help="a folder, quoted glob, bag or capture"
     )
-    parser.add_argument("--poses", action="append", metavar="FILE", help="once for each sequence")
+    parser.add_argument(
+        "--poses", action="append", metavar="FILE", help="the scans' poses; once for each sequence"
+    )
     parser.add_argument("--calib", metavar="FILE", help="KITTI's or KITTI-360's, for camera poses")
     parser.add_argument(
         "--validation",

@@ -10,7 +10,7 @@ from jaxlidar.cli.console import DONE
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("poses", metavar="POSES", help="KITTI, TUM or 4x4 poses")
-    parser.add_argument("--reference", required=True, metavar="POSES")
+    parser.add_argument("--reference", required=True, metavar="POSES", help="the true ones")
     parser.add_argument("--calib", metavar="FILE", help="KITTI's calib.txt, for its camera poses")
 
 

@@ -20,12 +20,16 @@ def add_settings(parser: Any, defaults: Any) -> None:
             )
         else:
             name = field.name
-            meaning += "" if default is None else f" (default: {default})"
+            meaning += (
+                ""
+                if default is None
+                else f" (default: {round(default, 4) if field.type is float else default})"
+            )
             if "choices" in field.metadata:
                 choices = field.metadata["choices"]
                 options |= {"choices": choices, "type": spelled(choices)}
             elif field.type == str | None:
-                options["metavar"] = "TEXT"
+                options["metavar"] = field.metadata["metavar"]
             else:
                 whole = field.type in (int, int | None)
                 options |= {"type": int if whole else float, "metavar": "N" if whole else "X"}

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -51,6 +52,7 @@ def make_parser() -> argparse.ArgumentParser:
         )
         module.add_flags(command)
         command.set_defaults(run=module.run)
+        command.usage = _without_optional_flags(command.format_usage())
     return parser
 
 
@@ -72,6 +74,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `jaxlidar info scan.pcd | head -1`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+def _without_optional_flags(usage: str) -> str:
+    """They are listed right below it, and would hide what a command needs."""
+    usage = " ".join(re.sub(r"\[-[^]]*\]", "", usage).split()[1:])
+    needed = (
+        r" --[a-z]+ [A-Z]+(?: \[[A-Z]+ \.\.\.\])?"  # after the files, which a list would swallow
+    )
+    return re.sub(needed, "", usage) + "".join(re.findall(needed, usage)) + " [flags]"
 
 
 def _keep_compilations() -> None:

@@ -5,7 +5,8 @@ It writes one global-from-local pose for each input, in order, and the moved clo
 
 import argparse
 import dataclasses
-import os
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,9 @@ _PICTURED = 3  # clouds in the report: the first ones, and as many more that are
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("local", nargs="+", metavar="LOCAL", help="files, folders or globs")
+    parser.add_argument(
+        "local", nargs="+", metavar="LOCAL", help="files, folders, globs, bags or captures"
+    )
     parser.add_argument(
         "--to",
         required=True,
@@ -42,20 +45,15 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from jaxlidar.io import atomic, poses
-    from jaxlidar.io.cloud import unused_name
-    from jaxlidar.io.sequence import files_of, read
 
     settings = read_settings(args, UrbanSettings)
-    paths = [path for name in args.local for path in files_of(name)[0]]
-    guesses = list(poses.read_poses(args.initial).poses) if args.initial else [None] * len(paths)
-    if len(guesses) != len(paths):
-        raise InputError(args.initial, f"has {len(guesses)} poses for {len(paths)} clouds")
+    inputs = _inputs(args)
+    outputs = list(inputs)
+    guesses = list(poses.read_poses(args.initial).poses) if args.initial else [None] * len(inputs)
+    if len(guesses) != len(inputs):
+        raise InputError(args.initial, f"has {len(guesses)} poses for {len(inputs)} clouds")
     if args.save_index:
         atomic.refuse_to_replace([Path(args.save_index)], args.overwrite)
-    names: dict[str, str] = {}
-    for path in paths:
-        names[unused_name(path.stem, names)] = ".las" if path.suffix.lower() == ".las" else ".laz"
-    outputs = [stem + ending for stem, ending in names.items()]
 
     from jaxlidar.report import edge_maps_figure
     from jaxlidar.report.contents import of_placements
@@ -66,12 +64,12 @@ def run(args: argparse.Namespace) -> int:
     pictured: dict[int, Any] = {}
 
     def place(row: int) -> Output:
-        cloud = read(paths[row], **reading(args))
+        cloud = inputs[outputs[row]]()
         result = register_urban(cloud, survey, guesses[row], **settings)
         if row < _PICTURED or (not result.trusted and len(pictured) < 2 * _PICTURED):
             pictured[row] = cloud.points[:: len(cloud) // 500_000 + 1].copy(), result
         has_a_place = guesses[row] is not None or result.overlap > 0
-        about = {"name": os.fspath(paths[row]), "output": outputs[row] if has_a_place else None}
+        about = {"name": cloud.name, "output": outputs[row] if has_a_place else None}
         report = (
             about
             | {"trusted": result.trusted, "reason": result.reason}
@@ -92,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
             spool.write(folder)
             poses.write_poses(folder, np.array([report["pose"] for report in reports]))
             findings = {"trusted": trusted == len(reports), "crs": survey.crs, "scans": reports}
-            inputs = {"to": args.to, "initial": args.initial} | reading(args)
+            given = {"to": args.to, "initial": args.initial} | reading(args)
             figures = {
                 row: edge_maps_figure(cloud, survey, result, guesses[row])
                 for row, (cloud, result) in pictured.items()
@@ -101,7 +99,7 @@ def run(args: argparse.Namespace) -> int:
                 folder,
                 "register-urban",
                 findings,
-                settings | inputs,
+                settings | given,
                 of_placements(reports, figures),
             )
             if args.save_index:
@@ -109,3 +107,26 @@ def run(args: argparse.Namespace) -> int:
             warn(f"{r['name']}: not trusted: {r['reason']}" for r in reports if not r["trusted"])
             show(f"{trusted} of {len(reports)} clouds placed with confidence")
     return DONE if trusted else UNTRUSTED
+
+
+def _inputs(args: argparse.Namespace) -> dict[str, Callable[[], Any]]:
+    """How to read each local cloud, by the name of its output; a bag or a capture has many."""
+    from jaxlidar.io.cloud import unused_name
+    from jaxlidar.io.sequence import files_of, is_one_cloud, read, read_sequence
+
+    found: dict[str, tuple[str, Callable[[], Any]]] = {}
+    for path in (path for name in args.local for path in files_of(name)[0]):
+        if is_one_cloud(path):
+            ending = ".las" if path.suffix.lower() == ".las" else ".laz"
+            found[unused_name(path.stem, found)] = (
+                ending,
+                functools.partial(read, path, **reading(args)),
+            )
+            continue
+        scans = read_sequence(path, **reading(args))
+        for row in range(len(scans)):
+            found[unused_name(f"{path.stem}_{row:06d}", found)] = (
+                ".laz",
+                functools.partial(scans.__getitem__, row),
+            )
+    return {stem + ending: load for stem, (ending, load) in found.items()}

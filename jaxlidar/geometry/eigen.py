@@ -47,7 +47,8 @@ def _eigh3_jvp(
     change = 0.5 * (tangents[0] + jnp.swapaxes(tangents[0], -1, -2))
     change = matmul(jnp.swapaxes(vectors, -1, -2), matmul(change, vectors))
     scale = jnp.maximum(jnp.max(jnp.abs(values), axis=-1), 1e-12)[..., None, None]
-    gaps = (values[..., None, :] - values[..., :, None]) / scale
+    # A fused multiply-add can leave rounding where a value is taken from itself.
+    gaps = (values[..., None, :] - values[..., :, None]) / scale * (1 - jnp.eye(3))
     inverse_gaps = gaps / (gaps**2 + _GAP**2) / scale
     return (values, vectors), (
         jnp.diagonal(change, axis1=-2, axis2=-1),

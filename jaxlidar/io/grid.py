@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlidar.io import beams
-from jaxlidar.io.beams import TURN, Rays, quantile, wrapped
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.rays import TURN, Rays, planes_of, quantile, rays_of, wrapped
 
 _FEWEST_POINTS = 64
 _MOST_COLUMNS = 16384
@@ -63,7 +63,7 @@ def recover_grid(cloud: Cloud) -> BeamGrid | None:
     In turn it tries: the cloud's own organization; a ring or channel field; firing order with
     every laser present; ring-by-ring order; the elevations alone.
     """
-    return GridFinder()(cloud, beams.rays(*beams.planes_of(cloud.points)))
+    return GridFinder()(cloud, rays_of(*planes_of(cloud.points)))
 
 
 class GridFinder:

@@ -83,14 +83,9 @@ def read(path: PathLike, scan_index: int | None = None, **settings: Any) -> Clou
             parts.append(frame.decode(os.fspath(path)))
             limits.check_points(count := count + len(parts[-1]), os.fspath(path), chosen)
         return joined(parts, os.fspath(path))
-    if scan_index is None and ending not in RECORDINGS and not Path(path).is_dir():
+    if scan_index is None and is_one_cloud(path):
         return read_file(path, chosen)
-    scans = read_sequence(path, **settings)
-    if scan_index is None and not are_recording(scans.paths):
-        raise InputError(path, "is a folder; name one of its files, or a scan with --scan-index")
-    if not 0 <= (scan_index or 0) < len(scans):
-        raise InputError(path, f"has {len(scans)} scans, counted from 0, and no scan {scan_index}")
-    return scans[scan_index or 0]
+    return picked(read_sequence(path, **settings), scan_index, path)
 
 
 def read_sequence(scans: PathLike | Iterable[PathLike], **settings: Any) -> ScanSequence:
@@ -105,6 +100,21 @@ def read_sequence(scans: PathLike | Iterable[PathLike], **settings: Any) -> Scan
         return ScanSequence(map(Path, scans), chosen)
     paths, ignored = files_of(scans)
     return ScanSequence(paths, chosen, ignored)
+
+
+def picked(scans: ScanSequence, scan_index: int | None, name: PathLike) -> Cloud:
+    """The scan that a user asked for, of the recording that they called `name`."""
+    if scan_index is None and not are_recording(scans.paths):
+        raise InputError(name, "is a folder; name one of its files, or a scan with --scan-index")
+    if not 0 <= (scan_index or 0) < len(scans):
+        raise InputError(name, f"has {len(scans)} scans, counted from 0, and no scan {scan_index}")
+    return scans[scan_index or 0]
+
+
+def is_one_cloud(path: PathLike) -> bool:
+    """Whether `read` gives all of a file, as it does unless that is a bag or a capture."""
+    ending = Path(path).suffix.lower()
+    return ending in _ONE_CLOUD or (ending not in RECORDINGS and not Path(path).is_dir())
 
 
 def files_of(scans: PathLike) -> tuple[list[Path], list[Path]]:

@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from jaxlidar.depth.models import biases
 from jaxlidar.geometry.vectors import dot, inverse_length
-from jaxlidar.io import beams
 from jaxlidar.io.arrays import with_points
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.grid import GridFinder
+from jaxlidar.io.rays import planes_of, rays_of
 from jaxlidar.normals import adaptive_normals
 from jaxlidar.workflows.depth_model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Scan, in_sensor_frame, one_cloud, require_sensor_frame
@@ -30,11 +30,11 @@ def correct(scan: Scan, model: DepthModel | PathLike) -> Any:
     """
     model, cloud = as_model(model), one_cloud(scan)
     local, _ = in_sensor_frame(cloud)
-    planes, distances = beams.planes_of(local.points)
+    planes, distances = planes_of(local.points)
     require_sensor_frame(cloud.name, distances[are_returns(distances)])
     if model.is_zero:
         shares = np.zeros(len(cloud))
-    elif grid := GridFinder()(local, beams.rays(planes, distances)):
+    elif grid := GridFinder()(local, rays_of(planes, distances)):
         (shares,) = on_grid(planes, grid, functools.partial(_on_grid, model), leftover=0.02)
     else:
         shares = _with_no_grid(local, model)

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxlidar.geometry.vectors import dot
-from jaxlidar.io import beams
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.grid import BeamGrid, GridFinder
+from jaxlidar.io.rays import planes_of, rays_of
 from jaxlidar.normals import GRID_METHODS
 from jaxlidar.normals.adaptive import MARGIN
 from jaxlidar.normals.pca import CURVED, patch_planes
@@ -61,11 +61,9 @@ def estimate_normals(
     """Normals of a file, a cloud or an array. Keywords are the fields of `NormalSettings`."""
     chosen = NormalSettings(method=method, **settings)
     cloud, rotation = in_sensor_frame(one_cloud(scan))
-    planes, distances = beams.planes_of(cloud.points)
+    planes, distances = planes_of(cloud.points)
     in_a_map = far_from_origin(distances[are_returns(distances)])
-    grid = (
-        None if method == "pca" or in_a_map else GridFinder()(cloud, beams.rays(planes, distances))
-    )
+    grid = None if method == "pca" or in_a_map else GridFinder()(cloud, rays_of(planes, distances))
     notices = []
     if in_a_map:
         notices.append("the points are not in a sensor's frame, so the normals are PCA, facing up")
@@ -121,7 +119,7 @@ def on_grid(
 ) -> list[np.ndarray]:
     """What `kernel(planes)` gives each cell, by row of the cloud; zero for no return.
 
-    `planes` are those of `beams.planes_of`. The kernel runs again with each later point of a shared
+    `planes` are those of `planes_of`. The kernel runs again with each later point of a shared
     cell swapped in, until no more than the share `leftover` of the points is left with zeros.
     """
     (height, width), first = grid.shape, grid.index()

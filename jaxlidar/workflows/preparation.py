@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxlidar.io import beams
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.grid import BeamGrid, GridFinder
+from jaxlidar.io.rays import planes_of, quantile, rays_of
 from jaxlidar.normals import GRID_METHODS, voxel_normals
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam import deskew
@@ -72,7 +72,7 @@ class Preparer:
 
     def __call__(self, cloud: Cloud) -> Prepared:
         cloud, _ = in_sensor_frame(cloud)
-        planes, distances = beams.planes_of(cloud.points)
+        planes, distances = planes_of(cloud.points)
         is_return = are_returns(distances)
         returns = int(np.count_nonzero(is_return))
         if returns < _FEWEST_POINTS:
@@ -83,7 +83,7 @@ class Preparer:
         some = distances[::stride][is_return[::stride]]
         some = some if len(some) * stride > returns / 2 else distances[is_return][::stride]
         require_sensor_frame(cloud.name, some)
-        reach = beams.quantile(some, 0.75)
+        reach = quantile(some, 0.75)
         if not self._shape:
             self.settings, self._shape = _with_sizes(self.settings, reach, returns), (0, 0)
         settings: Any = self.settings
@@ -97,7 +97,7 @@ class Preparer:
             )
 
         is_pca = settings.normals == "pca"
-        grid = None if is_pca else self._find_grid(cloud, beams.rays(planes, distances))
+        grid = None if is_pca else self._find_grid(cloud, rays_of(planes, distances))
         if grid is None:
             rows, method = _choose(wanted(distances), settings.scan_points), "pca"
             inputs = planes.take(rows, axis=1), rows, np.float32(settings.voxel_size)

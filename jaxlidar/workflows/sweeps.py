@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.io.beams import TURN, wrapped
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.rays import TURN, wrapped
 from jaxlidar.io.times import point_times
 
 

@@ -96,7 +96,8 @@ def test_bad_input_is_one_line_and_writes_nothing(cli, words, cause):
 def test_help(cli, command, capsys):
     with pytest.raises(SystemExit, match="0"):
         cli(command, "--help")
-    assert f"usage: jaxlidar {command}" in capsys.readouterr().out
+    usage = capsys.readouterr().out.splitlines()[0]
+    assert usage.startswith(f"usage: jaxlidar {command}") and usage.endswith("[flags]")
 
 
 def in_a_process(script, *words, **env):

@@ -82,3 +82,19 @@ def test_an_ouster_capture_needs_its_own_metadata(data, tmp_path):
         32,
         1024,
     )
+
+
+def test_register_urban_takes_each_scan_of_a_capture(cli, data, rng):
+    jaxlidar.write("field.las", rng.uniform(0, (60, 60, 0.1), (20_000, 3)) + 1e5)
+    assert (
+        cli(
+            "register-urban",
+            data / "sensors/vlp16/capture.pcap",
+            "--to",
+            "field.las",
+            "--out",
+            "out",
+        )[0]
+        == 3
+    )
+    assert len(np.loadtxt("out/poses_kitti.txt")) == 4
