@@ -132,7 +132,7 @@ class Report:
 
     def figure(self, name: str, figure: Any) -> None:
         """Saves a Matplotlib figure."""
-        figure.savefig(self.folder / f"{name}.png", dpi=110)
+        figure.savefig(self.folder / f"{name}.png", dpi=110, bbox_inches="tight")
         print(f"wrote {self.folder / name}.png")
 
 

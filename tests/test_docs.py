@@ -21,5 +21,8 @@ def test_anchors_are_headings():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", page.read_text("utf-8")):
             text = (page.parent / target if target else page).read_text("utf-8")
-            headings = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in re.findall(r"(?m)^#+ (.*)", text)]
+            headings = [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-")
+                for h in re.findall(r"(?m)^#+ (.*)", text)
+            ]
             assert anchor in headings, f"{page.name} links to {target}#{anchor}"

@@ -14,7 +14,7 @@ class Picture(Figure):
 
     def _repr_png_(self) -> bytes:
         file = io.BytesIO()
-        self.savefig(file, format="png", dpi=100, metadata={"Software": None})
+        self.savefig(file, format="png", dpi=100, bbox_inches="tight", metadata={"Software": None})
         return file.getvalue()
 
 

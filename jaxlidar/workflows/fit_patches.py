@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlidar.depth import curvature, evidence, optimize, patch_set
 from jaxlidar.depth.evidence import Candidate
-from jaxlidar.depth.models import MODELS, Model, both_polynomials, polynomial, scaled_polynomial
+from jaxlidar.depth.models import Model, both_polynomials, polynomial, scaled_polynomial
 from jaxlidar.depth.patch_set import PatchSet
 from jaxlidar.depth.patches import scan_entries, steadied
 from jaxlidar.workflows import views as v
@@ -138,7 +138,11 @@ def fit_patches(
     if model is None:
         solver = Solver(views, mode, both_polynomials, np.zeros(4, np.float32), size)
         options = dict(
-            zip((polynomial, scaled_polynomial), np.repeat(np.eye(2, dtype=bool), 2, axis=1), strict=True)
+            zip(
+                (polynomial, scaled_polynomial),
+                np.repeat(np.eye(2, dtype=bool), 2, axis=1),
+                strict=True,
+            )
         )
     else:
         solver = Solver(views, mode, model, params, size)
