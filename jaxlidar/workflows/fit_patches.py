@@ -135,6 +135,7 @@ def fit_patches(
 
     `params` must be those that correct nothing: they are the zero model.
     """
+    options: dict[Model, np.ndarray]
     if model is None:
         solver = Solver(views, mode, both_polynomials, np.zeros(4, np.float32), size)
         options = dict(
