@@ -25,7 +25,7 @@ DEV = [
     "nbclient",
     "pypcd4",
     "pytest",
-    "pytest-xdist",
+    "pytest-xdist>=3.8",
     "ruff",
     "scikit-image",
     "selenium",

@@ -30,6 +30,24 @@ def pytest_configure(config):
         jax.config.update("jax_compilation_cache_dir", folder)
 
 
+def pytest_collection_modifyitems(items):
+    """Slow files first, so that both workers end together; the two at the start share no kernel."""
+    slow = [
+        "calibration",
+        "mapping",
+        "urban",
+        "rosette",
+        "commands",
+        "cluster",
+        "experiments",
+        "colabs",
+        "slam",
+        "docs",
+    ]
+    order = {f"test_{name}.py": rank for rank, name in enumerate(slow)}
+    items.sort(key=lambda item: order.get(item.path.name, len(slow)))
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real recordings."""

@@ -15,7 +15,7 @@ from jaxlidar.depth.models import Model, both_polynomials, polynomial, scaled_po
 from jaxlidar.depth.patch_set import PatchSet
 from jaxlidar.depth.patches import scan_entries, steadied
 from jaxlidar.workflows import views as v
-from jaxlidar.workflows.patch_shards import Whitened, sharded, whitened_loss
+from jaxlidar.workflows.patch_shards import Whitened, on_devices, whitened_loss
 from jaxlidar.workflows.runtime import in_parallel, kernel, single
 from jaxlidar.workflows.sharding import WHOLE, each_scan, on_mesh, spread
 
@@ -52,7 +52,7 @@ class Solver:
         )
         self._groups = optimize.pose_groups(views.sequences, mode)
         self._group_count = max(int(self._groups.max()) + 1, 1)
-        self._capacity, self._room = 2048, 1 << 14
+        self._capacity, self._room = 2048, 1 << 15
 
     def patches(self, size: float) -> PatchSet:
         """The patches of the map as it now is."""
@@ -91,14 +91,17 @@ class Solver:
         self, found: PatchSet, whole: curvature.Quadratic, candidate: Candidate
     ) -> Whitened:
         """The optimiser's data, on the devices, padded to a size that rarely changes."""
-        mesh = self._views.team.mesh
-        patches, self._room = sharded(found.patches, mesh, self._room)
-        return Whitened(patches, *on_mesh(evidence.whitening(whole, candidate), mesh, WHOLE))
+        start, basis = evidence.whitening(whole, candidate)
+        data, self._room = on_devices(
+            found.patches, start, basis, self._views.team.mesh, self._room
+        )
+        return data
 
     def descend(self, found: PatchSet, whole: curvature.Quadratic, candidate: Candidate) -> float:
         """Runs L-BFGS and keeps its best; returns how far that moved the patches, as an RMS."""
         data = self.whitened(found, whole, candidate)
         mesh, (start, basis) = self._views.team.mesh, jax.device_get(data[1:])
+        start, basis = start[: len(whole.gradient)], basis[: len(whole.gradient)]
         newton = -basis.T @ np.float32(whole.gradient + whole.hessian @ start)
         state = on_mesh(jax.device_get(_init(jax.device_put(newton), LBFGS)), mesh, WHOLE)
         best, least = state.params, np.inf

@@ -123,7 +123,10 @@ def on_grid(
     cell swapped in, until no more than the share `leftover` of the points is left with zeros.
     """
     (height, width), first = grid.shape, grid.index()
-    margin, shape = 0, grid.shape
+    margin, shape = (
+        0,
+        (max(height, len(grid.cells) // width), width),
+    )  # with the beams that saw nothing
     if grid.source != "organized":  # its size varies from scan to scan: share compilations
         margin = min(MARGIN, width) * grid.wraps
         shape = round_up(height, 8), round_up(width + 2 * margin + 1, 256)

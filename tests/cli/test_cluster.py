@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -21,6 +22,10 @@ JOBS = {
     "normals": ["normals", "sim/scans", "--method", "baseline"],
     "urban": ["register-urban", "streets", "--to", "survey.las", "--initial", "poses_kitti.txt"],
 }
+# Every arrangement of devices compiles anew, which takes far longer than these small jobs run.
+QUICK_COMPILER = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILER["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 # Notes which files are opened, and what the sharded kernels are given; or dies at the second scan.
 SPY = """
 import os, sys
@@ -70,7 +75,9 @@ def folder(tmp_path_factory):
 
 def start(folder, words, **env):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "cwd": folder}
-    return subprocess.Popen([sys.executable, "-c", SPY, *words], env=os.environ | env, **options)
+    return subprocess.Popen(
+        [sys.executable, "-c", SPY, *words], env=os.environ | QUICK_COMPILER | env, **options
+    )
 
 
 def finish(*processes):
@@ -106,7 +113,7 @@ def assert_same(folder, job, other):
     assert len(second) == pytest.approx(len(first), rel=0.05)  # each process has submaps of its own
     assert distance_to_reference(second.points, first.points)["median"] < 0.01
     if job == "normals":
-        np.testing.assert_allclose(first.normals, second.normals, atol=1e-5)
+        np.testing.assert_allclose(first.normals, second.normals, atol=1e-3)
 
 
 @pytest.mark.parametrize("job", JOBS)

@@ -97,7 +97,8 @@ def test_gradients_are_finite_on_perfect_planes_and_padding():
 
 def test_the_quadratic_predicts_the_loss(rng):
     found = room(0.005)[2]
-    whole, x = evidence.total(curvature.quadratics(found, 2, 2), 2), rng.normal(0, 0.001, 14)
+    folds = (curvature.quadratic(found, 2, 2, fold) for fold in range(patch_set.FOLDS))
+    whole, x = evidence.total(folds, 2), rng.normal(0, 0.001, 14)
     (before, slope), (after, _) = jax.device_get(
         [value_and_gradient(depth.patch_loss, at, found.patches) for at in (0 * x, x)]
     )

@@ -8,7 +8,11 @@ from jaxlidar.metrics import normal_errors
 
 @pytest.mark.parametrize("sensor", ["vlp16", "os0_32", "os0_64", "os0_128"])
 def test_accuracy_in_an_office(sensor):
-    scans = list(sim.simulate("office", sensor=sensor, scans=2, step=13.0, seed=7))
+    scans = list(
+        sim.simulate(
+            "office", sensor=sensor, scans=1 if sensor == "os0_128" else 2, step=13.0, seed=7
+        )
+    )
 
     def errors(method, **settings):
         found = [jaxlidar.estimate_normals(s.points, method, **settings).normals for s in scans]

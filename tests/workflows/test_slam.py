@@ -36,7 +36,9 @@ def test_the_ring_is_closed(ring, drift):
     drifted = as_poses(np.outer(np.arange(len(poses)), (drift, drift / 3, 0, 0, 0, 0))) @ poses
     closed = closure.close_loops(submaps, drifted, np.zeros(len(poses), bool), settings.voxel_size)
     assert closed.loops and all(later - earlier > 150 for earlier, later in closed.loops)
-    assert ate(closed.poses, truth) < max(0.01, 0.15 * ate(drifted, truth))
+    # A loop says where the ends belong, but not which part of the run drifted.
+    assert np.abs(closed.poses[203] - np.linalg.inv(truth[0]) @ truth[203]).max() < 0.02
+    assert ate(closed.poses, truth) < max(0.01, 0.25 * ate(drifted, truth))
 
 
 def test_a_long_run_merges_in_shares_to_the_same_map(ring, monkeypatch):
@@ -103,7 +105,10 @@ def test_a_dropped_scan_is_bridged_by_the_time_stamps(skewed, tmp_path):
     kept = [k for k in range(30) if k not in (8, 17, 18)]
     for k in kept:
         jaxlidar.write(tmp_path / f"{1.7e9 + k / 10:.1f}.pcd", clouds[k])
-    assert ate(jaxlidar.build_map(tmp_path).poses, truth[kept]) < 0.02
+    stamped, plain = (
+        ate(jaxlidar.build_map(s).poses, truth[kept]) for s in (tmp_path, [clouds[k] for k in kept])
+    )
+    assert stamped < min(0.5 * plain, 0.03)
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ function start(element) {
   const cloud = { points: unpacked(data.points, Int16Array), colours: unpacked(data.colours, Uint8Array), spacing: data.spacing };
   const path = unpacked(data.path, Int16Array);
   const [canvas, backs] = [element.querySelector("canvas"), element.querySelector("input")];
-  const context = canvas.getContext("2d");
+  const context = canvas.getContext("2d", { willReadFrequently: true }); // keeps its pixels off the GPU
   const pointers = new Map();
   let [camera, frame, rest] = [home(), 0, 0];
 
