@@ -17,6 +17,7 @@ import common
 import jaxlidar
 from jaxlidar import sim
 from jaxlidar.io import read_poses
+from jaxlidar.workflows.runtime import keep_freed_memory
 from jaxlidar.workflows.simulation import as_clouds
 
 REPEATS = flags.DEFINE_integer("repeats", 5, "Timed passes; the median counts.", lower_bound=1)
@@ -48,6 +49,7 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
 def main(_: list[str]) -> None:
     if unknown := set(PARTS.value or ()) - set(TABLES):
         raise app.UsageError(f"--parts has {sorted(unknown)}; choose from {list(TABLES)}")
+    keep_freed_memory()  # as every workflow does; the peers gain from it too
     report, data, quick = common.Report("benchmark"), common.real_data(), common.QUICK.value
     with tempfile.TemporaryDirectory() as scratch:
         if data is None:

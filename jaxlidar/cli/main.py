@@ -1,6 +1,7 @@
 """Parses the command line, runs one command, and turns errors into exit codes."""
 
 import argparse
+import gc
 import importlib
 import os
 import re
@@ -60,7 +61,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs `jaxlidar` and returns its exit code."""
     try:
         args = make_parser().parse_args(argv)
-        _keep_compilations()
+        if (
+            "jax" not in sys.modules
+        ):  # or else this is a program of the user's, with settings of its own
+            _keep_compilations()
+            _trace_quickly()
         return int(args.run(args))
     except JaxlidarError as error:
         say(f"error: {error}")
@@ -85,9 +90,15 @@ def _without_optional_flags(usage: str) -> str:
     return re.sub(needed, "", usage) + "".join(re.findall(needed, usage)) + " [flags]"
 
 
+def _trace_quickly() -> None:
+    """Tracing is most of a cached start. It makes many small objects, and a traceback for each operation."""
+    gc.set_threshold(100_000)
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+
+
 def _keep_compilations() -> None:
     """Points JAX, which is not imported yet, at a cache on disk, unless the user has done so."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ or "jax" in sys.modules:
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxlidar")

@@ -83,8 +83,10 @@ def join(
     usual = (np.median(thickness) if kept.any() else 0) + _NOISE_FLOOR**2
     weights = 0.5 * (counts[kept] - 1) / usual / (1 + thickness / (4 * usual)) ** 2
     entries = np.repeat(kept, seen_by)
+    moments = moments[order[entries]]
+    moments *= scale[entries, None]
     patches = Patches(
-        moments[order[entries]] * scale[entries, None],
+        moments,  # type: ignore[arg-type]
         np.float32(levers[entries]),  # type: ignore[arg-type]
         np.int32(scans[entries]),  # type: ignore[arg-type]
         np.repeat(np.arange(kept.sum(), dtype=np.int32), seen_by[kept]),  # type: ignore[arg-type]

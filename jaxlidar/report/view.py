@@ -49,7 +49,7 @@ def cloud_view(
     total, rows = len(rows), rows[some_rows(len(rows), _MOST_POINTS)]
     path = np.zeros((0, 3)) if poses is None else poses[:: len(poses) // _MOST_POSES + 1, :3, 3]
     sample = cloud.points[rows[:20_000]] if total else np.zeros((1, 3))
-    low, high = np.percentile(sample, (1, 99), axis=0)
+    low, high = np.percentile(sample, (2, 98), axis=0)
     low, high = np.vstack([low, path]).min(axis=0), np.vstack([high, path]).max(axis=0)
     centre, radius = (low + high) / 2, max(float(np.linalg.norm(high - low)) / 2, 1e-3)
     # A far outlier would take up the range of the 16 bits, so it is left out.
@@ -81,11 +81,11 @@ def _packed(values: np.ndarray, dtype: str) -> str:
 
 
 def _spacing(points: np.ndarray) -> float:
-    """The usual distance to a neighbour, in steps; taken in a thinned cloud, as on a surface."""
+    """A distance that reaches most points' neighbours, in steps; scaled from a thinned cloud."""
     from scipy.spatial import KDTree
 
     if len(points) < 2:
         return 1.0
     some = points[:50_000]
     gaps = KDTree(some, balanced_tree=False).query(some[:1000], 2)[0][:, 1]
-    return float(_STEPS * np.median(gaps) * np.sqrt(len(some) / len(points)))
+    return float(_STEPS * np.percentile(gaps, 85) * np.sqrt(len(some) / len(points)))

@@ -52,7 +52,7 @@ class Solver:
         )
         self._groups = optimize.pose_groups(views.sequences, mode)
         self._group_count = max(int(self._groups.max()) + 1, 1)
-        self._capacity, self._room = 2048, 1 << 15
+        self._capacity, self._blocks = 2048, 4
 
     def patches(self, size: float) -> PatchSet:
         """The patches of the map as it now is."""
@@ -92,8 +92,8 @@ class Solver:
     ) -> Whitened:
         """The optimiser's data, on the devices, padded to a size that rarely changes."""
         start, basis = evidence.whitening(whole, candidate)
-        data, self._room = on_devices(
-            found.patches, start, basis, self._views.team.mesh, self._room
+        data, self._blocks = on_devices(
+            found.patches, start, basis, self._views.team.mesh, self._blocks
         )
         return data
 
@@ -173,6 +173,7 @@ def fit_patches(
                 return refuse(v.TOO_LITTLE_MOTION)
             moving = Candidate(everything if scale == 1 else nothing, np.zeros(count))
             moved = solver.descend(found, evidence.total(solver.folds(found), count), moving)
+            del found  # the next patches need its memory
             progress()
             if moved < 0.05 * scale * size:
                 break

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
@@ -16,6 +17,7 @@ from jaxlidar.workflows.normals import round_up
 from jaxlidar.workflows.sharding import SPLIT, WHOLE, on_mesh
 
 _SCANS_STEP = 32
+_ENTRIES, _PATCHES = 4096, 1024  # in a block
 _LAYOUT: Any = Patches._make([SPLIT] * 5 + [WHOLE] * 2)
 
 
@@ -28,53 +30,54 @@ class Whitened(NamedTuple):
 
 
 def on_devices(
-    patches: Patches, start: np.ndarray, basis: np.ndarray, mesh: Mesh, room: int
+    patches: Patches, start: np.ndarray, basis: np.ndarray, mesh: Mesh, blocks: int
 ) -> tuple[Whitened, int]:
-    """Padded to sizes that many recordings share; also the entries that each device has room for."""
+    """Padded to sizes that many recordings share; also how many blocks each device has."""
     scans, weights = round_up(len(patches.groups), _SCANS_STEP), _weight_count(patches)
     more, spare = scans - len(patches.groups), weights + 6 * scans - len(start)
     patches = patches._replace(
         rotations=np.pad(patches.rotations, ((0, more), (0, 0), (0, 0))),  # type: ignore[arg-type]
         groups=np.pad(patches.groups, (0, more), constant_values=-1),  # type: ignore[arg-type]
     )
-    patches, room = _sharded(patches, mesh, room)
+    patches, blocks = _sharded(patches, mesh, blocks)
     return Whitened(
         patches, *on_mesh((np.pad(start, (0, spare)), np.pad(basis, (0, spare))), mesh, WHOLE)
-    ), room
+    ), blocks
 
 
 def _weight_count(patches: Patches) -> int:
-    return (int(np.sqrt(2 * patches.moments.shape[1])) - 4) // 3
+    return (int(np.sqrt(2 * patches.moments.shape[-1])) - 4) // 3
 
 
-def _sharded(patches: Patches, mesh: Mesh, room: int) -> tuple[Patches, int]:
-    """Whole patches on each device, about equally many entries each, padded to `room` or more."""
+def _sharded(patches: Patches, mesh: Mesh, blocks: int) -> tuple[Patches, int]:
+    """Whole patches dealt into `blocks` or more blocks for each device, about equally full."""
     owners, count = np.asarray(patches.owners), len(patches.weights)
-    firsts = np.append(
-        np.append(owners, count)[len(owners) * np.arange(mesh.size) // mesh.size], count
-    )
-    starts = np.searchsorted(owners, firsts)
-    while room < max(np.diff(starts).max(), 2 * np.diff(firsts).max()):
-        room *= 2
+    while True:
+        total = blocks * mesh.size
+        firsts = np.append(np.append(owners, count)[len(owners) * np.arange(total) // total], count)
+        starts = np.searchsorted(owners, firsts)
+        if np.diff(starts).max() <= _ENTRIES and np.diff(firsts).max() <= _PATCHES:
+            break
+        blocks += max(blocks // 4, 2)
 
     def dealt(
         array: Array | np.ndarray, borders: np.ndarray, rows: int, value: int = 0
     ) -> np.ndarray:
-        result = np.full((mesh.size, rows, *array.shape[1:]), value, array.dtype)
-        for shard, part in zip(result, np.split(np.asarray(array), borders[1:-1]), strict=True):
-            shard[: len(part)] = part
-        return result.reshape(-1, *array.shape[1:])
+        result = np.full((total, rows, *array.shape[1:]), value, array.dtype)
+        for block, part in zip(result, np.split(np.asarray(array), borders[1:-1]), strict=True):
+            block[: len(part)] = part
+        return result
 
     own = owners - np.repeat(firsts[:-1], np.diff(starts)).astype(owners.dtype)
     arrays = [
-        *(dealt(array, starts, room) for array in patches[:3]),
-        dealt(own, starts, room, room),
-        dealt(patches.weights, firsts, room // 2),
+        *(dealt(array, starts, _ENTRIES) for array in patches[:3]),
+        dealt(own, starts, _ENTRIES, _PATCHES),
+        dealt(patches.weights, firsts, _PATCHES),
         *patches[5:],
     ]
     return Patches(
         *(on_mesh(array, mesh, spec) for array, spec in zip(arrays, _LAYOUT, strict=True))
-    ), room
+    ), blocks
 
 
 @functools.cache
@@ -82,10 +85,24 @@ def whitened_loss(mesh: Mesh) -> Callable[[Array, Whitened], tuple[Array, None]]
     """`patch_loss` in the optimiser's variables. Only it and its gradient pass between devices."""
 
     def own(x: Array, patches: Patches) -> Array:
-        weights = _weight_count(patches)
-        return patch_loss(Params(x[:weights], x[weights:].reshape(-1, 6)), patches)[None]
+        def of_block(x: Array, block: tuple[Array, ...]) -> Array:
+            weights, some = _weight_count(patches), Patches._make((*block, *patches[5:]))
+            return patch_loss(Params(x[:weights], x[weights:].reshape(-1, 6)), some)
 
-    losses = jax.shard_map(
+        # A block's gradient is taken while it is in the cache, so nothing is kept for a backward pass.
+        losses, slopes = jax.lax.map(
+            lambda block: jax.value_and_grad(of_block)(x, block), tuple(patches[:5])
+        )
+        return jnp.append(slopes.sum(axis=0), losses.sum())[None]
+
+    shares = jax.shard_map(
         own, mesh=mesh, in_specs=(WHOLE, _LAYOUT), out_specs=SPLIT, check_vma=False
     )
-    return lambda y, data: (losses(data.start + matmul(data.basis, y), data.patches).sum(), None)
+
+    def loss(y: Array, data: Whitened) -> tuple[Array, None]:
+        x = data.start + matmul(data.basis, y)
+        here = jax.lax.stop_gradient(x)
+        total = shares(here, data.patches).sum(axis=0)
+        return total[-1] + jnp.sum(total[:-1] * (x - here)), None
+
+    return loss

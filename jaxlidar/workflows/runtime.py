@@ -37,7 +37,7 @@ def host(array: Any) -> np.ndarray:
 
 def prefetched(items: Iterable[T], ahead: int = 3) -> Iterator[T]:
     """The items, produced in a second thread; an error is raised where its item would come."""
-    _keep_freed_memory()
+    keep_freed_memory()
     source, end = iter(items), object()
     pool = concurrent.futures.ThreadPoolExecutor(1, "jaxlidar-prefetch")
     try:
@@ -51,7 +51,7 @@ def prefetched(items: Iterable[T], ahead: int = 3) -> Iterator[T]:
 
 def in_parallel(work: Callable[[Any], T], items: Iterable[Any], workers: int = 2) -> Iterator[T]:
     """`map(work, items)` on a few threads, in order, and never far ahead of the consumer."""
-    _keep_freed_memory()
+    keep_freed_memory()
     with concurrent.futures.ThreadPoolExecutor(workers, "jaxlidar-worker") as pool:
         queue: deque[concurrent.futures.Future[T]] = deque()
         for item in items:
@@ -61,6 +61,6 @@ def in_parallel(work: Callable[[Any], T], items: Iterable[Any], workers: int = 2
         yield from (pending.result() for pending in queue)
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Freeing one large block makes glibc keep smaller ones, and not fault in new pages each scan."""
     np.empty(31 << 20, np.uint8)

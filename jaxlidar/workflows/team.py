@@ -55,7 +55,8 @@ class Team:
     def joined(self, work: Callable[[], Sequence[Any]]) -> list[np.ndarray]:
         """`gather`, with each array's parts end to end; a process with nothing may give no arrays."""
         return [
-            np.concatenate(parts) for parts in zip(*filter(None, self.gather(work)), strict=True)
+            parts[0] if len(parts) == 1 else np.concatenate(parts)
+            for parts in zip(*filter(None, self.gather(work)), strict=True)
         ]
 
     def from_one(self, rank: int, work: Callable[[], Sequence[Any]]) -> list[np.ndarray]:

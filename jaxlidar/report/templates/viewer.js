@@ -28,7 +28,7 @@ function drawPoints(image, cloud, axes, count, hideBacks) {
   const { points, colours } = cloud;
   const [[rx, ry], [ux, uy, uz], [bx, by, bz], [ex, ey, ez]] = [axes.right, axes.up, axes.back, axes.eye];
   const focal = 1.4 * height;
-  const spread = 2.2 * cloud.spacing * focal * Math.sqrt(points.length / 3 / count);
+  const spread = 1.8 * cloud.spacing * focal * Math.sqrt(points.length / 3 / count);
   const depths = new Float32Array(width * height).fill(Infinity);
   const owners = new Int32Array(width * height);
   for (let i = 0; i < 3 * count; i += 3) {
