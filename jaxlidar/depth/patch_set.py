@@ -86,7 +86,7 @@ def join(
     moments = moments[order[entries]]
     moments *= scale[entries, None]
     patches = Patches(
-        moments,  # type: ignore[arg-type]
+        moments,
         np.float32(levers[entries]),  # type: ignore[arg-type]
         np.int32(scans[entries]),  # type: ignore[arg-type]
         np.repeat(np.arange(kept.sum(), dtype=np.int32), seen_by[kept]),  # type: ignore[arg-type]

@@ -71,13 +71,26 @@ class Solver:
             keys = found.keys[: found.needed] + np.append(
                 cells[scan], 8 * self._views.sequences[scan]
             )
-            return keys, found.moments[: found.needed].copy(), np.full(len(keys), scan)
+            return keys, found.moments[: found.needed]
 
-        keys, moments, scans = self._views.team.joined(
-            lambda: list(
-                map(np.concatenate, zip(*each_scan(entries, self._views.own), strict=True))
-            )
-        )
+        def of_own_scans() -> list[np.ndarray]:
+            keys, moments = (
+                [],
+                bytearray(),
+            )  # which grows in place: the moments are most of the memory
+            for own_keys, own_moments in each_scan(entries, self._views.own):
+                keys.append(own_keys)
+                moments += own_moments.tobytes()
+            if not keys:
+                return []
+            scans = np.repeat(self._views.own, list(map(len, keys)))
+            return [
+                np.vstack(keys),
+                np.frombuffer(moments, own_moments.dtype).reshape(-1, own_moments.shape[1]),
+                scans,
+            ]
+
+        keys, moments, scans = self._views.team.joined(of_own_scans)
         return patch_set.join(keys, moments, scans, self.poses, self._groups, size)
 
     def folds(self, found: PatchSet) -> Any:

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 
 def levelling(gravity: np.ndarray) -> np.ndarray:
     """The pose of the least turn that makes `gravity` point down."""
+    from scipy.spatial.transform import Rotation  # slow to import, and mapping does not need it
+
     pose = np.eye(4)
     pose[:3, :3] = Rotation.align_vectors([0, 0, -1], gravity)[0].as_matrix()
     return pose

@@ -9,7 +9,6 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.closure import Closed, close_loops
 from jaxlidar.workflows.depth_model import DepthModel
 from jaxlidar.workflows.fusion import merge
 from jaxlidar.workflows.inputs import Clouds
@@ -48,6 +47,8 @@ def track_and_fuse(
         tell()
     if not odometer.poses:
         raise InputError(clouds.name, "there are none")
+    from jaxlidar.workflows.closure import Closed, close_loops  # SciPy would delay the first scan
+
     settings, submaps, closed = (
         prepare.settings,
         odometer.submaps(),

@@ -1,9 +1,7 @@
 """When each point was measured, in units of the time from one scan to the next."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.rays import TURN, wrapped
 from jaxlidar.io.times import point_times
@@ -48,6 +46,10 @@ def intervals(stamps: np.ndarray | None, index: int) -> float:
 
 def velocities(poses: np.ndarray, stamps: np.ndarray | None) -> np.ndarray:
     """Each scan's motion over one usual interval, from the poses on both sides of it."""
+    from scipy.spatial.transform import Rotation  # slow to import, and mapping does not need it
+
+    from jaxlidar.geometry.pose_graph import as_poses
+
     gaps = np.cumsum([intervals(stamps, index) for index in range(len(poses))])
     before, after = ((np.arange(len(poses)) + k).clip(0, len(poses) - 1) for k in (-1, 1))
     motions = np.linalg.inv(poses[before]) @ poses[after]
