@@ -30,10 +30,10 @@ def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Pa
     A folder that cannot be written, or that holds a result, a report or one of `names` without
     `--overwrite`, is refused here, before the work begins.
     """
-    from jaxlidar.io.atomic import refuse_to_replace, staged
+    from jaxlidar.io.atomic import staged
 
     folder = Path(args.out) if args.out else _new_run(args.command)
-    refuse_to_replace((folder / name for name in (*_ALWAYS, *names)), args.overwrite)
+    _refuse_earlier_results(args, names)
     try:
         with staged(folder, args.overwrite) as scratch:
             yield scratch
@@ -67,12 +67,18 @@ def save_result(
 
 def check_output(args: argparse.Namespace, names: Iterable[str]) -> None:
     """Refuses now what `output_folder` would refuse later; it leaves nothing behind."""
-    from jaxlidar.io.atomic import refuse_to_replace, staged
+    from jaxlidar.io.atomic import staged
 
-    if args.out:
-        refuse_to_replace((Path(args.out, name) for name in (*_ALWAYS, *names)), args.overwrite)
+    _refuse_earlier_results(args, names)
     with staged(Path(args.out or "runs"), overwrite=False):
         pass
+
+
+def _refuse_earlier_results(args: argparse.Namespace, names: Iterable[str]) -> None:
+    from jaxlidar.io.atomic import refuse_to_replace
+
+    if args.out:  # a folder of our own choosing is new
+        refuse_to_replace((Path(args.out, name) for name in (*_ALWAYS, *names)), args.overwrite)
 
 
 def _new_run(command: str) -> Path:

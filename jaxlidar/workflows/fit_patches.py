@@ -74,10 +74,8 @@ class Solver:
             return keys, found.moments[: found.needed]
 
         def of_own_scans() -> list[np.ndarray]:
-            keys, moments = (
-                [],
-                bytearray(),
-            )  # which grows in place: the moments are most of the memory
+            keys = []
+            moments = bytearray()  # grows in place: the moments are most of the memory
             for own_keys, own_moments in each_scan(entries, self._views.own):
                 keys.append(own_keys)
                 moments += own_moments.tobytes()

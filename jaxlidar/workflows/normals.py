@@ -123,11 +123,9 @@ def on_grid(
     cell swapped in, until no more than the share `leftover` of the points is left with zeros.
     """
     (height, width), first = grid.shape, grid.index()
-    margin, shape = (
-        0,
-        (max(height, len(grid.cells) // width), width),
-    )  # with the beams that saw nothing
-    if grid.source != "organized":  # its size varies from scan to scan: share compilations
+    if grid.source == "organized":  # with the beams that saw nothing
+        margin, shape = 0, (max(height, len(grid.cells) // width), width)
+    else:  # its size varies from scan to scan: share compilations
         margin = min(MARGIN, width) * grid.wraps
         shape = round_up(height, 8), round_up(width + 2 * margin + 1, 256)
     # Each point's place in the kernel's results; a miss has the cell -1, which stays negative.

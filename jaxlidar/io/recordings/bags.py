@@ -84,14 +84,12 @@ def _database(path: Path, stack: contextlib.ExitStack) -> Storage:
 
 
 def _old_mcap(file: Any, stack: contextlib.ExitStack) -> Storage:
-    """That rosbags opens a lone file only below its `Reader`."""
+    """For the rosbags that ouster-sdk pins, whose `Reader` takes no lone file."""
     stack.callback(lambda: file.bio and file.close())
     file.open()
     file.get_schema_definitions()  # finds the channels of a file that has no summary
-    counted = [key for chunk in file.chunks for key, count in chunk.channel_count.items() if count]
-    kinds = {
-        c.topic: c.schema for key, c in file.channels.items() if key in set(counted) or not counted
-    }
+    counted = {key for chunk in file.chunks for key, count in chunk.channel_count.items() if count}
+    kinds = {c.topic: c.schema for key, c in file.channels.items() if key in counted or not counted}
 
     def read(topic: str) -> Iterator[tuple[int, bytes]]:
         chosen = [types.SimpleNamespace(topic=topic, msgtype=kinds[topic])]

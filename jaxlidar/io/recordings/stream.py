@@ -42,13 +42,11 @@ class Stream:
         if not found:
             raise InputError(paths[0], "holds no scans")
         stamps, logged = np.array(found).T
+        is_bag = np.isfinite(logged).all()
         # A driver that stamps nothing leaves zeros, or one time throughout.
-        if np.isfinite(logged).all() and (
-            2 * len(np.unique(stamps)) <= len(stamps) or np.sum(stamps == 0) > 1
-        ):
+        if is_bag and (2 * len(np.unique(stamps)) <= len(stamps) or np.sum(stamps == 0) > 1):
             stamps = logged
         # Only a bag can hold scans out of order; elsewhere a step back is a clock that was set.
-        is_bag = np.isfinite(logged).all()
         self._places = np.argsort(stamps, kind="stable") if is_bag else np.arange(len(stamps))
         self.times = stamps[self._places] if np.isfinite(stamps).all() else None
         self.names = [f"{paths[0]}, scan {index}" for index in range(len(stamps))]
