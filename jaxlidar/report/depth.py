@@ -51,6 +51,8 @@ def bias_figure(
             title=f"at a depth of {depth[0]:.1f} m", xlabel="incidence angle (deg)", xlim=(0, 90)
         )
     both[0].set_ylabel("measured - true depth (mm)")
+    low, high = both[0].get_ylim()
+    both[0].set_ylim(min(low, -1), max(high, 1))  # or the zero model's axis would show rounding
     both[0].legend()
     return figure
 

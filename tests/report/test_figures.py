@@ -21,3 +21,10 @@ def test_the_bias_figure_is_in_millimetres_and_degrees():
     degrees, millimetres = figure.axes[0].lines[1].get_data()
     np.testing.assert_allclose(millimetres, 10 * np.radians(degrees) ** 2, rtol=1e-5)
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_the_zero_model_gets_an_axis_of_millimetres():
+    assert report.bias_figure(DepthModel(depth.polynomial, np.zeros(2))).axes[1].get_ylim() == (
+        -1,
+        1,
+    )
