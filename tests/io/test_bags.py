@@ -149,15 +149,18 @@ def test_the_parts_of_a_split_recording_are_one_and_memory_does_not_grow(tmp_pat
         for index in range(count):
             bag.add_cloud("/points", 1 + 5 * part + index, rng.normal(size=(20_000, 3)))
         bag.write(tmp_path / f"run_{part}")
-    peaks = []
-    for name, count in (("run_0.bag", 5), ("run_0.bag", 5), ("", 55)):
+
+    def peak(name, count, hold=iter):
         tracemalloc.start()
-        assert (
-            sum(len(cloud) for cloud in jaxlidar.read_sequence(tmp_path / name)) == count * 20_000
-        )
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 2 * peaks[1]
+        try:
+            assert sum(map(len, hold(jaxlidar.read_sequence(tmp_path / name)))) == count * 20_000
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    # The least of three, since imports and the interpreter's own tables take megabytes now and then.
+    short, long = (min(peak(*run) for _ in range(3)) for run in (("run_0.bag", 5), ("", 55)))
+    assert long < 2 * short < peak("", 55, hold=list)
 
 
 def test_a_real_message_equals_the_librarys_reading(data):
