@@ -5,6 +5,9 @@ BIN := $(VENV)/bin
 # uv installs several times faster than pip, but does not read pip's settings; pip is the fallback.
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/pip install --quiet $(1)
 
+# Nor does uv compile bytecode. If Python may not keep its own, each start takes seconds longer.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
