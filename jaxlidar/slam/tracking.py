@@ -18,7 +18,7 @@ FINE_POINTS = 2048
 
 _COARSE_POINTS = 512
 _COARSE = IcpSettings(max_iterations=4, tolerance=0.05)
-_FINE = IcpSettings(max_iterations=8, tolerance=0.005)
+_FINE = IcpSettings(max_iterations=8, tolerance=0.02)
 _WEAK = 0.005  # share of the points
 # In log determinant, by how much another guess must beat the prediction after the coarse levels, and
 # the prediction as it stands.
@@ -34,6 +34,10 @@ _SHIFTS = [
     for reach, ways in ((0.6, 8), (1.3, 8))
     for angle in np.arange(ways) * 2 * np.pi / ways
 ]
+# The first three are the prediction, twice, and the last pose.
+_GUESSES = np.array([*np.zeros((3, 6)), *_TURNS, *_TILTS, *_SHIFTS], np.float32)
+_SAME_POSE = 0.1  # of a level's voxel, at the sensor and `_ARM` finest voxels from it
+_ARM = 15
 
 
 class Track(NamedTuple):
@@ -56,18 +60,13 @@ def track(
     It is suspect if it overlaps the map much less than usual, or is far from the prediction.
     """
     coarse, fine = thinned(scan, _COARSE_POINTS), thinned(scan, FINE_POINTS)
-    offsets = jnp.array([*_TURNS, *_TILTS, *_SHIFTS], jnp.float32)
-    offsets = offsets.at[:, :3].multiply(voxel_map.level_size(voxels, LEVELS - 1))
-    guesses = jnp.concatenate(
-        [predicted[None], predicted[None], last[None], poses.compose(predicted, poses.exp(offsets))]
-    )
-
     knows_velocity = usual_overlap <= 1
     trust = jnp.where(knows_velocity, _PREDICTION_MARGIN, _RIVAL_MARGIN)
 
     def attempt(carry: tuple[Track, Array, Array]) -> tuple[Track, Array, Array]:
         _, searching, _ = carry
-        start = _best_start(voxels, coarse, guesses, jnp.where(searching, len(guesses), 1), trust)
+        count = jnp.where(searching, len(_GUESSES), 1)
+        start = _best_start(voxels, coarse, predicted, last, count, trust)
         result = icp(fine.points, fine.valid, voxels, start, normals=fine.normals, settings=_FINE)
         result = _held_to(
             predicted, result, jnp.where(knows_velocity, voxels.voxel_size / 2, jnp.inf)
@@ -98,33 +97,49 @@ def _held_to(predicted: Array, result: IcpResult, most: Array) -> IcpResult:
 
 
 def _best_start(
-    voxels: VoxelMap, scan: Surfels, guesses: Array, count: Array, trust: Array
+    voxels: VoxelMap, scan: Surfels, predicted: Array, last: Array, count: Array, trust: Array
 ) -> Array:
     """Of the first `count` guesses, the one that the coarse levels bring to the best fit.
 
     A fit is judged by how well it pins down all three axes. A count of inliers would be won by the
     ground, which fits anywhere and best where the sensor stood before. The second guess skips the
-    coarse levels, which can merge parallel surfaces and so lead a good prediction astray.
+    coarse levels, which can merge parallel surfaces and so lead a good prediction astray. A guess
+    is given up as soon as it ends a level where an earlier one did.
     """
+    lowest = jnp.where(count > 1, 0, 1)
+    metres = jnp.append(jnp.full(3, _ARM * voxels.voxel_size), 1.0)
 
-    def descend(level: Array, result: IcpResult) -> IcpResult:
-        return icp(
-            scan.points,
-            scan.valid,
-            voxels,
-            result.pose,
-            normals=scan.normals,
-            level=LEVELS - 1 - level,
-            settings=_COARSE,
-        )
+    def consider(index: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def descend(carry: tuple[Array, IcpResult, Array, Array]) -> tuple:
+            level, result, ends, _ = carry
+            result = icp(
+                scan.points,
+                scan.valid,
+                voxels,
+                result.pose,
+                normals=scan.normals,
+                level=level,
+                settings=_COARSE,
+            )
+            apart = jnp.max(jnp.abs(ends[level] - result.pose[:3] * metres), axis=(1, 2))
+            repeated = (level > 0) & (
+                apart.min() < _SAME_POSE * voxel_map.level_size(voxels, level)
+            )
+            return level - 1, result, ends.at[level, index].set(result.pose[:3] * metres), repeated
 
-    def consider(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        levels = jnp.where(count > 1, LEVELS, LEVELS - 1)
-        result = jax.lax.fori_loop(
-            (index == 1) * (LEVELS - 1), levels, descend, no_result(guesses[index])
+        twist = (
+            jnp.asarray(_GUESSES)[index].at[:3].multiply(voxel_map.level_size(voxels, LEVELS - 1))
         )
-        _, score = jnp.linalg.slogdet(result.constraints[:3, :3] + 0.01 * jnp.eye(3))
+        guess = jnp.where(index == 2, last, poses.compose(predicted, poses.exp(twist)))
+        start = jnp.where(index == 1, 0, LEVELS - 1), no_result(guess), best[2], jnp.array(False)
+        _, result, ends, repeated = jax.lax.while_loop(
+            lambda carry: (carry[0] >= lowest) & ~carry[3], descend, start
+        )
+        pins = result.constraints[:3, :3] + 0.01 * jnp.eye(3)
+        score = jnp.log(jnp.abs(dot(pins[0], jnp.cross(pins[1], pins[2]))))
         score += jnp.where(index == 1, trust, _RIVAL_MARGIN * (index == 0))
-        return jnp.where(score > best[1], result.pose, best[0]), jnp.maximum(score, best[1])
+        score = jnp.where(repeated, -jnp.inf, score)
+        return jnp.where(score > best[1], result.pose, best[0]), jnp.maximum(score, best[1]), ends
 
-    return jax.lax.fori_loop(0, count, consider, (guesses[0], -jnp.inf))[0]
+    nowhere = jnp.full((LEVELS, len(_GUESSES), 3, 4), jnp.inf)
+    return jax.lax.fori_loop(0, count, consider, (predicted, -jnp.inf, nowhere))[0]
