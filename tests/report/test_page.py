@@ -61,9 +61,19 @@ def visit(browser, path):
     return browser.execute_script("return document.body.querySelector('main, .view').textContent")
 
 
+def drawn(browser, colours, other_than=None):
+    """Waits for a 3D view of more than so many colours; returns its checksum."""
+    from selenium.webdriver.support.wait import WebDriverWait
+
+    def view(_):
+        found = browser.find_elements("tag name", "canvas") and browser.execute_script(DRAWN)
+        return found and found[0] > colours and found[1] != other_than and found
+
+    return WebDriverWait(browser, 60, 0.1).until(view)[1]
+
+
 def test_a_maps_report_is_drawn_and_turns_and_names_stay_text(cli, browser):
     from selenium.webdriver import ActionChains
-    from selenium.webdriver.support.wait import WebDriverWait
 
     cli("simulate", "room", "--scans", 6, "--out", "sim")
     assert "simulated" in visit(browser, "sim/report.html")
@@ -73,18 +83,14 @@ def test_a_maps_report_is_drawn_and_turns_and_names_stay_text(cli, browser):
     text = visit(browser, "out/report.html")
     assert text.split()[2:5] == ["Check", "this", "map:"] and f"{MARKUP}/000003.pcd" in text
 
-    colours, before = browser.execute_script(DRAWN)
-    assert colours > 500
+    before = drawn(browser, 500)
     canvas = browser.find_element("tag name", "canvas")
     for act in (
         lambda a: a.drag_and_drop_by_offset(canvas, 90, 20),
         lambda a: a.send_keys_to_element(canvas, "+"),
     ):
         act(ActionChains(browser)).perform()
-        WebDriverWait(browser, 20, 0.1).until(
-            lambda b, before=before: b.execute_script(DRAWN)[1] != before
-        )
-        before = browser.execute_script(DRAWN)[1]
+        before = drawn(browser, 100, other_than=before)
     assert browser.get_log("browser") == []
 
 
@@ -109,16 +115,15 @@ def test_a_huge_result_stays_under_15_mb(tmp_path, browser, rng):
         tmp_path, "map", Verdict(False, "C", [long], [long] * 100_000), sections, {"D": rows}
     )
     assert (tmp_path / "report.html").stat().st_size < 15e6
-    assert (
-        f"{MARKUP}2" in visit(browser, tmp_path / "report.html")
-        and browser.execute_script(DRAWN)[0] > 20
-    )
+    assert f"{MARKUP}2" in visit(browser, tmp_path / "report.html")
+    drawn(browser, 20)
 
 
 def test_the_notebook_view_is_drawn_in_its_frame(tmp_path, browser, rng):
-    (tmp_path / "a.html").write_text(
-        report.cloud_view(rng.normal(size=(5000, 3)))._repr_html_(), "utf-8"
-    )
+    view = report.cloud_view(rng.normal(size=(5000, 3)))._repr_html_()
+    (tmp_path / "a.html").write_text(f"<div hidden>{view}</div>", "utf-8")
     browser.get((tmp_path / "a.html").as_uri())
+    browser.execute_script("document.querySelector('div').hidden = false")
     browser.switch_to.frame(0)
-    assert browser.execute_script(DRAWN)[0] > 100 and browser.get_log("browser") == []
+    drawn(browser, 100)
+    assert browser.get_log("browser") == []

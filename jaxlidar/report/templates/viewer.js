@@ -158,7 +158,10 @@ function start(element) {
     return key in zooms && zoom(zooms[key]);
   });
   if (backs) backs.addEventListener("change", changed);
-  window.addEventListener("resize", changed);
+  // In a frame or a hidden tab, the canvas gets its size only later.
+  new ResizeObserver(() => {
+    if (canvas.width !== canvas.clientWidth || canvas.height !== canvas.clientHeight) changed();
+  }).observe(canvas);
   draw(Infinity);
 }
 
