@@ -104,8 +104,10 @@ def cross_validation() -> Iterator[common.Row]:
     bias, runs = biased.BIASES["Eq. 5"], [corridor(6, 1.2, seed) for seed in range(8)]
     scans = [biased.with_bias(sweeps, bias) for sweeps, _ in runs]
     poses = [biased.disturbed(truth, 0.005, 0.05, k) for k, (_, truth) in enumerate(runs)]
-    for model, loss in itertools.product(depth.models.MODELS, depth.losses.LOSSES):
-        fits = jaxlidar.cross_validate(scans, poses, model=model, loss=loss, centres=6000, steps=60)
+    models = [(model, 0.25) for model in depth.models.MODELS] + [("scaled_polynomial", 0.01)]
+    for (model, flatness), loss in itertools.product(models, depth.losses.LOSSES):
+        settings: dict[str, Any] = {"model": model, "loss": loss, "flatness": flatness}
+        fits = jaxlidar.cross_validate(scans, poses, **settings, centres=6000, steps=60)
         left = [
             np.abs(biased.bias_left(runs[k][0][0], bias, fit.model)).mean(axis=1)
             for k, fit in enumerate(fits)
@@ -115,8 +117,7 @@ def cross_validation() -> Iterator[common.Row]:
         ]
         before, after = 1e3 * np.mean(left, axis=0)
         yield {
-            "model": model,
-            "loss": loss,
+            **settings,
             "test loss after / before": np.mean(ratios),
             "mean bias (mm)": before,
             "mean left (mm)": after,

@@ -217,6 +217,9 @@ class CalibrationSettings(Checked):
         choices=("normalized_eigenvalue", "min_eigenvalue", "trace"),
     )
     radius: float = setting(0.4, "published: of a neighbourhood, in metres", above=0, most=5)
+    flatness: float = setting(
+        0.25, "published: most for eigenvalue 1 over 2; 0.01 keeps corners out", above=0, most=1
+    )
     centres: int = setting(50_000, "published: most points tried as centres", least=100)
     steps: int = setting(100, "published: steps of the optimiser", least=1)
     learning_rate: float = setting(1e-3, "published: of Adam", above=0)

@@ -66,7 +66,11 @@ def neighbourhood_loss(
 
 
 def select_neighbourhoods(
-    world: np.ndarray, viewpoints: np.ndarray, radius: float, candidates: np.ndarray | None = None
+    world: np.ndarray,
+    viewpoints: np.ndarray,
+    radius: float,
+    candidates: np.ndarray | None = None,
+    flatness: float = FLATNESS,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Eqs. 10-13, on the host: centres with enough neighbours, flat, and seen from far apart.
 
@@ -75,6 +79,7 @@ def select_neighbourhoods(
       viewpoints: (N, 3) where each was seen from.
       radius: of a neighbourhood.
       candidates: the points that may be centres; by default all.
+      flatness: the most for eigenvalue 1 over 2. The authors' value lets corners pass.
 
     Returns:
       The centres as rows of `world`, then `members` and `owners` as in `Neighbourhoods`.
@@ -89,7 +94,7 @@ def select_neighbourhoods(
         counts = np.bincount(own, minlength=len(chunk))
         values = np.linalg.eigvalsh(_covariances(world[other] - world[chunk[own]], own, counts))
         spread = _covariances(viewpoints[other] - viewpoints[chunk[own]], own, counts)
-        good = (counts >= FEWEST_NEIGHBOURS) & (values[:, 0] <= FLATNESS * values[:, 1])
+        good = (counts >= FEWEST_NEIGHBOURS) & (values[:, 0] <= flatness * values[:, 1])
         good &= (values[:, 1] >= FLATNESS * values[:, 2]) & (values[:, 2] > 0)
         good &= np.trace(spread, axis1=1, axis2=2) >= VIEWPOINT_SPREAD
         centres.append(chunk[good])

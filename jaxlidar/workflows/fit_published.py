@@ -74,7 +74,7 @@ def make_problem(
     apart = world + 1e4 * views.sequences[scans, None]  # sequences share no neighbours
     candidates = np.sort(rng.permutation(len(world))[: settings.centres])
     rows, members, owners = select_neighbourhoods(
-        apart, poses[scans, :3, 3], settings.radius, candidates
+        apart, poses[scans, :3, 3], settings.radius, candidates, settings.flatness
     )
 
     role = roles[views.sequences[scans[rows]]]

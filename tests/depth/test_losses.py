@@ -116,6 +116,14 @@ def test_the_three_filters(rng):
     assert centres.tolist() == list(range(40)) == sorted(members[owners == 7])
 
 
+def test_a_corner_passes_the_authors_flatness_but_not_a_strict_one(rng):
+    floor = np.column_stack([rng.uniform(0, 0.3, (60, 2)), np.zeros(60)])
+    world = np.vstack([floor, floor[:15, ::-1] * (1, 1, 0.3), floor + 10])
+    viewpoints = np.outer(np.arange(len(world)) % 2, (2.0, 0, 0))
+    assert len(depth.select_neighbourhoods(world, viewpoints, 0.5)[0]) == len(world)
+    assert depth.select_neighbourhoods(world, viewpoints, 0.5, flatness=0.01)[0].min() == 75
+
+
 def test_pose_modes():
     sequences = np.array([0, 0, 0, 1, 1])
     found = [
