@@ -5,10 +5,10 @@ It writes one global-from-local pose for each input, in order, and the moved clo
 
 import argparse
 import dataclasses
-import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxlidar.cli.cluster import Output, Spool, add_cluster_flags, team_for
 from jaxlidar.cli.console import DONE, UNTRUSTED, show, warn
@@ -19,6 +19,13 @@ from jaxlidar.errors import InputError
 from jaxlidar.settings import UrbanSettings
 
 _PICTURED = 3  # clouds in the report: the first ones, and as many more that are not trusted
+
+
+class _Input(NamedTuple):
+    """A file that is one cloud, or a recording and the number of one of its scans."""
+
+    source: Any
+    scan: int | None = None
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -63,8 +70,11 @@ def run(args: argparse.Namespace) -> int:
 
     pictured: dict[int, Any] = {}
 
-    def place(row: int) -> Output:
-        cloud = inputs[outputs[row]]()
+    def place_all(rows: Any) -> Iterator[Output]:
+        clouds = _clouds((inputs[outputs[row]] for row in rows), args)
+        return each_scan(lambda pair: place(*pair), zip(rows, clouds, strict=True))
+
+    def place(row: int, cloud: Any) -> Output:
         result = register_urban(cloud, survey, guesses[row], **settings)
         if row < _PICTURED or (not result.trusted and len(pictured) < 2 * _PICTURED):
             pictured[row] = cloud.points[:: len(cloud) // 500_000 + 1].copy(), result
@@ -82,7 +92,7 @@ def run(args: argparse.Namespace) -> int:
             key: getattr(args, key) for key in ("max_cells", "max_points", "max_header_bytes")
         }
         survey = Survey.prepare(args.to, **limits)
-        spool = Spool(team, outputs, lambda rows: each_scan(place, rows))
+        spool = Spool(team, outputs, place_all)
     reports = spool.reports
     trusted = sum(report["trusted"] for report in reports)
     if team.rank == 0:
@@ -109,24 +119,29 @@ def run(args: argparse.Namespace) -> int:
     return DONE if trusted else UNTRUSTED
 
 
-def _inputs(args: argparse.Namespace) -> dict[str, Callable[[], Any]]:
-    """How to read each local cloud, by the name of its output; a bag or a capture has many."""
+def _inputs(args: argparse.Namespace) -> dict[str, _Input]:
+    """Where each local cloud is, by the name of its output; a bag or a capture has many."""
     from jaxlidar.io.cloud import unused_name
-    from jaxlidar.io.sequence import files_of, is_one_cloud, read, read_sequence
+    from jaxlidar.io.sequence import files_of, is_one_cloud, read_sequence
 
-    found: dict[str, tuple[str, Callable[[], Any]]] = {}
+    found: dict[str, tuple[str, _Input]] = {}
     for path in (path for name in args.local for path in files_of(name)[0]):
         if is_one_cloud(path):
             ending = ".las" if path.suffix.lower() == ".las" else ".laz"
-            found[unused_name(path.stem, found)] = (
-                ending,
-                functools.partial(read, path, **reading(args)),
-            )
+            found[unused_name(path.stem, found)] = ending, _Input(path)
             continue
         scans = read_sequence(path, **reading(args))
-        for row in range(len(scans)):
-            found[unused_name(f"{path.stem}_{row:06d}", found)] = (
-                ".laz",
-                functools.partial(scans.__getitem__, row),
-            )
-    return {stem + ending: load for stem, (ending, load) in found.items()}
+        for scan in range(len(scans)):
+            found[unused_name(f"{path.stem}_{scan:06d}", found)] = ".laz", _Input(scans, scan)
+    return {stem + ending: where for stem, (ending, where) in found.items()}
+
+
+def _clouds(inputs: Iterable[_Input], args: argparse.Namespace) -> Iterator[Any]:
+    """Reads them in turn, in one pass over each recording."""
+    from jaxlidar.io.sequence import read
+
+    for source, group in itertools.groupby(inputs, lambda one: one.source):
+        if isinstance(source, Path):
+            yield from (read(source, **reading(args)) for _ in group)
+        else:
+            yield from source.some([one.scan for one in group])
