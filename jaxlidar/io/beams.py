@@ -145,7 +145,7 @@ def from_elevations(rays: Rays) -> np.ndarray | None:
             kept = np.sort(np.append(kept, centres[peak]))
     lookup = np.searchsorted((kept[1:] + kept[:-1]) / 2, np.arange(len(counts)))
     rows = lookup[bins]
-    return None if _are_split(rays, rows) else rows
+    return rows if are_level(rays, rows) and not _are_split(rays, rows) else None
 
 
 def _are_split(rays: Rays, rows: np.ndarray) -> bool:

@@ -58,7 +58,8 @@ class Info(NamedTuple):
       searched: the prediction was not enough, and other guesses were tried.
       overlap: the share of the scan that fits the map.
       rms: of that share's residuals, in metres.
-      unconstrained: how many directions the scene left open; the prediction stands along those.
+      unconstrained: how many directions the scene left open, or nearly. The prediction stands along
+        the open ones.
     """
 
     motion: Float[Array, "4 4"]

@@ -17,9 +17,11 @@ from jaxlidar.slam.surfels import Surfels, thinned
 FINE_POINTS = 2048
 
 _COARSE_POINTS = 512
-_COARSE = IcpSettings(max_iterations=4, tolerance=0.05)
-_FINE = IcpSettings(max_iterations=8, tolerance=0.02)
-_WEAK = 0.005  # share of the points
+# Shares of the points that pin a direction down. ICP moves along all but the wholly open ones: a
+# pose that is still off matches few points, so a stricter test would keep it off.
+_OPEN, _WEAK, _DOUBTFUL = 1e-4, 5e-4, 1e-3
+_COARSE = IcpSettings(max_iterations=4, tolerance=0.05, min_information=_OPEN)
+_FINE = IcpSettings(max_iterations=8, tolerance=0.02, min_information=_OPEN)
 # In log determinant, by how much another guess must beat the prediction after the coarse levels, and
 # the prediction as it stands.
 _RIVAL_MARGIN, _PREDICTION_MARGIN = 0.3, 1.0
@@ -87,13 +89,14 @@ def _held_to(predicted: Array, result: IcpResult, most: Array) -> IcpResult:
     """Takes back a slide along a line that the scene leaves open, as a coarse level can make.
 
     Where only a handful of points pin a line down, they may move the pose by `most`, and no more.
+    Such a direction is reported as unconstrained too.
     """
     lines = result.directions[:, :3]
     slid = dot(lines, result.pose[:3, 3] - predicted[:3, 3]) * (dot(lines, lines) > 0.9)
-    is_weak = jnp.linalg.eigvalsh(result.constraints) < _WEAK
-    open_ = result.unconstrained | (is_weak & (jnp.abs(slid) > most))
+    strengths = jnp.linalg.eigvalsh(result.constraints)
+    open_ = result.unconstrained | ((strengths < _WEAK) & (jnp.abs(slid) > most))
     pose = result.pose.at[:3, 3].add(-jnp.sum((slid * open_)[:, None] * lines, axis=0))
-    return result._replace(pose=pose, unconstrained=open_)
+    return result._replace(pose=pose, unconstrained=strengths < _DOUBTFUL)
 
 
 def _best_start(

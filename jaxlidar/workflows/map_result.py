@@ -12,7 +12,7 @@ from jaxlidar.settings import MapSettings
 FLAGS = {
     "too_few_points": "had too few points; their poses are predictions",
     "lost": "did not fit the map; their poses are predictions",
-    "unconstrained": "left a direction of motion open; the prediction stands along it",
+    "unconstrained": "left a direction of motion open, or nearly; where it is open, the prediction stands",
     "not_converged": "did not settle",
     "no_grid": "had no beam grid, so their normals are PCA",
     "no_wall": "showed no wall that faces the sensor; their poses are predictions",

@@ -110,5 +110,10 @@ def test_real_elevations_give_the_drivers_rings(data):
     assert np.mean(grid.cells // grid.shape[1] == cloud.fields["ring"]) > 0.97
 
 
+def test_a_vehicles_roof_is_not_taken_for_beams_in_the_vehicles_frame(data):
+    for scan in jaxlidar.read_sequence(data / "nuscenes/scans").some((7, 9, 11)):
+        assert recover_grid(Cloud(scan.points + np.array([0.5, 0, 1.5]))) is None
+
+
 def test_a_real_rosette_has_no_grid(data):
     assert recover_grid(jaxlidar.read(data / "livox/mid40_scan.pcd")) is None

@@ -31,6 +31,15 @@ def test_real_recordings_are_within_2_cm_of_kiss_icps_best(data, name, folder, k
     assert result.trusted and not any({"lost", "no_grid"} & set(s.flags) for s in result.scans)
 
 
+@pytest.mark.parametrize("normals, every", [("pca", 1), ("adaptive", 2)])
+def test_trees_carry_a_car_along_a_road_with_few_walls(data, normals, every):
+    firings = (
+        scan.points.reshape(-1, 32, 3) for scan in jaxlidar.read_sequence(data / "nuscenes/scans")
+    )
+    result = jaxlidar.build_map([f[:, ::every].reshape(-1, 3) for f in firings], normals=normals)
+    assert ate(result.poses, read_poses(data / "nuscenes/poses.txt").poses) < 0.1
+
+
 @pytest.fixture(scope="module")
 def office():
     recording = sim.simulate("office", scans=24, step=0.3, seed=3)
