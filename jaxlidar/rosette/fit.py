@@ -65,6 +65,10 @@ def fit_prisms(
     times = 2 * np.pi * (times - (total(times) / jnp.maximum(sizes, 1))[stretches])
     matched = total(seen[:, None] * jnp.exp(-1j * times[:, None] * rates))
     amplitudes = jnp.pad(jnp.abs(matched).sum(axis=0) / jnp.maximum(sizes.sum(), 1), (0, 10))
+    # In a short stretch the two tones overlap. Left mixed, they can start the beam the wrong way.
+    overlap = total(valid * jnp.exp(1j * times * (rates[1] - rates[0])))
+    leaked = jnp.stack([overlap, overlap.conj()], axis=1) * matched[:, ::-1]
+    unmixed = 1.0001 * sizes[:, None] * matched - leaked
 
     def misses(shared: Array, phases: Array) -> tuple[Array, Array, Array]:
         phasors = terms(*(times[:, None] * shared[:2] + phases[stretches]).T)
@@ -95,7 +99,7 @@ def fit_prisms(
         step = scale * jnp.linalg.solve(scaled, scale * system[:16, 16])
         return shared + step, phases + follow[..., 16] - matmul(follow[..., :16], step)
 
-    start = jnp.concatenate([rates, axis, amplitudes]), jnp.angle(matched)
+    start = jnp.concatenate([rates, axis, amplitudes]), jnp.angle(unmixed)
     shared, phases = jax.lax.fori_loop(0, _ITERATIONS, improve, start)
     amplitudes, between = shared[4:10] + 1j * shared[10:], jnp.linspace(-np.pi, np.pi, 721)
     radius = jnp.abs(jnp.sum(terms(0 * between, between) * amplitudes, axis=1)).max()

@@ -76,7 +76,7 @@ def test_pattern_tables_and_a_real_mid40(data):
     assert_mid70(jaxlidar.fit_rosette(data / "livox/mid40_pattern.npy"), 19.2)
     fit = jaxlidar.fit_rosette(data / "livox/mid40_scan.pcd")
     assert fit.petals_per_second == pytest.approx(200, abs=2) and fit.trusted
-    assert fit.fov_radius_deg == pytest.approx(19.2, abs=0.3)
+    assert fit.fov_radius_deg == pytest.approx(19.2, abs=0.3) and fit.rms_deg < 0.05
 
 
 @pytest.mark.parametrize(
