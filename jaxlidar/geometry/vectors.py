@@ -22,6 +22,14 @@ def dot(a: Float[Array, "*n 3"], b: Float[Array, "*n 3"]) -> Float[Array, "*n"]:
     return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]
 
 
+def stacked(*fields: Float[Array, "*n"]) -> Float[Array, "*n k"]:
+    """`jnp.stack` on a last axis, as selections: a CPU vectorizes those, and no concatenation."""
+    result = fields[0][..., None]
+    for index, field in enumerate(fields[1:], 1):
+        result = jnp.where(jnp.arange(len(fields)) == index, field[..., None], result)
+    return result
+
+
 def safe_sqrt(squared: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """Square root that is zero, with zero gradient, at and below zero."""
     return jnp.where(squared > TINY, jnp.sqrt(jnp.maximum(squared, TINY)), 0.0)

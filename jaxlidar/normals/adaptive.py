@@ -7,12 +7,12 @@ side, measured well inside that side.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float
 
-from jaxlidar.geometry.vectors import Fields, stored
+from jaxlidar.geometry.vectors import Fields, stacked, stored
 from jaxlidar.normals import column_planes, row_lines
 from jaxlidar.normals.column_planes import Planes
-from jaxlidar.normals.lattice import Normals, Vec, choose, shifter, split, with_margins
+from jaxlidar.normals.lattice import LANES, Normals, Vec, choose, shifter, split, with_margins
 from jaxlidar.normals.row_lines import BLOCK, IMPOSSIBLE
 
 MARGIN = 9 * BLOCK  # columns that can influence a point: 4 + 3 + 2 blocks
@@ -21,7 +21,6 @@ _ROUGHNESS = 0.02  # variance across a surface, as a share of the range variance
 _BEAMS_TRIED = tuple((rows, 0) for rows in (0, 1, -1, 2, -2, 3, -3))
 _BLOCKS_TRIED = tuple((0, blocks) for blocks in (0, 1, -1, 2, -2))
 _NONE = 1 << 30
-_LANES = 16  # rows of whole vectors leave a CPU no slow remainder
 
 
 @jax.jit
@@ -39,9 +38,9 @@ def adaptive_normals(
       The normals. A return that no plane explains has none, and is marked as `high_curvature`.
     """
     height, width = valid.shape[0], valid.shape[-1]
-    spare = -(width + 2 * MARGIN) % (_LANES * BLOCK)
-    wide, known = with_margins(points, valid, MARGIN, MARGIN + spare)
-    firings = stored(split(_by_firing(wide), _by_firing(known))[0])
+    spare = -(width + 2 * MARGIN) % (LANES * BLOCK)
+    wide, known = split(*with_margins(points, valid, MARGIN, MARGIN + spare))
+    firings = stored(Vec(*map(_by_firing, wide)))
     blocks = row_lines.pool([Vec(*(plane[k] for plane in firings)) for k in range(BLOCK)])
     variance = row_lines.range_variance(blocks, noise)
     lines = row_lines.fit_lines(blocks, variance)
@@ -58,12 +57,12 @@ def adaptive_normals(
         return jnp.moveaxis(field, 0, 2).reshape(height, -1)[:, MARGIN : MARGIN + width]
 
     normals = stored(Vec(*map(by_column, _picked(planes.normal, best, _BLOCKS_TRIED))))
-    found, returns = normals.dot(normals) > 0, split(points, valid)[1]
-    return Normals(jnp.stack(normals, -1), found, returns & ~found)
+    found, returns = normals.dot(normals) > 0, known[:, MARGIN : MARGIN + width]
+    return Normals(stacked(*normals), found, returns & ~found)
 
 
-def _by_firing(grid: Shaped[Array, "h w ..."]) -> Shaped[Array, "block h blocks ..."]:
-    return jnp.moveaxis(grid.reshape(len(grid), -1, BLOCK, *grid.shape[2:]), 2, 0)
+def _by_firing(plane: Float[Array, "h w"]) -> Float[Array, "block h blocks"]:
+    return jnp.moveaxis(plane.reshape(len(plane), -1, BLOCK), 2, 0)
 
 
 def _best_plane(

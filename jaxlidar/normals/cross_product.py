@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxlidar.geometry.vectors import Fields, stored
 from jaxlidar.normals.labels import components
 from jaxlidar.normals.lattice import (
+    LANES,
     Normals,
     Vec,
     choose,
@@ -28,9 +30,9 @@ def baseline_normals(points: Float[Array, "h w 3"], valid: Bool[Array, "h w"]) -
     The point itself stands in for one missing neighbour; with both of a direction missing, it has
     no normal. Rows are beams in order of elevation, up or down, and columns are firings.
     """
-    centre, valid, along_row = _row_tangents(points, valid)
-    top, bottom = (choose(shifted(valid, i), shifted(centre, i), centre) for i in (1, -1))
-    return facing_sensor(along_row.cross(top - bottom), centre, valid, jnp.zeros_like(valid))
+    grid, hits = _widened(points, valid)
+    top, bottom = (choose(shifted(hits, i) > 0, shifted(grid, i), grid) for i in (1, -1))
+    return _crossed(grid, hits, top - bottom, jnp.zeros_like(hits, bool), valid.shape[1])
 
 
 @jax.jit
@@ -42,18 +44,25 @@ def labeled_normals(
     A point that is alone with its label has no normal. One between two weak components is marked
     as `high_curvature`, and has none either. `threshold` is Algorithm 1's angle, in radians.
     """
-    centre, valid, along_row = _row_tangents(points, valid)
-    found, along_column = jax.vmap(components, (1, 1, None), 1)(centre, valid, threshold)
-    curved = found.high_curvature
-    return facing_sensor(along_row.cross(along_column), centre, valid & ~curved, curved)
+    grid, hits = _widened(points, valid)
+    found, along_column = components(grid, hits, threshold)
+    return _crossed(grid, hits, along_column, found.high_curvature, valid.shape[1])
 
 
-def _row_tangents(points: Array, valid: Array) -> tuple[Vec, Array, Vec]:
-    """The points, which of them are returns, and right - left."""
-    wide, known = split(*with_margins(points, valid, 1, 1))
-    centre, left, right = (
-        Vec(*(plane[:, part] for plane in wide))
-        for part in (slice(1, -1), slice(None, -2), slice(2, None))
-    )
-    tangents = choose(known[:, 2:], right, centre) - choose(known[:, :-2], left, centre)
-    return centre, known[:, 1:-1], tangents
+def _widened(points: Array, valid: Array) -> tuple[Vec, Array]:
+    """The grid with a column more on the left and at least one on the right; 1 for its returns."""
+    spare = -(valid.shape[-1] + 2) % LANES
+    grid, known = split(*with_margins(points, valid, 1, 1 + spare))
+    return grid, stored(known.astype(float))
+
+
+def _crossed(grid: Vec, hits: Array, along_column: Vec, curved: Array, width: int) -> Normals:
+    """Eq. 1 for the columns that the grid had before it was `_widened`."""
+
+    def columns(fields: Fields, start: int = 1) -> Fields:
+        return jax.tree.map(lambda field: field[:, start : start + width], fields)
+
+    centre, curved = columns(grid), columns(curved)
+    left, right = (choose(columns(hits, k) > 0, columns(grid, k), centre) for k in (0, 2))
+    direction = (right - left).cross(columns(along_column))
+    return facing_sensor(direction, centre, (columns(hits) > 0) & ~curved, curved)

@@ -4,6 +4,7 @@ A segment joins a valid point to the next valid one; missing returns are skipped
 with no bend above the threshold is a component, and its number of segments is its strength.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry.vectors import stored
-from jaxlidar.normals.lattice import Vec, choose, split
+from jaxlidar.normals.lattice import Vec, choose, shifted, split
 
 # A scan pays for each array that it carries, so a count and three flags share one integer.
 _STARTS, _FAVOURED, _MOVES, _FLAGS, _COUNT_SHIFT = 1, 2, 4, 7, 3
+
+_each_column = functools.partial(jax.vmap, in_axes=1, out_axes=1)
 
 
 class Components(NamedTuple):
@@ -44,66 +47,98 @@ def label_components(
     column: Float[Array, "n 3"], valid: Bool[Array, " n"], threshold: float | Array
 ) -> Components:
     """`label_points`, with the strengths and the high-curvature mark."""
-    return components(*split(column, valid), threshold)[0]
+    planes, valid = split(column[:, None], valid[:, None])
+    found, _ = components(planes, valid.astype(float), threshold)
+    return Components(*(field[:, 0] for field in found))
 
 
-def components(column: Vec, valid: Array, threshold: float | Array) -> tuple[Components, Vec]:
-    """`label_components` for a column that is already split into planes; and Eq. 1's top - bottom.
+def components(grid: Vec, hits: Array, threshold: float | Array) -> tuple[Components, Vec]:
+    """`label_components` for every column of a grid of planes; and Eq. 1's top - bottom.
 
-    In that, the point stands in for a neighbour that has another label.
+    In that, the point stands in for a neighbour that has another label. `hits` is 1 for a return
+    and else 0. The scans only select and count: XLA would split a heavier step over threads, which
+    costs more than the step.
     """
-    present = valid.astype(jnp.int32)  # a CPU vectorizes no loop that also reads bytes
-    lines, segments = _encode_lines(column, present, threshold)
-    own, tangents = _expand_labels(lines, segments, present)
-    labels = jnp.cumsum(valid & (lines & _STARTS > 0), dtype=jnp.int32) + (own & _MOVES > 0)
-    strengths = jnp.where(valid, own >> _COUNT_SHIFT, 0)
-    return Components(jnp.where(valid, labels, -1), strengths, valid & (strengths <= 1)), tangents
+    segments = _segments(grid, hits)
+    lines = _encode_lines(_bends(segments, threshold), hits)
+    marks = _expand_labels(lines, hits)
+    after = shifted(marks, 1)
+    moves, starts = after & _MOVES > 0, lines & _STARTS > 0
+    joined = (lines > _FLAGS) & ~moves & (~starts | (marks & _MOVES > 0))
+    from_bottom = segments * stored(jnp.where(joined, 1.0, 0.0))
+
+    valid = hits > 0
+    labels = jnp.cumsum(valid & starts, axis=0, dtype=jnp.int32) + moves
+    strengths = jnp.where(valid, jnp.where(moves, after, marks) >> _COUNT_SHIFT, 0)
+    found = Components(jnp.where(valid, labels, -1), strengths, valid & (strengths <= 1))
+    return found, from_bottom + _of_next_return(from_bottom, hits)
 
 
-def _encode_lines(column: Vec, valid: Array, threshold: float | Array) -> tuple[Array, Vec]:
-    """EncodeLines (lines 5-17): for each point, the run so far and the segment that ends in it.
+@_each_column
+def _segments(column: Vec, hits: Array) -> Vec:
+    """The segment that ends in each return; a gap repeats the one before it."""
 
-    A column's first point has none: run 0. The flags say that a segment `_STARTS` a component, and
-    that it is `_FAVOURED` for the point before: it is the shorter of the two, or the other is alone.
-    """
-    angle = jnp.minimum(threshold, jnp.pi)
-    cosine, sine = jnp.cos(angle), jnp.where(threshold < jnp.pi, jnp.sin(angle), 0.0)
-    cosine, sine = cosine * abs(cosine), sine**2
-
-    def step(carry: tuple, item: tuple[Vec, Array]) -> tuple[tuple, tuple[Array, Vec]]:
-        (last, before, line), (point, is_valid) = carry, item
-        segment, run = stored(point - last), line >> _COUNT_SHIFT
-        across, along = segment.cross(before), segment.dot(before)
-        # Eq. 2 by the tangent, which needs no root and resolves small angles where a cosine cannot.
-        excess = cosine * across.dot(across) - sine * along * abs(along)
-        excess, growth = stored((excess, segment.dot(segment) - before.dot(before)))
-        fresh = (1 << _COUNT_SHIFT) + _STARTS + jnp.where((growth < 0) | (run == 1), _FAVOURED, 0)
-        line = jnp.where((run > 0) & (excess > 0), fresh, (run + 1) << _COUNT_SHIFT)
-        carry = choose(is_valid > 0, (point, segment, line), carry)
-        return carry, (carry[2], carry[1])
+    def step(carry: tuple[Vec, Vec], item: tuple[Vec, Array]) -> tuple[tuple[Vec, Vec], Vec]:
+        point, hit = item
+        carry = choose(hit > 0, (point, point - carry[0]), carry)
+        return carry, carry[1]
 
     origin = Vec(*jnp.zeros(3, column.x.dtype))
-    return jax.lax.scan(step, (origin, origin, jnp.int32(-1 << _COUNT_SHIFT)), (column, valid))[1]
+    return jax.lax.scan(step, (origin, origin), (column, hits))[1]
 
 
-def _expand_labels(lines: Array, segments: Vec, valid: Array) -> tuple[Array, Vec]:
-    """ExpandLabels (lines 18-31), backwards: a component's last run length is its strength.
+def _bends(segments: Vec, threshold: float | Array) -> Array:
+    """Flags: a segment `_STARTS` a component by its angle; it is `_FAVOURED` as the shorter one."""
+    angle = jnp.minimum(threshold, jnp.pi)
+    cosine, sine = jnp.cos(angle), jnp.where(threshold < jnp.pi, jnp.sin(angle), 0.0)
+    segment, before = Vec(*(s[1:] for s in segments)), Vec(*(s[:-1] for s in segments))
+    across, along = segment.cross(before), segment.dot(before)
+    # Eq. 2 by the tangent, which needs no root and resolves small angles where a cosine cannot.
+    bent = cosine * abs(cosine) * across.dot(across) > sine**2 * along * abs(along)
+    shorter = segment.dot(segment) < before.dot(before)
+    flags = jnp.where(bent, _STARTS, 0) + jnp.where(shorter, _FAVOURED, 0)
+    return jnp.pad(flags, ((1, 0), (0, 0)))
 
-    Returns each point's strength, flagged `_MOVES` if the next component took it; and top - bottom.
+
+@_each_column
+def _encode_lines(bends: Array, hits: Array) -> Array:
+    """EncodeLines (lines 5-17): for each point, the run of segments so far; 0 for the first point.
+
+    The flags say that its segment `_STARTS` a component, and that this is `_FAVOURED` for the point
+    before: the segment is the shorter of the two, or the other is alone.
     """
 
-    def step(carry: tuple[Array, Vec], item: tuple[Array, Vec, Array]) -> tuple[tuple, tuple]:
-        (after, to_top), (line, segment, is_valid) = carry, item
-        strength = jnp.where(after & _STARTS > 0, line, after) & ~_FLAGS
-        moves = after & _MOVES > 0
-        takes = (strength > 1 << _COUNT_SHIFT) & (line & _FAVOURED > 0)
-        joined = (line > _FLAGS) & ~moves & ((line & _STARTS == 0) | takes)
-        from_bottom = segment * stored(jnp.where(joined, 1.0, 0.0))
-        here = strength + (line & _STARTS) + jnp.where(takes, _MOVES, 0), from_bottom
-        return choose(is_valid > 0, here, carry), (
-            jnp.where(moves, after, strength),
-            to_top + from_bottom,
-        )
+    def step(line: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        (bend, hit), run = item, line >> _COUNT_SHIFT
+        fresh = (1 << _COUNT_SHIFT) + (bend | jnp.where(run == 1, _FAVOURED, 0))
+        longer = jnp.where((run > 0) & (bend & _STARTS > 0), fresh, (run + 1) << _COUNT_SHIFT)
+        line = jnp.where(hit > 0, longer, line)
+        return line, line
 
-    start = jnp.int32(_STARTS), Vec(*jnp.zeros(3, segments.x.dtype))
-    return jax.lax.scan(step, start, (lines, segments, valid), reverse=True)[1]
+    return jax.lax.scan(step, jnp.int32(-1 << _COUNT_SHIFT), (bends, hits))[1]
+
+
+@_each_column
+def _expand_labels(lines: Array, hits: Array) -> Array:
+    """ExpandLabels (lines 18-31), backwards: a component's last run length is its strength.
+
+    Returns each segment's strength, flagged `_MOVES` if its component takes the point before.
+    A gap repeats the one after it.
+    """
+
+    def step(after: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        line, hit = item
+        strength = jnp.where(after & _STARTS > 0, line, after) & ~_FLAGS
+        takes = (strength > 1 << _COUNT_SHIFT) & (line & _FAVOURED > 0)
+        mark = jnp.where(hit > 0, strength + (line & _STARTS) + jnp.where(takes, _MOVES, 0), after)
+        return mark, mark
+
+    return jax.lax.scan(step, jnp.int32(_STARTS), (lines, hits), reverse=True)[1]
+
+
+@_each_column
+def _of_next_return(field: Vec, hits: Array) -> Vec:
+    def step(following: Vec, item: tuple[Vec, Array]) -> tuple[Vec, Vec]:
+        return choose(item[1] > 0, item[0], following), following
+
+    return jax.lax.scan(step, Vec(*jnp.zeros(3, field.x.dtype)), (field, hits), reverse=True)[1]

@@ -12,7 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxlidar.errors import InputError
-from jaxlidar.geometry.vectors import TINY, Fields, inverse_length, unit
+from jaxlidar.geometry.vectors import Fields, inverse_length, stacked, stored, unit
+
+LANES = 16  # a CPU vectorizes rows of whole vectors, also where it splits them over threads
 
 
 class Normals(NamedTuple):
@@ -65,17 +67,19 @@ def split(points: Float[Array, "*n 3"], valid: Bool[Array, "*n"]) -> tuple[Vec, 
     """Points as planes, and which are returns; all others are zero, so that no NaN spreads."""
     if points.shape != (*valid.shape, 3):
         raise InputError("points", f"shape {points.shape} does not go with valid's {valid.shape}")
-    planes = Vec(*jnp.moveaxis(jnp.asarray(points, jnp.result_type(float)), -1, 0))
+    points = jnp.asarray(points, jnp.result_type(float))
+    planes = Vec(*(points[..., axis] for axis in range(3)))
     valid = valid.astype(bool) & (jax.lax.stop_gradient(planes.dot(planes)) < jnp.inf)
-    return Vec(*(jnp.where(valid, plane, 0.0) for plane in planes)), valid
+    valid = stored(valid.astype(float)) > 0
+    return stored(Vec(*(jnp.where(valid, plane, 0.0) for plane in planes))), valid
 
 
 def facing_sensor(direction: Vec, points: Vec, valid: Array, high_curvature: Array) -> Normals:
     """The result, from normals of any length and sign."""
-    squared = direction.dot(direction)
-    valid &= squared > TINY
-    scale = jnp.where(direction.dot(points) > 0, -1.0, 1.0) * inverse_length(squared)
-    return Normals(jnp.stack(direction * jnp.where(valid, scale, 0.0), -1), valid, high_curvature)
+    direction = stored(direction)
+    scale = jnp.where(direction.dot(points) > 0, -1.0, 1.0)
+    scale = stored(jnp.where(valid, scale * inverse_length(direction.dot(direction)), 0.0))
+    return Normals(stacked(*direction * scale), scale != 0, high_curvature)
 
 
 def covers_full_turn(points: Float[Array, "h w 3"], valid: Bool[Array, "h w"]) -> Bool[Array, ""]:
