@@ -1,12 +1,15 @@
 """Eigenvalues and eigenvectors of symmetric 3x3 matrices, in closed form."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxlidar.geometry.vectors import dot, matmul, stored, unit
+from jaxlidar.geometry.vectors import Vec, choose, matmul, stacked, stored
 
 _GAP = 1e-5  # eigenvalues closer than this share of the largest count as repeated
+_UPPER = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 
 
 @jax.custom_jvp
@@ -16,27 +19,31 @@ def eigh3(matrix: Float[Array, "*n 3 3"]) -> tuple[Float[Array, "*n 3"], Float[A
     The derivative is finite everywhere. Within the eigenspace of a repeated eigenvalue, where the
     eigenvectors have no derivative, it takes them to be fixed.
     """
-    matrix = 0.5 * (matrix + jnp.swapaxes(matrix, -1, -2))
-    scale = jnp.maximum(jnp.max(jnp.abs(matrix), axis=(-2, -1)), 1e-30)
-    matrix = matrix / scale[..., None, None]
+    upper = {(i, j): 0.5 * (matrix[..., i, j] + matrix[..., j, i]) for i, j in _UPPER}
+    scale = stored(jnp.maximum(functools.reduce(jnp.maximum, map(abs, upper.values())), 1e-30))
+    upper = {at: entry / scale for at, entry in upper.items()}
+    rows = [Vec(*(upper[min(i, j), max(i, j)] for j in range(3))) for i in range(3)]
 
-    def times(v: Array) -> Array:
-        return dot(matrix, v[..., None, :])
+    def times(v: Vec) -> Vec:
+        return Vec(*(row.dot(v) for row in rows))
 
     # Only the eigenvalue farthest from the others is well conditioned as a root of the cubic.
     # The other two come from one Jacobi rotation in the plane across its eigenvector.
-    lone, is_largest = _lone_eigenvector(matrix)
-    u, v = _basis_across(lone)
-    uu, uv, vv = dot(u, times(u)), dot(u, times(v)), dot(v, times(v))
-    angle = stored(0.5 * jnp.arctan2(2 * uv, uu - vv))[..., None]
-    high = jnp.cos(angle) * u + jnp.sin(angle) * v
-    low = jnp.cross(lone, high)
-    pick = is_largest[..., None]
-    vectors = [jnp.where(pick, a, b) for a, b in ((low, lone), (high, low), (lone, high))]
-    first, second, third = (dot(w, times(w)) for w in vectors)
+    lone, is_largest = _lone_eigenvector(rows)
+    zero = jnp.zeros_like(scale)
+    u = choose(jnp.abs(lone.x) < 0.7, Vec(zero, lone.z, -lone.y), Vec(-lone.z, zero, lone.x))
+    u = stored(u.unit())
+    v = lone.cross(u)
+    gap, mixed = stored((u.dot(times(u)) - v.dot(times(v)), 2 * u.dot(times(v))))
+    far = jnp.abs(gap) + jnp.sqrt(gap**2 + mixed**2) + 1e-15
+    tangent = mixed / far
+    high = stored(choose(gap >= 0, u + v * tangent, u * tangent + v).unit())
+    low = lone.cross(high)
+    vectors = stored(choose(is_largest, (low, high, lone), (lone, low, high)))
+    first, second, third = stored([w.dot(times(w)) * scale for w in vectors])
     second = jnp.maximum(first, second)  # rounding must not undo the order
-    values = jnp.stack([first, second, jnp.maximum(second, third)], axis=-1)
-    return values * scale[..., None], jnp.stack(vectors, axis=-1)
+    entries = stacked(*(vector[axis] for axis in range(3) for vector in vectors))
+    return stacked(first, second, jnp.maximum(second, third)), entries.reshape(matrix.shape)
 
 
 @eigh3.defjvp
@@ -56,27 +63,24 @@ def _eigh3_jvp(
     )
 
 
-def _lone_eigenvector(matrix: Array) -> tuple[Array, Array]:
+def _lone_eigenvector(rows: list[Vec]) -> tuple[Vec, Array]:
     """The eigenvector of the most isolated eigenvalue, and whether that is the largest."""
-    mean = (matrix[..., 0, 0] + matrix[..., 1, 1] + matrix[..., 2, 2]) / 3
-    centred = matrix - mean[..., None, None] * jnp.eye(3)
-    rows = [centred[..., i, :] for i in range(3)]
-    spread = jnp.sqrt(sum(dot(row, row) for row in rows) / 6 + 1e-30)[..., None]
-    rows = [row / spread for row in rows]
+    rows = stored(_less_diagonal(rows, (rows[0].x + rows[1].y + rows[2].z) / 3))
+    share = jax.lax.rsqrt(sum(row.dot(row) for row in rows) / 6 + 1e-30)
+    a, b, c = rows = [row * share for row in rows]
     # Stored, since copies that round differently could disagree on which branch was taken.
-    half_det = stored(dot(rows[0], jnp.cross(rows[1], rows[2])) / 2)
-    root = 2 * jnp.cos(jnp.arccos(jnp.minimum(jnp.abs(half_det), 1.0)) / 3)
-    root = jnp.where(half_det >= 0, root, -root)[..., None]
-    a, b, c = (row - root * axis for row, axis in zip(rows, jnp.eye(3), strict=True))
-    best, *others = stored([jnp.cross(a, b), jnp.cross(a, c), jnp.cross(b, c)])
+    det = stored(a.dot(b.cross(c)))
+    size = jnp.minimum(jnp.abs(det), 2.0)
+    root = 1.735 + 0.135 * size  # Newton's method for root^3 - 3 root = size, from near its answer
+    for _ in range(2):
+        root = (2 * root**3 + size) / (3 * root**2 - 3)
+    a, b, c = _less_diagonal(rows, jnp.where(det >= 0, root, -root))
+    best, *others = a.cross(b), a.cross(c), b.cross(c)
     for other in others:
-        gain = stored(dot(other, other) - dot(best, best))
-        best = jnp.where(gain[..., None] > 0, other, best)
-    return stored(unit(best)), half_det >= 0
+        best = choose(stored(other.dot(other) - best.dot(best)) > 0, other, best)
+    return stored(stored(best).unit()), det >= 0
 
 
-def _basis_across(n: Array) -> tuple[Array, Array]:
-    """Two unit vectors that complete `n` to a right-handed frame."""
-    away = jnp.where(jnp.abs(n[..., :1]) < 0.7, jnp.eye(3)[0], jnp.eye(3)[1])
-    u = unit(jnp.cross(n, away))
-    return u, jnp.cross(n, u)
+def _less_diagonal(rows: list[Vec], amount: Array) -> list[Vec]:
+    a, b, c = rows
+    return [a._replace(x=a.x - amount), b._replace(y=b.y - amount), c._replace(z=c.z - amount)]

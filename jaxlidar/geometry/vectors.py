@@ -1,6 +1,6 @@
 """Vector arithmetic that is exact to float32 on every device and has a gradient at zero."""
 
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,41 @@ from jaxtyping import Array, Float
 Fields = TypeVar("Fields")  # any tree of arrays
 
 TINY = 1e-18  # a squared length below which a vector counts as zero
+
+
+class Vec(NamedTuple):
+    """A field of 3D vectors, one array for each component."""
+
+    x: Array
+    y: Array
+    z: Array
+
+    def __add__(self, other: "Vec") -> "Vec":  # type: ignore[override]
+        return Vec(self.x + other.x, self.y + other.y, self.z + other.z)
+
+    def __sub__(self, other: "Vec") -> "Vec":
+        return Vec(self.x - other.x, self.y - other.y, self.z - other.z)
+
+    def __mul__(self, scale: Array | float) -> "Vec":  # type: ignore[override]
+        return Vec(self.x * scale, self.y * scale, self.z * scale)
+
+    def dot(self, other: "Vec") -> Array:
+        """Dot products."""
+        return self.x * other.x + self.y * other.y + self.z * other.z
+
+    def cross(self, other: "Vec") -> "Vec":
+        """Cross products."""
+        (a, b, c), (x, y, z) = self, other
+        return Vec(b * z - c * y, c * x - a * z, a * y - b * x)
+
+    def unit(self) -> "Vec":
+        """Scaled to length one; zero stays zero."""
+        return self * inverse_length(self.dot(self))
+
+
+def choose(condition: Array, a: Fields, b: Fields) -> Fields:
+    """`a` where `condition` holds, and else `b`, for trees of fields."""
+    return jax.tree.map(lambda i, j: jnp.where(condition, i, j), a, b)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry import voxel_hash
-from jaxlidar.geometry.vectors import dot, stored, unit
+from jaxlidar.geometry.vectors import dot, stacked, stored, unit
 from jaxlidar.geometry.voxel_hash import VoxelHash
 
 LEVEL_FACTOR = 3  # each level's voxels are this many times as wide as the last's
@@ -22,7 +22,7 @@ ROUGH = 6  # the face of points with no normal; 0 to 5 are +x, -x, +y, -y, +z, -
 _TAGS_A_LEVEL = 8
 _FIRST_MOMENTS = 7
 _PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
-_SQUARE = ((0, 1, 2), (1, 3, 4), (2, 4, 5))
+_SQUARE = (0, 1, 2, 1, 3, 4, 2, 4, 5)
 
 
 class VoxelMap(NamedTuple):
@@ -67,7 +67,7 @@ class Moments(NamedTuple):
     @property
     def covariances(self) -> Float[Array, "*n 3 3"]:
         """Of each voxel's points, divided by their weight."""
-        return jnp.stack([jnp.stack([self.spread[k] for k in row], -1) for row in _SQUARE], -2)
+        return stacked(*(self.spread[k] for k in _SQUARE)).reshape(*self.weights.shape, 3, 3)
 
     def variance_along(self, axes: Float[Array, "*n 3"]) -> Float[Array, "*n"]:
         """Of each voxel's points along a unit vector."""
@@ -106,7 +106,7 @@ def add(
     d = stored(points - _centres(voxels, keys))
     terms = [jnp.ones(len(d)), *d.T, *normals.T, *(d[:, i] * d[:, j] for i, j in _PAIRS)]
     terms = [weights * term for term in terms[: voxels.sums.shape[1]]]
-    sums = voxels.sums.at[rows].add(jnp.stack(terms, -1), mode="drop")
+    sums = voxels.sums.at[rows].add(stacked(*terms), mode="drop")
     return voxels._replace(table=table, sums=sums), rows
 
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxlidar.geometry.vectors import Fields, stacked, stored
+from jaxlidar.geometry.vectors import Fields, Vec, choose, stacked, stored
 from jaxlidar.normals import column_planes, row_lines
 from jaxlidar.normals.column_planes import Planes
-from jaxlidar.normals.lattice import LANES, Normals, Vec, choose, shifter, split, with_margins
+from jaxlidar.normals.lattice import LANES, Normals, shifter, split, with_margins
 from jaxlidar.normals.row_lines import BLOCK, IMPOSSIBLE
 
 MARGIN = 9 * BLOCK  # columns that can influence a point: 4 + 3 + 2 blocks

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxlidar.geometry.vectors import stored
-from jaxlidar.normals.lattice import Vec, choose, shifted, shifter
+from jaxlidar.geometry.vectors import Vec, choose, stored
+from jaxlidar.normals.lattice import shifted, shifter
 from jaxlidar.normals.row_lines import IMPOSSIBLE, REACHES, Lines, low_quantile, worst_within
 
 # Errors are predicted angles of the normal, in squared radians.

@@ -6,18 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxlidar.geometry.vectors import Fields, stored
+from jaxlidar.geometry.vectors import Fields, Vec, choose, stored
 from jaxlidar.normals.labels import components
-from jaxlidar.normals.lattice import (
-    LANES,
-    Normals,
-    Vec,
-    choose,
-    facing_sensor,
-    shifted,
-    split,
-    with_margins,
-)
+from jaxlidar.normals.lattice import LANES, Normals, facing_sensor, shifted, split, with_margins
 from jaxlidar.settings import LABEL_THRESHOLD_DEG
 
 _THRESHOLD = math.radians(LABEL_THRESHOLD_DEG)

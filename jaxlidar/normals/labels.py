@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxlidar.geometry.vectors import stored
-from jaxlidar.normals.lattice import Vec, choose, shifted, split
+from jaxlidar.geometry.vectors import Vec, choose, stored
+from jaxlidar.normals.lattice import shifted, split
 
 # A scan pays for each array that it carries, so a count and three flags share one integer.
 _STARTS, _FAVOURED, _MOVES, _FLAGS, _COUNT_SHIFT = 1, 2, 4, 7, 3

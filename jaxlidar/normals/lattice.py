@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxlidar.errors import InputError
-from jaxlidar.geometry.vectors import Fields, inverse_length, stacked, stored, unit
+from jaxlidar.geometry.vectors import Fields, Vec, inverse_length, stacked, stored, unit
 
 LANES = 16  # a CPU vectorizes rows of whole vectors, also where it splits them over threads
 
@@ -26,41 +26,6 @@ class Normals(NamedTuple):
     normals: Float[Array, "*n 3"]
     valid: Bool[Array, "*n"]
     high_curvature: Bool[Array, "*n"]
-
-
-class Vec(NamedTuple):
-    """A field of 3D vectors, one array for each component."""
-
-    x: Array
-    y: Array
-    z: Array
-
-    def __add__(self, other: "Vec") -> "Vec":  # type: ignore[override]
-        return Vec(self.x + other.x, self.y + other.y, self.z + other.z)
-
-    def __sub__(self, other: "Vec") -> "Vec":
-        return Vec(self.x - other.x, self.y - other.y, self.z - other.z)
-
-    def __mul__(self, scale: Array | float) -> "Vec":  # type: ignore[override]
-        return Vec(self.x * scale, self.y * scale, self.z * scale)
-
-    def dot(self, other: "Vec") -> Array:
-        """Dot products."""
-        return self.x * other.x + self.y * other.y + self.z * other.z
-
-    def cross(self, other: "Vec") -> "Vec":
-        """Cross products."""
-        (a, b, c), (x, y, z) = self, other
-        return Vec(b * z - c * y, c * x - a * z, a * y - b * x)
-
-    def unit(self) -> "Vec":
-        """Scaled to length one; zero stays zero."""
-        return self * inverse_length(self.dot(self))
-
-
-def choose(condition: Array, a: Fields, b: Fields) -> Fields:
-    """`a` where `condition` holds, and else `b`, for trees of fields."""
-    return jax.tree.map(lambda i, j: jnp.where(condition, i, j), a, b)
 
 
 def split(points: Float[Array, "*n 3"], valid: Bool[Array, "*n"]) -> tuple[Vec, Array]:

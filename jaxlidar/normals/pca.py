@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry import voxel_map
 from jaxlidar.geometry.eigen import eigh3
-from jaxlidar.normals.lattice import Normals, Vec, facing_sensor, split
+from jaxlidar.geometry.vectors import Vec
+from jaxlidar.normals.lattice import Normals, facing_sensor, split
 
 CURVED = 0.1  # share of the variance that lies along the normal; a crease has more
 _COLLINEAR = 1e-5  # middle eigenvalue over largest, below which rounding picks the normal

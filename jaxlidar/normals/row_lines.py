@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxlidar.geometry.vectors import safe_sqrt, stored
-from jaxlidar.normals.lattice import Vec, choose, shifter
+from jaxlidar.geometry.vectors import Vec, choose, safe_sqrt, stored
+from jaxlidar.normals.lattice import shifter
 
 BLOCK = 4  # firings that share one line
 REACHES = (1, 2, 4)  # blocks, or beams, from the middle of a window to its ends
