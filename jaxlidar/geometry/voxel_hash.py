@@ -5,6 +5,8 @@ repeat. Probing compares a second, independent 32-bit hash and not the key itsel
 times faster; fewer than one key in ten billion is thereby taken for another.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -99,7 +101,9 @@ def running_count(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
 
 
 def _unsettled(carry: tuple[Array, ...]) -> Array:
-    return (jnp.min(carry[0]) < 0) & (carry[1] < _MOST_PROBES)
+    # A CPU vectorizes the minimum of two arrays, and not that of one.
+    parts = carry[0].reshape(math.gcd(carry[0].size, 16), -1)
+    return (jnp.min(functools.reduce(jnp.minimum, parts)) < 0) & (carry[1] < _MOST_PROBES)
 
 
 def _hash(keys: Array) -> tuple[Array, Array]:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxlidar.geometry.vectors import stored
 from jaxlidar.settings import UrbanSettings
 
 _DEFAULTS = UrbanSettings()
 _MOST_ITERATIONS = 50
+_PARTS = 16
 _TOLERANCE = 5e-3  # metres that the points move in a step
 
 
@@ -78,7 +80,14 @@ def icp2d(
 
 def _nearest(points: Array, target: Array) -> Array:
     """By brute force. A distance's leading bits and an index share an integer, for a plain minimum."""
-    squared = (points[:, :1] - target[:, 0]) ** 2 + (points[:, 1:] - target[:, 1]) ** 2
-    mask = (1 << (len(target) - 1).bit_length()) - 1
-    bits = jax.lax.bitcast_convert_type(squared.astype(jnp.float32), jnp.int32)
-    return jnp.min(bits & ~mask | jnp.arange(len(target), dtype=jnp.int32), axis=1) & mask
+    mask, (x, y) = (1 << (len(target) - 1).bit_length()) - 1, stored(tuple(points.T))
+
+    def tickets(part: Array, numbers: np.ndarray) -> Array:
+        squared = (x - part[:, :1]) ** 2 + (y - part[:, 1:]) ** 2
+        bits = jax.lax.bitcast_convert_type(squared.astype(jnp.float32), jnp.int32)
+        return bits & ~mask | numbers[:, None]
+
+    # The parts' minimum is taken as they are computed, so that few distances are ever stored.
+    numbers = np.resize(np.arange(len(target), dtype=np.int32), (_PARTS, -(-len(target) // _PARTS)))
+    least = functools.reduce(jnp.minimum, map(tickets, target[numbers], numbers))
+    return jnp.min(least, axis=0) & mask

@@ -5,12 +5,11 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxlidar.depth.models import biases
-from jaxlidar.geometry.vectors import dot, inverse_length
+from jaxlidar.geometry.vectors import dot, inverse_length, stacked
 from jaxlidar.io.arrays import with_points
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.files import PathLike
@@ -65,5 +64,5 @@ _of_points = spread(_share)
 
 @spread
 def _on_grid(model: DepthModel, planes: Array) -> tuple[Array]:
-    points = jnp.moveaxis(planes, 0, -1)
+    points = stacked(*planes)
     return (_share(model, points, adaptive_normals(points, dot(points, points) > 0).normals),)

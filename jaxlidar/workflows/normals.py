@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxlidar.geometry.vectors import dot
+from jaxlidar.geometry.vectors import dot, stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.grid import BeamGrid, GridFinder
 from jaxlidar.io.rays import planes_of, rays_of
@@ -99,7 +98,7 @@ def round_up(count: int, step: int) -> int:
 
 @spread
 def _on_cells(planes: Array, options: dict[str, Any], method: str) -> tuple[Array, Array]:
-    points = jnp.moveaxis(planes, 0, -1)
+    points = stacked(*planes)
     found = GRID_METHODS[method](points, dot(points, points) > 0, **options)
     return found.normals, found.high_curvature
 
@@ -172,7 +171,7 @@ def local_planes(
     points = np.asfortranarray(points)
     centres = points if rows is None else points[rows]
     normals, variation = np.zeros((len(centres), 3), np.float32), np.zeros(len(centres), np.float32)
-    tree, batch = KDTree(points, balanced_tree=False, compact_nodes=False), _PCA_ENTRIES // count
+    tree, batch = KDTree(points, leafsize=32, balanced_tree=False), _PCA_ENTRIES // count
     offsets, used = np.zeros((batch, count, 3), np.float32), np.zeros((batch, count), bool)
     for start in range(0, len(centres), batch):
         some = centres[start : start + batch]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.grid import BeamGrid, GridFinder
 from jaxlidar.io.rays import planes_of, quantile, rays_of
@@ -196,7 +197,7 @@ def _spread(chosen: Any, xp: ModuleType = jnp) -> Any:
 
 @functools.partial(kernel, static_argnums=2)
 def _with_grid_normals(planes: Array, cells: Array, method: str) -> tuple[Sample, Sample]:
-    points, (x, y, z) = jnp.moveaxis(planes, 0, -1), planes
+    points, (x, y, z) = stacked(*planes), planes
     normals = GRID_METHODS[method](points, x * x + y * y + z * z > 0).normals
     dense = _taken(points.reshape(-1, 3), normals.reshape(-1, 3), cells)
     return dense, _taken(dense.points, dense.normals, _spread(cells))
