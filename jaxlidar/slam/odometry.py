@@ -33,6 +33,7 @@ class State(NamedTuple):
       pose: of the last scan, in the map's float coordinates, whose zero follows the sensor.
       velocity: previous_from_current of the last scan.
       usual_overlap: a running mean of `Info.overlap`.
+      pinned: the last scan left no direction open.
       misses: lost scans in a row.
       scans: how many there have been.
     """
@@ -42,6 +43,7 @@ class State(NamedTuple):
     pose: Float[Array, "4 4"]
     velocity: Float[Array, "4 4"]
     usual_overlap: Float[Array, ""]
+    pinned: Bool[Array, ""]
     misses: Int[Array, ""]
     scans: Int[Array, ""]
 
@@ -78,8 +80,8 @@ def init(voxel_size: float | Array, *, capacity: int = 1 << 16) -> State:
     if capacity < 3 * (_SURFELS + sum(_COARSE_SURFELS)):
         raise InputError("capacity", f"must hold three scans' voxels, which {capacity} cannot")
     voxels, seen = voxel_map.empty(capacity, voxel_size), jnp.zeros(capacity, jnp.int32)
-    usual = jnp.float32(_UNKNOWN)
-    return State(voxels, seen, jnp.eye(4), jnp.eye(4), usual, jnp.int32(0), jnp.int32(0))
+    history = jnp.float32(_UNKNOWN), jnp.array(True), jnp.int32(0), jnp.int32(0)
+    return State(voxels, seen, jnp.eye(4), jnp.eye(4), *history)
 
 
 def step(
@@ -113,12 +115,13 @@ def step(
     restart = misses >= _PATIENCE
     usual = jnp.where(known, 0.7 * state.usual_overlap + 0.3 * found.overlap, found.overlap)
     usual = jnp.where(restart, _UNKNOWN, jnp.where(registered, usual, state.usual_overlap))
-    state = State(state.voxels, state.seen, pose, motion, usual, misses * ~restart, state.scans + 1)
+    result = found.result
+    open_ = jnp.sum(result.unconstrained, dtype=jnp.int32) * registered
+    history = usual, open_ == 0, misses * ~restart, state.scans + 1
+    state = State(state.voxels, state.seen, pose, motion, *history)
     state = _make_room(state, restart)
     state = _integrate(state, scan._replace(count=scan.count * (~lost | restart)))
 
-    result = found.result
-    open_ = jnp.sum(result.unconstrained, dtype=jnp.int32) * registered
     verdict = usable, lost, registered, result.converged, found.searched
     return _follow_sensor(state), Info(motion, *verdict, found.overlap, result.rms, open_)
 
@@ -138,7 +141,8 @@ def _register(
         usual = jnp.where(
             tries > 0, jnp.minimum(state.usual_overlap, before.overlap), state.usual_overlap
         )
-        found = track(state.voxels, scan, poses.compose(state.pose, motion), state.pose, usual)
+        predicted = poses.compose(state.pose, motion)
+        found = track(state.voxels, scan, predicted, state.pose, usual, state.pinned)
         better = poses.compose(poses.invert(state.pose), found.result.pose)
         change = better - motion
         bent = reach * (

@@ -25,10 +25,13 @@ _FINE = IcpSettings(max_iterations=8, tolerance=0.02, min_information=_OPEN)
 # In log determinant, by how much another guess must beat the prediction after the coarse levels, and
 # the prediction as it stands.
 _RIVAL_MARGIN, _PREDICTION_MARGIN = 0.3, 1.0
+_LEAST_PIN = 3e-3  # every axis is credited with this share of the points, or noise would decide
 _SUSPECT_OVERLAP = 0.75  # of the usual
 _SUSPECT_SURPRISE = 0.75  # voxels from the prediction
 
-# Other guesses, as twists in the sensor frame: turns in radians, shifts in the coarsest voxels.
+# Guesses are multiples of the predicted motion: itself twice, a stop, and what dropped scans give.
+_PACES = (1, 1, 0, 2, 3, 4, 1 / 2, 1 / 3)
+# Or twists of it in the sensor frame: turns in radians, shifts in the coarsest voxels.
 _TURNS = [(0, 0, 0, 0, 0, np.radians(d)) for d in (20, -20, 40, -40, 65, -65, 90, -90)]
 _TILTS = [(0, 0, 0, x, y, 0) for x, y in ((0.35, 0), (-0.35, 0), (0, 0.35), (0, -0.35))]
 _SHIFTS = [
@@ -36,8 +39,9 @@ _SHIFTS = [
     for reach, ways in ((0.6, 8), (1.3, 8))
     for angle in np.arange(ways) * 2 * np.pi / ways
 ]
-# The first three are the prediction, twice, and the last pose.
-_GUESSES = np.array([*np.zeros((3, 6)), *_TURNS, *_TILTS, *_SHIFTS], np.float32)
+_TWISTS = np.array([*np.zeros((len(_PACES), 6)), *_TURNS, *_TILTS, *_SHIFTS], np.float32)
+_MORE_MOTION = np.pad(np.array(_PACES, np.float32) - 1, (0, len(_TWISTS) - len(_PACES)))
+_FAVOUR = _RIVAL_MARGIN * np.array([1, 0, 0, *0.8 * (_MORE_MOTION[3:] != 0)], np.float32)
 _SAME_POSE = 0.1  # of a level's voxel, at the sensor and `_ARM` finest voxels from it
 _ARM = 15
 
@@ -56,19 +60,20 @@ def track(
     predicted: Float[Array, "4 4"],
     last: Float[Array, "4 4"],
     usual_overlap: Float[Array, ""],
+    was_pinned: Bool[Array, ""],
 ) -> Track:
     """Aligns from the prediction, and again from many guesses if the result is suspect.
 
-    It is suspect if it overlaps the map much less than usual, or is far from the prediction.
+    It is suspect if it overlaps the map much less than usual, is far from the prediction, or leaves
+    a direction open although the last scan `was_pinned` in all. A street fits anywhere along it.
     """
     coarse, fine = thinned(scan, _COARSE_POINTS), thinned(scan, FINE_POINTS)
     knows_velocity = usual_overlap <= 1
-    trust = jnp.where(knows_velocity, _PREDICTION_MARGIN, _RIVAL_MARGIN)
 
     def attempt(carry: tuple[Track, Array, Array]) -> tuple[Track, Array, Array]:
         _, searching, _ = carry
-        count = jnp.where(searching, len(_GUESSES), 1)
-        start = _best_start(voxels, coarse, predicted, last, count, trust)
+        count = jnp.where(searching, len(_TWISTS), 1)
+        start = _best_start(voxels, coarse, predicted, last, count, knows_velocity, was_pinned)
         result = icp(fine.points, fine.valid, voxels, start, normals=fine.normals, settings=_FINE)
         result = _held_to(
             predicted, result, jnp.where(knows_velocity, voxels.voxel_size / 2, jnp.inf)
@@ -77,6 +82,7 @@ def track(
         surprise = jnp.linalg.norm(result.pose[:3, 3] - predicted[:3, 3])
         suspect = overlap < _SUSPECT_OVERLAP * usual_overlap
         suspect |= surprise > _SUSPECT_SURPRISE * voxels.voxel_size
+        suspect |= was_pinned & result.unconstrained.any()
         return Track(result, overlap, searching), jnp.array(True), suspect & ~searching
 
     nothing = Track(no_result(predicted), jnp.zeros(()), jnp.array(False))
@@ -100,7 +106,13 @@ def _held_to(predicted: Array, result: IcpResult, most: Array) -> IcpResult:
 
 
 def _best_start(
-    voxels: VoxelMap, scan: Surfels, predicted: Array, last: Array, count: Array, trust: Array
+    voxels: VoxelMap,
+    scan: Surfels,
+    predicted: Array,
+    last: Array,
+    count: Array,
+    knows_velocity: Array,
+    was_pinned: Array,
 ) -> Array:
     """Of the first `count` guesses, the one that the coarse levels bring to the best fit.
 
@@ -109,7 +121,10 @@ def _best_start(
     coarse levels, which can merge parallel surfaces and so lead a good prediction astray. A guess
     is given up as soon as it ends a level where an earlier one did.
     """
+    trust = jnp.where(knows_velocity, _PREDICTION_MARGIN, _RIVAL_MARGIN)
     lowest = jnp.where(count > 1, 0, 1)
+    motion = poses.log(poses.compose(poses.invert(last), predicted))
+    coarsest = voxel_map.level_size(voxels, LEVELS - 1)
     metres = jnp.append(jnp.full(3, _ARM * voxels.voxel_size), 1.0)
 
     def consider(index: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -130,19 +145,32 @@ def _best_start(
             )
             return level - 1, result, ends.at[level, index].set(result.pose[:3] * metres), repeated
 
-        twist = (
-            jnp.asarray(_GUESSES)[index].at[:3].multiply(voxel_map.level_size(voxels, LEVELS - 1))
-        )
-        guess = jnp.where(index == 2, last, poses.compose(predicted, poses.exp(twist)))
+        twist = jnp.asarray(_TWISTS)[index].at[:3].multiply(coarsest)
+        twist += jnp.asarray(_MORE_MOTION)[index] * motion
+        guess = poses.compose(predicted, poses.exp(twist))
         start = jnp.where(index == 1, 0, LEVELS - 1), no_result(guess), best[2], jnp.array(False)
         _, result, ends, repeated = jax.lax.while_loop(
             lambda carry: (carry[0] >= lowest) & ~carry[3], descend, start
         )
-        pins = result.constraints[:3, :3] + 0.01 * jnp.eye(3)
+        pins = result.constraints[:3, :3] + _LEAST_PIN * jnp.eye(3)
         score = jnp.log(jnp.abs(dot(pins[0], jnp.cross(pins[1], pins[2]))))
-        score += jnp.where(index == 1, trust, _RIVAL_MARGIN * (index == 0))
+        score += jnp.where(index == 1, trust, jnp.asarray(_FAVOUR)[index])
+        aside, turn = _oddness(last, predicted, result.pose, voxels.voxel_size)
+        score -= knows_velocity * (was_pinned * aside + turn)
         score = jnp.where(repeated, -jnp.inf, score)
         return jnp.where(score > best[1], result.pose, best[0]), jnp.maximum(score, best[1]), ends
 
-    nowhere = jnp.full((LEVELS, len(_GUESSES), 3, 4), jnp.inf)
+    nowhere = jnp.full((LEVELS, len(_TWISTS), 3, 4), jnp.inf)
     return jax.lax.fori_loop(0, count, consider, (predicted, -jnp.inf, nowhere))[0]
+
+
+def _oddness(last: Array, predicted: Array, pose: Array, voxel_size: Array) -> tuple[Array, Array]:
+    """What counts against a pose, in a score's units: a shift that no change of pace explains; a turn.
+
+    One corner of a building fits another, and better than a corridor that is new fits the map.
+    """
+    usual, step = predicted[:3, 3] - last[:3, 3], pose[:3, 3] - last[:3, 3]
+    pace = jnp.clip(dot(step, usual) / (dot(usual, usual) + 1e-9), 0, max(_PACES))
+    aside = jnp.linalg.norm(step - pace * usual) / (jnp.linalg.norm(usual) + voxel_size)
+    turn = jnp.sum((pose[:3, :3] - predicted[:3, :3]) ** 2) / 4  # 1 for a right angle
+    return jnp.log1p(aside**2), turn

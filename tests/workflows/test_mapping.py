@@ -40,6 +40,19 @@ def test_trees_carry_a_car_along_a_road_with_few_walls(data, normals, every):
     assert ate(result.poses, read_poses(data / "nuscenes/poses.txt").poses) < 0.1
 
 
+@pytest.mark.parametrize("kept", [(4, 5, 6, 7, 10, 11, 12), (20, 19, 18, 17, 16, 12, 11)])
+def test_a_car_is_followed_over_dropped_scans_with_no_time_stamps(data, kept):
+    scans = jaxlidar.read_sequence(data / "nuscenes/scans").paths
+    result = jaxlidar.build_map([scans[k] for k in kept])
+    assert ate(result.poses, read_poses(data / "nuscenes/poses.txt").poses[list(kept)]) < 0.1
+
+
+def test_a_new_corridor_is_not_taken_for_the_last_corner():
+    recording = sim.simulate("ring_corridor", scans=16, step=0.9, seed=2, noise=0.04)
+    result = jaxlidar.build_map([s.points * (s.points[..., :1] > 0) for s in recording])
+    assert ate(result.poses, recording.poses) < 0.1
+
+
 @pytest.fixture(scope="module")
 def office():
     recording = sim.simulate("office", scans=24, step=0.3, seed=3)
