@@ -7,10 +7,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry import voxel_map
 from jaxlidar.geometry.eigen import eigh3
-from jaxlidar.geometry.vectors import Vec
+from jaxlidar.geometry.vectors import Vec, dot, safe_norm
 from jaxlidar.normals.lattice import Normals, facing_sensor, split
 
 CURVED = 0.1  # share of the variance that lies along the normal; a crease has more
+_LUCK = 0.5  # over their number, how much flatter than their surface a few points can happen to be
+_EDGE_ON, _CLEARANCE = 0.15, 0.3  # a cosine of incidence, and metres between a plane and the sensor
 _COLLINEAR = 1e-5  # middle eigenvalue over largest, below which rounding picks the normal
 
 
@@ -71,12 +73,14 @@ def voxel_normals(
 ) -> Normals:
     """Plane fits to the points that share a voxel, which need no search and no host.
 
-    Each point takes the smallest voxel, of 1, 2 or 4 times `voxel_size`, whose points are flat.
+    Each point takes the flattest voxel, of 1, 2 or 4 times `voxel_size`. In a small one, range noise
+    turns the normal away from the ray, alike in every scan, which ICP would take for structure. A plane
+    that runs nearly through the sensor, which is at the origin, gives no normal.
     """
     planes, valid = split(points, valid)
     points = jnp.stack(planes, axis=-1)
 
-    def coarsen(normals: Array, scale: Array) -> tuple[Array, None]:
+    def coarsen(best: tuple[Array, Array], scale: Array) -> tuple[tuple[Array, Array], None]:
         voxels = voxel_map.empty(len(points), scale * voxel_size)
         voxels, rows = voxel_map.add(voxels, points, valid)
         moments = voxel_map.moments(voxels)
@@ -84,8 +88,15 @@ def voxel_normals(
         # One scan line and its range noise make a flat, thin strip, but not the surface.
         flat = (values[:, 0] < 0.15 * values[:, 1]) & (values[:, 1] > 0.05 * values[:, 2])
         flat &= (moments.weights >= 6) & (values[:, 1] > (0.08 * voxels.voxel_size) ** 2)
-        found = jnp.take(vectors[:, :, 0] * flat[:, None], rows, axis=0, fill_value=0)
-        return jnp.where(jnp.any(normals != 0, axis=1, keepdims=True), normals, found), None
+        # One scan line across a crease is flat too, in the plane of its rays.
+        passing = jnp.abs(dot(vectors[:, :, 0], moments.means))
+        flat &= passing > jnp.minimum(_EDGE_ON * safe_norm(moments.means), _CLEARANCE)
+        doubt = values[:, 0] / (values[:, 1] + 1e-12) + _LUCK / (moments.weights + 1)
+        doubt = jnp.take(jnp.where(flat, doubt, jnp.inf), rows, fill_value=np.inf)
+        normals = jnp.take(vectors[:, :, 0], rows, axis=0, fill_value=0)
+        better = doubt < best[1]
+        return (jnp.where(better[:, None], normals, best[0]), jnp.minimum(doubt, best[1])), None
 
-    normals, _ = jax.lax.scan(coarsen, jnp.zeros_like(points), jnp.array([1.0, 2.0, 4.0]))
+    nothing = jnp.zeros_like(points), jnp.full(len(points), jnp.inf)
+    (normals, _), _ = jax.lax.scan(coarsen, nothing, jnp.array([1.0, 2.0, 4.0]))
     return facing_sensor(Vec(*normals.T), planes, valid, valid & jnp.all(normals == 0, axis=1))

@@ -19,7 +19,7 @@ FINE_POINTS = 2048
 _COARSE_POINTS = 512
 # Shares of the points that pin a direction down. ICP moves along all but the wholly open ones: a
 # pose that is still off matches few points, so a stricter test would keep it off.
-_OPEN, _WEAK, _DOUBTFUL = 1e-4, 5e-4, 1e-3
+_OPEN, _WEAK = 1e-4, 1e-3
 _COARSE = IcpSettings(max_iterations=4, tolerance=0.05, min_information=_OPEN)
 _FINE = IcpSettings(max_iterations=8, tolerance=0.02, min_information=_OPEN)
 # In log determinant, by how much another guess must beat the prediction after the coarse levels, and
@@ -75,9 +75,7 @@ def track(
         count = jnp.where(searching, len(_TWISTS), 1)
         start = _best_start(voxels, coarse, predicted, last, count, knows_velocity, was_pinned)
         result = icp(fine.points, fine.valid, voxels, start, normals=fine.normals, settings=_FINE)
-        result = _held_to(
-            predicted, result, jnp.where(knows_velocity, voxels.voxel_size / 2, jnp.inf)
-        )
+        result = _held_to(predicted, result, knows_velocity)
         overlap = result.inliers / jnp.maximum(fine.count, 1)
         surprise = jnp.linalg.norm(result.pose[:3, 3] - predicted[:3, 3])
         suspect = overlap < _SUSPECT_OVERLAP * usual_overlap
@@ -91,18 +89,18 @@ def track(
     return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[0]
 
 
-def _held_to(predicted: Array, result: IcpResult, most: Array) -> IcpResult:
+def _held_to(predicted: Array, result: IcpResult, knows_velocity: Array) -> IcpResult:
     """Takes back a slide along a line that the scene leaves open, as a coarse level can make.
 
-    Where only a handful of points pin a line down, they may move the pose by `most`, and no more.
-    Such a direction is reported as unconstrained too.
+    Where only a handful of points pin a line down, as the rim of a narrow view does, a known velocity
+    is the better guide too. Such a direction is reported as unconstrained.
     """
     lines = result.directions[:, :3]
     slid = dot(lines, result.pose[:3, 3] - predicted[:3, 3]) * (dot(lines, lines) > 0.9)
-    strengths = jnp.linalg.eigvalsh(result.constraints)
-    open_ = result.unconstrained | ((strengths < _WEAK) & (jnp.abs(slid) > most))
+    weak = jnp.linalg.eigvalsh(result.constraints) < _WEAK
+    open_ = result.unconstrained | (weak & knows_velocity)
     pose = result.pose.at[:3, 3].add(-jnp.sum((slid * open_)[:, None] * lines, axis=0))
-    return result._replace(pose=pose, unconstrained=strengths < _DOUBTFUL)
+    return result._replace(pose=pose, unconstrained=weak)
 
 
 def _best_start(

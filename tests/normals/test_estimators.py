@@ -134,6 +134,16 @@ def test_voxel_normals_find_a_tilted_plane(rng):
     np.testing.assert_allclose(found.normals[found.valid] - turn[:, 2], 0, atol=1e-3)
 
 
+def test_voxel_normals_are_not_turned_by_range_noise_nor_fitted_to_one_scan_line(rng):
+    wall = np.column_stack([np.full(6000, 2.1), rng.uniform(1, 3, 6000), rng.uniform(-1, 1, 6000)])
+    wall *= 1 + rng.normal(0, 0.02, (6000, 1)) / np.linalg.norm(wall, axis=1, keepdims=True)
+    along = np.linspace(-0.25, 0.25, 100)
+    line = np.column_stack([abs(along) - 4.1, along + 0.3, 0 * along])  # over a corner
+    found = normals.voxel_normals(np.vstack([wall, line]), np.ones(6100, bool), 0.15).normals
+    np.testing.assert_allclose(found[:6000].mean(axis=0), (-1, 0, 0), atol=0.02)
+    assert not found[6000:].any()
+
+
 def test_labeled_is_equation_1_on_the_nearest_returns_with_the_points_label(rng):
     steps = rng.normal(size=(24, 3))[np.cumsum(rng.random((24, 40)) < 0.3, axis=0)]
     points = np.float32(np.cumsum(steps + rng.normal(0, 0.05, steps.shape), axis=0))

@@ -129,7 +129,8 @@ def test_auto_and_map_follow_a_turn_to_another_wall_with_roll():
     scans = [scan_of(furnished(), pose, k) for k, pose in enumerate(truth)]
     for result in (jaxlidar.register_rosette(scans), jaxlidar.build_map(scans)):
         errors = np.abs(truth[0] @ result.poses - truth).max(axis=(1, 2))
-        assert errors[:22].max() < 0.03 and errors.max() < 0.15  # the last three see a bare wall
+        assert errors.max() < 0.03
+        assert "unconstrained" in result.scans[-1].flags  # it sees a bare wall
 
 
 def test_a_still_sensor_ignores_a_person_with_a_board():
