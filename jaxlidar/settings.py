@@ -94,6 +94,25 @@ class ReadSettings(Checked):
     bin_columns: int | None = setting(
         None, "floats for each point of a .bin file (default: 4 or 5)", least=3, most=64
     )
+    bin_type: str = setting(
+        "auto", "the numbers in a .bin file", choices=("auto", "float32", "float64", "nclt")
+    )
+    unit: str = setting(
+        "auto",
+        "of the coordinates (default: what the file says, or else metres)",
+        choices=("auto", "m", "cm", "mm", "ft", "us-ft"),
+    )
+    viewpoint: str = setting(
+        "auto",
+        "whether a PCD's VIEWPOINT pose has been applied to its points (default: from the points)",
+        choices=("auto", "applied", "unapplied"),
+    )
+    sensor_model: str | None = setting(
+        None, "of raw Velodyne packets, such as VLP16 (default: from the packets)", metavar="NAME"
+    )
+    times: str | None = setting(
+        None, "a time for each scan, one a line (default: a times.txt by the scans)", metavar="FILE"
+    )
     scan_seconds: float = setting(
         0.1, "length of the scans that are cut from a Livox .lvx or CSV", least=0.001, most=1e6
     )
