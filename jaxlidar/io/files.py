@@ -37,6 +37,7 @@ RECORDINGS = {
     **dict.fromkeys((".pcap", ".pcapng"), "captures"),
     **dict.fromkeys((".lvx", ".lvx2"), "lvx"),
     ".e57": "e57",
+    ".osf": "osf",
 }
 ENDINGS = (*READERS, *RECORDINGS)
 
