@@ -16,6 +16,7 @@ from jaxlidar.io.cloud import Cloud, joined
 from jaxlidar.io.files import ENDINGS, RECORDINGS, PathLike, read_file
 from jaxlidar.io.recordings import bags, livox
 from jaxlidar.io.recordings.stream import Stream, frames_of
+from jaxlidar.io.times_file import given_times, times_beside
 from jaxlidar.settings import ReadSettings
 
 _OFTEN_NO_CLOUD = (".txt", ".csv", ".tsv")  # poses, times and labels lie among scans
@@ -28,7 +29,8 @@ class ScanSequence:
     Attributes:
       paths: the files, in order.
       names: of the scans; their files, unless those hold many.
-      times: seconds of each scan, from the recording or the files' names; else None.
+      times: seconds of each scan, from a file of times, the recording or the files' names; else None.
+      notices: what a user should know about how the scans were read, a sentence each.
       ignored: clouds in the same folder that were taken for strays.
     """
 
@@ -37,12 +39,9 @@ class ScanSequence:
     ) -> None:
         self.paths, self.ignored, self._settings = tuple(paths), tuple(ignored), settings
         self._stream = Stream(self.paths, settings) if are_recording(self.paths) else None
-        if self._stream:
-            self.names, self.times = self._stream.names, self._stream.times
-        else:
-            stamps = [_stamp(path) for path in self.paths]
-            self.names = [str(path) for path in self.paths]
-            self.times = None if None in stamps else np.array(stamps)
+        self.names = self._stream.names if self._stream else [str(path) for path in self.paths]
+        self.times, notices = self._stamps()
+        self.notices = tuple(notices)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -58,6 +57,20 @@ class ScanSequence:
     def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
         """Only these scans."""
         return self._stream.some(rows) if self._stream else map(self._read, rows)
+
+    def _stamps(self) -> tuple[np.ndarray | None, list[str]]:
+        """The scans' times from the first source that has them, and notices."""
+        if self._settings.times is not None:
+            return given_times(Path(self._settings.times), len(self), self._settings), []
+        if self._stream:
+            return self._stream.times, []
+        times, notices = None, list[str]()
+        if list(self.paths) == in_natural_order(self.paths):  # as the lines of such a file are
+            times, notices = times_beside(self.paths, self._settings)
+        named = [_stamp(path) for path in self.paths]
+        if times is None and None not in named:
+            return np.array(named), []
+        return times, notices
 
     def _read(self, row: int) -> Cloud:
         path = self.paths[row]

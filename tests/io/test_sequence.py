@@ -47,3 +47,46 @@ def test_poses_and_labels_among_scans_are_no_scans(tmp_path):
         assert [path.name for path in scans.paths] == ["0.bin", "1.bin"] and not scans.ignored
     with pytest.raises(InputError, match=r"did you mean .*scans"):
         read_sequence(tmp_path)
+
+
+@pytest.fixture
+def scans(tmp_path):
+    (tmp_path / "data").mkdir()
+    touch(tmp_path / "data", "0.bin", "1.bin", "2.bin")
+    return tmp_path / "data"
+
+
+DATES = "".join(f"2011-09-26 13:02:{s}000000\n" for s in ("25.500", "25.625", "26.000"))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "first"),
+    [
+        ("../times.txt", "0.000000e+00\n1.250000e-01\n5.000000e-01\n", 0),
+        ("times.txt", "\ufefftime [s]\r\n7,5\r\n7,625 \r\n\r\n8 # last", 7.5),
+        ("../timestamps.txt", DATES, 1317042145.5),
+        ("times.txt", "1700000000000000000\n1700000000125000000\n1700000000500000000", 1.7e9),
+    ],
+)
+def test_times_in_or_beside_the_folder(scans, name, content, first):
+    (scans / name).write_text(content, encoding="utf-8")
+    found = read_sequence(scans)
+    assert (found.times - first).tolist() == pytest.approx([0, 0.125, 0.5], abs=1e-6)
+    assert not found.notices and read_sequence(found.paths[::-1]).times is None
+
+
+def test_times_that_do_not_fit(scans):
+    (scans / "times.txt").write_text("0\n1\n")
+    found = read_sequence(scans)
+    assert found.times is None and "2 times for 3 scans" in found.notices[0]
+    with pytest.raises(InputError, match=r"times\.txt: has 2 times for 3 scans"):
+        read_sequence(scans, times=str(scans / "times.txt"))
+    (scans / "times.txt").write_text("0\n1\nnan\n")
+    with pytest.raises(InputError, match="line 3 has 'nan'"):
+        read_sequence(scans, times=str(scans / "times.txt"))
+
+
+def test_the_flag_outranks_a_file_beside_the_scans(scans):
+    (scans / "times.txt").write_text("0\n1\n2\n")
+    (scans / "other.txt").write_text("5\n6\n8\n")
+    assert read_sequence(scans, times=str(scans / "other.txt")).times.tolist() == [5, 6, 8]
