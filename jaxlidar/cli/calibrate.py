@@ -65,7 +65,8 @@ def run(args: argparse.Namespace) -> int:
     from jaxlidar.report import contents
     from jaxlidar.workflows.calibration import calibrate
 
-    outputs = "model.json", *(places or (*POSE_FILES, "map.ply"))
+    each = *POSE_FILES, "map.ply"
+    outputs = "model.json", *([f"{place}/{name}" for place in places for name in each] or each)
     with team_for(args, outputs) as team, progress_bar(None, "step") as bar:
         options = {"validation": args.validation or (), "distributed": team.size > 1, **settings}
         result = calibrate(recordings, given, progress=bar.update, **options)

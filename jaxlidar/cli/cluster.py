@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import json
 import os
@@ -9,8 +10,9 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
+from jaxlidar.cli import signals
 from jaxlidar.cli.console import BAD_INPUT, INTERRUPTED, progress_bar, say
 from jaxlidar.cli.output import check_output
 from jaxlidar.errors import InputError, JaxlidarError, OutputError
@@ -56,18 +58,26 @@ def team_for(args: argparse.Namespace, outputs: Iterable[str]) -> Iterator[Any]:
         check_output(args, outputs)
         return ()
 
-    team = _connected(*flags)
+    with signals.watched(functools.partial(_leave, "interrupted", INTERRUPTED)):
+        team = _connected(*flags)
+        try:
+            # Connecting gave SIGTERM to JAX, which only takes note of it.
+            with signals.handled(signals.ignore), team.together():
+                team.from_one(0, check)
+                yield team
+                team.gather(tuple)
+                sys.modules["jax"].distributed.shutdown()
+        except JaxlidarError as error:
+            _leave(f"error: {error}", BAD_INPUT)
+
+
+def _leave(message: str, code: int) -> NoReturn:
+    """An ordinary exit would wait for minutes at JAX's last barrier."""
     try:
-        with team.together():
-            team.from_one(0, check)
-            yield team
-            team.gather(tuple)
-    except (JaxlidarError, KeyboardInterrupt) as error:
-        # An ordinary exit would wait for minutes at JAX's last barrier.
-        say(f"error: {error}" if isinstance(error, JaxlidarError) else "interrupted")
+        say(message)
         sys.stderr.flush()
-        os._exit(BAD_INPUT if isinstance(error, JaxlidarError) else INTERRUPTED)
-    sys.modules["jax"].distributed.shutdown()
+    finally:
+        os._exit(code)
 
 
 class Spool:

@@ -1,11 +1,11 @@
 """What the commands show on a terminal, and their exit codes."""
 
 import contextlib
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
+
+from jaxlidar.cli import signals
 
 DONE, BAD_INPUT, UNTRUSTED, INTERRUPTED = 0, 2, 3, 130
 
@@ -40,24 +40,11 @@ def progress_bar(total: int | None, unit: str = "scan") -> Any:
 
 @contextlib.contextmanager
 def scan_progress(total: int | None) -> Iterator[Callable[[Any], None]]:
-    """A callback for after each scan. A first Ctrl-C waits for it, so that no scan is half added."""
-    pressed: list[int] = []
+    """A callback for after each scan. A stop signal waits for it, so that no scan is half added."""
+    with signals.deferred() as raise_if_stopped, progress_bar(total) as bar:
 
-    def on_signal(number: int, _: Any) -> None:
-        pressed.append(number)
-        if len(pressed) > 1:
-            raise KeyboardInterrupt
+        def after_scan(_: Any) -> None:
+            bar.update()
+            raise_if_stopped()
 
-    def after_scan(_: Any) -> None:
-        bar.update()
-        if pressed:
-            raise KeyboardInterrupt
-
-    in_main = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGINT, on_signal) if in_main else None
-    try:
-        with progress_bar(total) as bar:
-            yield after_scan
-    finally:
-        if before is not None:
-            signal.signal(signal.SIGINT, before)
+        yield after_scan

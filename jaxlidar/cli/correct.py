@@ -30,7 +30,6 @@ def run(args: argparse.Namespace) -> int:
     scans, model = open_scans(args.scans, args), DepthModel.load(args.model)
     names = output_names(scans)
     notices = [f"{args.model} is the zero model, so no point moves"] * model.is_zero
-    warn(notices)
 
     with output_folder(args, names) as folder, progress_bar(len(scans)) as bar:
 
@@ -57,5 +56,6 @@ def run(args: argparse.Namespace) -> int:
         save_result(
             folder, "correct", {"scans": reports}, settings, (verdict, [bias_section(model)])
         )
+        warn(notices)
         show(f"{len(scans)} scans; points moved by {mean:.1f} mm on average")
     return DONE

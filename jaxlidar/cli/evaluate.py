@@ -5,20 +5,23 @@ Rows are paired in order. Two TUM files of different lengths are paired by time.
 
 import argparse
 
-from jaxlidar.cli.console import DONE
+from jaxlidar.cli.console import DONE, warn
+from jaxlidar.cli.poses import add_reference_flags, open_reference
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("poses", metavar="POSES", help="KITTI, TUM or 4x4 poses")
-    parser.add_argument("--reference", required=True, metavar="POSES", help="the true ones")
-    parser.add_argument("--calib", metavar="FILE", help="KITTI's calib.txt, for its camera poses")
+    add_reference_flags(parser, required=True)
 
 
 def run(args: argparse.Namespace) -> int:
     from jaxlidar.io.poses import paired, read_poses
     from jaxlidar.io.results import to_json
+    from jaxlidar.metrics.frames import frame_hints
     from jaxlidar.metrics.trajectory import trajectory_errors
 
-    ours, theirs = read_poses(args.poses), read_poses(args.reference, args.calib)
-    print(to_json(trajectory_errors(*paired(ours, theirs))), end="")
+    pair = paired(read_poses(args.poses), open_reference(args))
+    hints = frame_hints(*pair)
+    warn(hints)
+    print(to_json(trajectory_errors(*pair) | {"notices": hints}), end="")
     return DONE

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from jaxlidar.cli import signals
 from jaxlidar.cli.console import BAD_INPUT, INTERRUPTED, say
 from jaxlidar.errors import InputError, JaxlidarError
 from jaxlidar.version import __version__
@@ -52,7 +53,7 @@ def make_parser() -> argparse.ArgumentParser:
             name, help=about.splitlines()[0], description=about, allow_abbrev=False
         )
         module.add_flags(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, free_text=_free_text(command))
         command.usage = _without_optional_flags(command.format_usage())
     return parser
 
@@ -66,7 +67,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         ):  # or else this is a program of the user's, with settings of its own
             _keep_compilations()
             _trace_quickly()
-        return int(args.run(args))
+        with signals.handled():
+            return int(args.run(args))
     except JaxlidarError as error:
         say(f"error: {error}")
         return BAD_INPUT
@@ -79,6 +81,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `jaxlidar info scan.pcd | head -1`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+def _free_text(parser: argparse.ArgumentParser) -> list[str]:
+    """The arguments that are no number, switch or choice, and so may name a file."""
+    return [a.dest for a in parser._actions if a.nargs != 0 and not a.type and not a.choices]
 
 
 def _without_optional_flags(usage: str) -> str:

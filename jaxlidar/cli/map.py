@@ -10,6 +10,7 @@ from jaxlidar.cli.calibrate import save_calibration
 from jaxlidar.cli.console import DONE, UNTRUSTED, say, scan_progress, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.poses import add_reference_flags, read_reference
 from jaxlidar.cli.scans import add_scans_argument, open_scans, reading
 from jaxlidar.settings import MapSettings
 
@@ -27,21 +28,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_reference_flags(parser)
     add_output_flags(parser)
     add_settings(parser, MapSettings())
-
-
-def add_reference_flags(parser: argparse.ArgumentParser) -> None:
-    """`--reference` and `--calib`."""
-    parser.add_argument("--reference", metavar="POSES", help="report the error against these poses")
-    parser.add_argument("--calib", metavar="FILE", help="KITTI's calib.txt, for its camera poses")
-
-
-def read_reference(args: argparse.Namespace, scans: Any) -> "tuple[np.ndarray, np.ndarray] | None":
-    """The scans that have a reference pose, and those poses."""
-    from jaxlidar.io.poses import poses_for, read_poses
-
-    if not args.reference:
-        return None
-    return poses_for(read_poses(args.reference, args.calib), scans.names, scans.times)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -85,17 +71,20 @@ def save_map(
     simulated recording.
     """
     from jaxlidar.io import files, poses
+    from jaxlidar.metrics.frames import frame_hints
     from jaxlidar.metrics.trajectory import trajectory_errors
     from jaxlidar.report import contents
 
-    errors = None
+    errors, hints = None, []
     if reference is not None:
         reached = reference[0] < len(result.poses)
         reference = reference[0][reached], reference[1][reached]
-        errors = (
-            trajectory_errors(result.poses[reference[0]], reference[1]) if reached.any() else None
-        )
+        if reached.any():
+            pair = result.poses[reference[0]], reference[1]
+            errors, hints = trajectory_errors(*pair), frame_hints(*pair)
     verdict, sections = contents.of_map(result, errors, reference)
+    verdict = verdict._replace(warnings=[*hints, *verdict.warnings])
+    notices = [*result.notices, *hints]
     findings: dict[str, Any] = {
         "trusted": result.trusted,
         "partial": result.stopped_by is not None,
@@ -103,7 +92,7 @@ def save_map(
         "loops": result.loops,
         "map_points": len(result.cloud),
         "errors": errors,
-        "notices": result.notices,
+        "notices": notices,
         "scans": [dataclasses.asdict(scan) for scan in result.scans],
     }
     if planted is not None:
@@ -121,7 +110,7 @@ def save_map(
     files.write(folder / "map.ply", result.cloud)
     settings = dataclasses.asdict(result.settings) | other_settings
     save_result(folder, command, findings, settings, (verdict, sections))
-    warn(result.notices)
+    warn(notices)
     if not result.trusted:
         say("too few scans could be placed: do not rely on these poses or this map")
     show(

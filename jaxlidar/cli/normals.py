@@ -12,7 +12,7 @@ from typing import Any
 from jaxlidar.cli.cluster import Output, Spool, add_cluster_flags, team_for
 from jaxlidar.cli.console import DONE, UNTRUSTED, say, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import output_folder, save_result
+from jaxlidar.cli.output import add_overwrite_flag, output_folder, save_result
 from jaxlidar.cli.scans import add_reading_flags, open_scans, output_names, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import NormalSettings
@@ -28,7 +28,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=".ply, .pcd, .las, .laz, .npy, .npz or .csv; or a folder",
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace what is there")
+    add_overwrite_flag(parser)
     add_settings(parser, NormalSettings())
     add_reading_flags(parser, one_scan=True)
     add_cluster_flags(parser)
@@ -46,21 +46,42 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _one_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
-    from jaxlidar.io import atomic, files
+    from jaxlidar.cli.replacing import Guard
+    from jaxlidar.io import files, provenance
     from jaxlidar.io.sequence import read
 
     files.writer_for(args.out)
-    atomic.refuse_to_replace([Path(args.out)], args.overwrite)
     cloud = read(args.scan, args.scan_index, **reading(args))
+    Guard(args).check_file(Path(args.out), lambda path: _is_with_normals(path, cloud))
     if not cloud.valid.any():
         raise InputError(args.scan, "holds no returns")
     report, cloud = _with_normals(cloud, settings)
     warn(report["notices"])
     files.write(args.out, cloud, overwrite=args.overwrite)
+    provenance.note_file(Path(args.out))
     show(f"{report['normals']} of {report['points']} returns have a normal ({report['method']})")
     if not report["normals"]:
         say(f"{args.scan}: no point lies on a surface that could be fitted")
     return DONE if report["normals"] else UNTRUSTED
+
+
+def _is_with_normals(path: Path, cloud: Any) -> bool:
+    """Whether a file is this very scan, with normals added and nothing else."""
+    import numpy as np
+
+    from jaxlidar.io.sequence import read
+
+    try:
+        other = read(path)
+    except InputError:
+        return False
+    return (
+        cloud.normals is None
+        and other.normals is not None
+        and len(other) == len(cloud)
+        and (path.suffix.lower() in (".las", ".laz") or other.fields.keys() <= cloud.fields.keys())
+        and np.allclose(other.points[cloud.valid], cloud.points[cloud.valid], rtol=0, atol=1e-3)
+    )
 
 
 def _every_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:

@@ -4,12 +4,14 @@ import argparse
 import contextlib
 import itertools
 import os
+import shutil
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.cli.console import show
+from jaxlidar.cli import signals
+from jaxlidar.cli.console import say, show
 from jaxlidar.errors import OutputError
 
 POSE_FILES = ("poses_kitti.txt", "poses_tum.txt")
@@ -20,28 +22,61 @@ _ALWAYS = ("result.json", "report.html")
 def add_output_flags(parser: argparse.ArgumentParser) -> None:
     """`--out` and `--overwrite`."""
     parser.add_argument("--out", metavar="DIR", help="for results (default: a new folder in runs/)")
-    parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")
+    add_overwrite_flag(parser)
+
+
+def add_overwrite_flag(parser: argparse.ArgumentParser) -> None:
+    """`--overwrite`."""
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace jaxlidar's earlier results there, but never an input or any other file",
+    )
 
 
 @contextlib.contextmanager
 def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Path]:
     """A scratch folder whose files move to `--out` when the block ends well.
 
-    A folder that cannot be written, or that holds a result, a report or one of `names` without
-    `--overwrite`, is refused here, before the work begins.
+    A folder that cannot be written, or where `names` may not be (see `replacing`), is refused here,
+    before the work begins.
     """
     from jaxlidar.io.atomic import staged
 
+    _check_names(args, names)
     folder = Path(args.out) if args.out else _new_run(args.command)
-    _refuse_earlier_results(args, names)
     try:
-        with staged(folder, args.overwrite) as scratch:
+        with staged(folder) as scratch:
             yield scratch
+            with signals.handled(signals.ignore):  # the work is done, and only has to be moved
+                place = _publish(args, scratch, folder)
     finally:
         if not args.out:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if the run failed and left it empty
-    show(f"results are in {folder}{os.sep}: open report.html")
+    show(f"results are in {place}{os.sep}: open report.html")
+
+
+def _publish(args: argparse.Namespace, scratch: Path, folder: Path) -> Path:
+    """Returns where the result went. A partial one never takes the place of a whole one."""
+    from jaxlidar.cli.replacing import Guard
+    from jaxlidar.io import atomic
+    from jaxlidar.io.provenance import StoredResult, digest
+
+    result, earlier = StoredResult(scratch), StoredResult(folder)
+    if result.partial and earlier.names and not earlier.partial:
+        say(f"{folder} keeps its earlier result, which is whole")
+    else:
+        try:
+            going, staying = Guard(args).outgoing(folder, atomic.files_under(scratch))
+        except OutputError as error:  # it appeared or changed during the work
+            say(f"warning: {error}")
+        else:
+            result.list_files({name: digest(folder / name) for name in staying})
+            atomic.publish(scratch, folder, going)
+            return folder
+    result.list_files({})
+    return Path(shutil.copytree(scratch, _new_run(args.command), dirs_exist_ok=True))
 
 
 def save_result(
@@ -69,16 +104,16 @@ def check_output(args: argparse.Namespace, names: Iterable[str]) -> None:
     """Refuses now what `output_folder` would refuse later; it leaves nothing behind."""
     from jaxlidar.io.atomic import staged
 
-    _refuse_earlier_results(args, names)
-    with staged(Path(args.out or "runs"), overwrite=False):
+    _check_names(args, names)
+    with staged(Path(args.out or "runs")):
         pass
 
 
-def _refuse_earlier_results(args: argparse.Namespace, names: Iterable[str]) -> None:
-    from jaxlidar.io.atomic import refuse_to_replace
+def _check_names(args: argparse.Namespace, names: Iterable[str]) -> None:
+    from jaxlidar.cli.replacing import Guard
 
     if args.out:  # a folder of our own choosing is new
-        refuse_to_replace((Path(args.out, name) for name in (*_ALWAYS, *names)), args.overwrite)
+        Guard(args).check_folder(Path(args.out), (*names, *_ALWAYS))
 
 
 def _new_run(command: str) -> Path:

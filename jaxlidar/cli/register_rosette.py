@@ -4,8 +4,9 @@ import argparse
 
 from jaxlidar.cli.console import scan_progress
 from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.map import MAP_FILES, add_reference_flags, exit_code, read_reference, save_map
+from jaxlidar.cli.map import MAP_FILES, exit_code, save_map
 from jaxlidar.cli.output import add_output_flags, output_folder
+from jaxlidar.cli.poses import add_reference_flags, read_reference
 from jaxlidar.cli.scans import add_scans_argument, open_scans, reading
 from jaxlidar.settings import RosetteSettings
 

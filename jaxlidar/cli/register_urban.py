@@ -6,6 +6,7 @@ It writes one global-from-local pose for each input, in order, and the moved clo
 import argparse
 import dataclasses
 import itertools
+import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -51,7 +52,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from jaxlidar.io import atomic, poses
+    from jaxlidar.cli.replacing import Guard
+    from jaxlidar.io import poses, provenance
 
     settings = read_settings(args, UrbanSettings)
     inputs = _inputs(args)
@@ -60,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
     if len(guesses) != len(inputs):
         raise InputError(args.initial, f"has {len(guesses)} poses for {len(inputs)} clouds")
     if args.save_index:
-        atomic.refuse_to_replace([Path(args.save_index)], args.overwrite)
+        Guard(args).check_file(Path(args.save_index), _is_index)
 
     from jaxlidar.report import edge_maps_figure
     from jaxlidar.report.contents import of_placements
@@ -114,9 +116,19 @@ def run(args: argparse.Namespace) -> int:
             )
             if args.save_index:
                 survey.save(args.save_index, overwrite=args.overwrite)
+                provenance.note_file(Path(args.save_index))
             warn(f"{r['name']}: not trusted: {r['reason']}" for r in reports if not r["trusted"])
             show(f"{trusted} of {len(reports)} clouds placed with confidence")
     return DONE if trusted else UNTRUSTED
+
+
+def _is_index(path: Path) -> bool:
+    """Whether a file is a survey that `--save-index` wrote."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"format_version.npy", "survey_points.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
 
 
 def _inputs(args: argparse.Namespace) -> dict[str, _Input]:

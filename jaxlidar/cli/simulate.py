@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
     from jaxlidar.workflows.simulation import as_clouds, true_map
 
     settings = read_settings(args, SimulationSettings)
-    with output_folder(args, (*POSE_FILES, "scans")) as folder:
+    with output_folder(args, (*POSE_FILES, "scans/")) as folder:
         recording = simulate(args.scene, **settings)
         with progress_bar(len(recording)) as bar:
             for index, cloud in enumerate(as_clouds(recording, with_truth=True)):

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -10,33 +9,21 @@ from typing import BinaryIO
 
 from jaxlidar.errors import OutputError
 
-
-def refuse_to_replace(paths: Iterable[Path], overwrite: bool) -> None:
-    """Raises if something is in the way of one of `paths`."""
-    for path in paths:
-        if not overwrite and os.path.lexists(path):
-            raise OutputError(path, "exists already; choose another name, or pass --overwrite")
+_SCRATCH = ".partial-"
 
 
 @contextlib.contextmanager
-def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
-    """A hidden scratch folder whose entries move into `folder` when the block ends well.
-
-    Entries of `folder` under other names stay. Nothing moves until everything is written.
-    """
+def staged(folder: Path) -> Iterator[Path]:
+    """A hidden scratch folder inside `folder`. It is gone when the block ends, however it ends."""
     missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-            new, old = Path(scratch, "new"), Path(scratch, "old")
-            new.mkdir()
-            old.mkdir()
+        with tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=folder) as scratch:
             try:
-                yield new
+                yield Path(scratch)
             except OutputError as error:
-                subject = error.subject.replace(str(new), str(folder))
+                subject = error.subject.replace(scratch, str(folder))
                 raise OutputError(subject, error.cause) from error
-            _publish(new, old, folder, overwrite)
     except OSError as error:
         raise OutputError(folder, f"cannot be written: {error.strerror or error}") from error
     finally:
@@ -45,25 +32,53 @@ def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
                 path.rmdir()  # succeeds only on a folder that we made and left empty
 
 
-def _publish(new: Path, old: Path, folder: Path, overwrite: bool) -> None:
-    entries = sorted(new.iterdir())
-    refuse_to_replace((folder / entry.name for entry in entries), overwrite)
-    for entry in entries:
-        if entry.is_file() and (folder / entry.name).is_dir():
-            raise OutputError(folder / entry.name, "is a folder, where a file is to be written")
-    for entry in entries:
-        if entry.is_dir() and os.path.lexists(folder / entry.name):
-            shutil.move(folder / entry.name, old)
-        os.replace(entry, folder / entry.name)
+def files_under(folder: Path) -> list[str]:
+    """The files at any depth, by their names from `folder` on, with forward slashes."""
+    found = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return sorted(path.relative_to(folder).as_posix() for path in found)
+
+
+def publish(scratch: Path, folder: Path, outgoing: Iterable[str]) -> None:
+    """Swaps the files `outgoing` of `folder` for those of `scratch`: all of them, or none.
+
+    No other file is replaced or removed.
+    """
+    outgoing, moved = list(outgoing), list[tuple[Path, Path]]()
+    with staged(folder) as aside:
+        moves = [(folder / name, aside / name) for name in outgoing]
+        moves += [(scratch / name, folder / name) for name in files_under(scratch)]
+        try:
+            for source, target in moves:
+                _refuse_to_replace(target)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                moved.append((source, target))
+                os.replace(source, target)
+        except BaseException:
+            for source, target in reversed(moved):
+                if not os.path.lexists(source):
+                    os.replace(target, source)
+            raise
+    for emptied in {Path(name).parent for name in outgoing} - {Path()}:
+        with contextlib.suppress(OSError):
+            (folder / emptied).rmdir()
 
 
 @contextlib.contextmanager
 def new_file(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
     """An open file that appears at `path` when the block ends well."""
-    refuse_to_replace([path], overwrite)
-    with staged(path.parent, overwrite) as scratch:
+    _refuse_to_replace(path, overwrite)
+    with staged(path.parent) as scratch:
         try:
             with open(scratch / path.name, "w+b") as file:
                 yield file
+            _refuse_to_replace(path, overwrite)
+            os.replace(scratch / path.name, path)
         except OSError as error:
             raise OutputError(path, f"cannot be written: {error.strerror or error}") from error
+
+
+def _refuse_to_replace(path: Path, overwrite: bool = False) -> None:
+    if path.is_dir():
+        raise OutputError(path, "is a folder, where a file is to be written")
+    if not overwrite and os.path.lexists(path):
+        raise OutputError(path, "exists already; choose another name, or pass --overwrite")

@@ -19,11 +19,16 @@ def align(poses: np.ndarray, reference: np.ndarray) -> np.ndarray:
     ours, theirs = poses[:, :3, 3], reference[:, :3, 3]
     spread = (theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0))
     turns = np.mean(reference[:, :3, :3] @ poses[:, :3, :3].transpose(0, 2, 1), axis=0)
-    u, _, vt = np.linalg.svd(spread + 1e-9 * (np.linalg.norm(spread) + 1e-9) * turns)
     result = np.eye(4)
-    result[:3, :3] = u @ np.diag([1, 1, np.linalg.det(u @ vt)]) @ vt
+    result[:3, :3] = best_rotation(spread + 1e-9 * (np.linalg.norm(spread) + 1e-9) * turns)
     result[:3, 3] = theirs.mean(axis=0) - result[:3, :3] @ ours.mean(axis=0)
     return result
+
+
+def best_rotation(correlation: np.ndarray) -> np.ndarray:
+    """The rotation R that brings vectors a closest to vectors b, given the sum of b aᵀ."""
+    u, _, vt = np.linalg.svd(correlation)
+    return u @ np.diag([1, 1, np.linalg.det(u @ vt)]) @ vt
 
 
 def position_errors(poses: np.ndarray, reference: np.ndarray) -> np.ndarray:
