@@ -16,6 +16,7 @@ from jaxlidar.io.cloud import Cloud, joined
 from jaxlidar.io.files import ENDINGS, RECORDINGS, PathLike, read_file
 from jaxlidar.io.recordings import bags, livox
 from jaxlidar.io.recordings.stream import Stream, frames_of
+from jaxlidar.io.stamps import advancing
 from jaxlidar.io.times_file import given_times, times_beside
 from jaxlidar.settings import ReadSettings
 
@@ -29,7 +30,8 @@ class ScanSequence:
     Attributes:
       paths: the files, in order.
       names: of the scans; their files, unless those hold many.
-      times: seconds of each scan, from a file of times, the recording or the files' names; else None.
+      times: seconds of each scan, from a file of times, the recording or the files' names; else
+        None. Where a clock steps back, they carry on without the step.
       notices: what a user should know about how the scans were read, a sentence each.
       ignored: clouds in the same folder that were taken for strays.
     """
@@ -60,17 +62,22 @@ class ScanSequence:
 
     def _stamps(self) -> tuple[np.ndarray | None, list[str]]:
         """The scans' times from the first source that has them, and notices."""
-        if self._settings.times is not None:
-            return given_times(Path(self._settings.times), len(self), self._settings), []
-        if self._stream:
-            return self._stream.times, []
-        times, notices = None, list[str]()
-        if list(self.paths) == in_natural_order(self.paths):  # as the lines of such a file are
-            times, notices = times_beside(self.paths, self._settings)
-        named = [_stamp(path) for path in self.paths]
-        if times is None and None not in named:
-            return np.array(named), []
-        return times, notices
+        notices = list(self._stream.notices) if self._stream else []
+        if (source := self._settings.times) is not None:
+            times: np.ndarray | None = given_times(Path(source), len(self), self._settings)
+        elif self._stream:
+            times, source = self._stream.times, str(self.paths[0])
+        else:
+            times, named = None, [_stamp(path) for path in self.paths]
+            if list(self.paths) == in_natural_order(self.paths):  # as the lines of such a file are
+                times, notices = times_beside(self.paths, self._settings)
+            if times is None:
+                return (None, notices) if None in named else (np.array(named), [])
+            source = str(self.paths[0].parent)
+        if times is None:
+            return None, notices
+        times, steps = advancing(times, source)
+        return times, notices + steps
 
     def _read(self, row: int) -> Cloud:
         path = self.paths[row]

@@ -1,35 +1,138 @@
 """When each point was measured, in units of the time from one scan to the next."""
 
+import itertools
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
+from jaxlidar.errors import InputError
+from jaxlidar.io.clock import Clock, Sweep, settled, sweep_of, within_the_hour
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.rays import TURN, wrapped
-from jaxlidar.io.times import point_times
+from jaxlidar.io.rays import TURN, quantile, wrapped
+from jaxlidar.io.stamps import usual_interval
+from jaxlidar.io.times import UNITS, has_time_field, ticks_of, without_outliers
+
+_SETTLING_SCANS = 7
+_FEWEST_RETURNS = 200  # of a scan that has a say in settling the clock
+_SWEEPS_AN_INTERVAL = (0.4, 300)  # stamps outside these limits are not in seconds
+_USUAL_TURN, _SLOWEST_TURN = 0.1, 0.21  # seconds
 
 
 class SweepClock:
-    """Follows one recording. A sweep is taken to last until the next scan, unless stamps say otherwise."""
+    """Follows one recording. A sweep is taken to last until the next scan, unless stamps say otherwise.
+
+    The unit, period and reference instant of the point times are settled by the first few scans:
+    before the first is used if they come through `primed`, and else as they arrive.
+
+    Attributes:
+      middle: seconds from the last scan's stamp to the instant of its phase zero; 0 with no phases.
+      reason: why the last scan has phases, or has none.
+    """
 
     def __init__(self, mode: str, stamps: np.ndarray | None) -> None:
-        self._mode, self._period = mode, 0.0
-        self._interval = None
-        if stamps is not None and len(stamps) > 1 and np.median(np.diff(stamps)) > 0:
-            self._interval = float(np.median(np.diff(stamps)))
+        self.middle, self.reason = 0.0, "no scan has been read"
+        self._mode, self._stamps, self._interval = mode, stamps, usual_interval(stamps)
+        self._turn = _turn_in_intervals(stamps)
+        self._clock: Clock | None = None
+        self._sweeps: list[Sweep] = []
+        self._shares: list[float] = []  # of a turn, from a scan's first point to its last
+        self._is_primed, self._row = False, -1
+
+    def primed(self, clouds: Iterable[Cloud]) -> Iterator[Cloud]:
+        """The same scans, once the first few have settled the clock. They must be all, in order."""
+        rest, ahead, failure = iter(clouds), list[Cloud](), None
+        try:
+            for cloud in itertools.islice(rest, _SETTLING_SCANS * (self._mode != "off")):
+                self._observe(cloud, len(ahead))
+                ahead.append(cloud)
+                if len(cloud) >= _FEWEST_RETURNS and not has_time_field(cloud):
+                    break
+        except InputError as error:  # the scans before a bad file are still to be used
+            failure = error
+        self._is_primed = len(self._sweeps) > 2
+        if self._clock and not self._clock.are_offsets and self._interval is None:
+            centres = np.array([sweep.centre for sweep in self._sweeps]) / self._clock.unit
+            self._interval = usual_interval(centres) if self._is_primed else None
+        while ahead:
+            yield ahead.pop(0)
+        if failure:
+            raise failure
+        yield from rest
 
     def phases(self, cloud: Cloud, share_of_turn: float) -> np.ndarray | None:
-        """(N,) from the middle of the sweep; None if the scan is not to be deskewed."""
-        if self._mode == "azimuth":
-            return _from_azimuth(cloud)
-        times = None if self._mode == "off" else point_times(cloud)
-        if times is None:
+        """(N,) from the middle of the sweep, in usual intervals; None if it is not to be deskewed."""
+        self.middle, self._row = 0.0, self._row + 1
+        if self._mode == "off":
+            self.reason = "deskewing is switched off"
             return None
-        duration = float(times.max())
-        self._period = max(self._period, duration / share_of_turn)
-        # Stamps that disagree with the points' times by much are in another unit, or only count.
-        known = self._interval is not None and 0.5 < self._interval / self._period < 30
-        return (times - duration / 2) / (
-            self._interval if known and self._interval else self._period
-        )
+        phases = self._from_times(cloud, share_of_turn)  # also finds the middle for the azimuths
+        if self._mode == "azimuth":
+            self.reason = "the points' times are taken from their azimuths"
+            return _from_azimuth(cloud) * self._turn
+        return phases
+
+    def _observe(self, cloud: Cloud, row: int) -> None:
+        sweep = sweep_of(cloud, row)
+        if sweep is not None:
+            self._sweeps.append(sweep)
+            full = [sweep for sweep in self._sweeps if sweep.returns >= _FEWEST_RETURNS]
+            self._clock = settled(full or self._sweeps, self._stamps)
+
+    def _from_times(self, cloud: Cloud, share_of_turn: float) -> np.ndarray | None:
+        is_new = not self._sweeps or self._row > self._sweeps[-1].row
+        if is_new and not self._is_primed and len(self._sweeps) < _SETTLING_SCANS:
+            self._observe(cloud, self._row)
+        clock = self._clock
+        if clock is None or (ticks := ticks_of(cloud, clock.field)) is None:
+            has_field = has_time_field(cloud)
+            self.reason = "the points' times are equal" if has_field else "the points have no times"
+            return None
+        if clock.restarts:
+            self.reason = f"the times in the field {clock.field!r} start again within each sweep"
+            return None
+        seconds = ticks.values / clock.unit
+        some = seconds[:: 1 + len(seconds) // 512]
+        median = quantile(some) if np.isfinite(quantile(some)) else np.nanmin(seconds)
+        reach = 1.25 * clock.duration / min(self._shares, default=1)
+        seconds = without_outliers(seconds, median - reach, median + reach)
+        first, last = float(seconds.min()), float(seconds.max())
+        if not first < last:
+            self.reason = "the points' times do not fit the recording's clock"
+            return None
+        self.reason = f"the points have times, in {UNITS[clock.unit]} in the field {clock.field!r}"
+        zero = self._zero(clock, ticks.origin / clock.unit, first, last)
+        phases = np.zeros(len(cloud))
+        phases[ticks.valid] = (seconds - zero) / self._scan_interval(clock, seconds, share_of_turn)
+        return phases
+
+    def _zero(self, clock: Clock, origin: float, first: float, last: float) -> float:
+        """Phase zero in seconds from `origin`, as `first` and `last` are; sets `middle` to match."""
+        centre = (first + last) / 2
+        if clock.middle is None:  # most drivers stamp a scan with its first point
+            self.middle = centre - first
+            return centre
+        self.middle = clock.middle
+        if clock.are_offsets:  # one instant for all scans keeps their poses evenly spaced
+            is_near = abs(origin + centre - clock.middle) < 0.6 * clock.duration
+            return clock.middle - origin if is_near else centre
+        # Scans that were not usable have been left out, so this one's stamp has to be found.
+        stamps = np.zeros(0) if self._stamps is None else self._stamps[self._row :][:256]
+        leads = within_the_hour(origin + centre - stamps)
+        if len(near := np.flatnonzero(np.abs(leads - clock.middle) < clock.duration / 2)):
+            self.middle = float(leads[near[0]])
+            self._row += int(near[0])
+        return centre
+
+    def _scan_interval(self, clock: Clock, seconds: np.ndarray, share_of_turn: float) -> float:
+        """Seconds from one scan to the next: by the stamps, or else those of a full turn."""
+        if len(self._shares) < _SETTLING_SCANS and np.ptp(seconds) > 0.8 * clock.duration:
+            unseen = np.diff(np.sort(seconds)).max()  # the part of the turn that had no returns
+            self._shares.append(min(share_of_turn / max(1 - unseen / np.ptp(seconds), 0.01), 1))
+        period = clock.duration / float(np.median(self._shares or 1))
+        fewest, most = _SWEEPS_AN_INTERVAL
+        if self._interval is not None and fewest < self._interval / period < most:
+            return self._interval
+        return period
 
 
 def intervals(stamps: np.ndarray | None, index: int) -> float:
@@ -71,3 +174,14 @@ def _from_azimuth(cloud: Cloud) -> np.ndarray:
     way = 1 if np.sum(steps[np.abs(steps) < 0.1]) > 0 else -1
     phases[valid] = (way * (azimuth - azimuth[0]) + 0.01) % TURN / TURN
     return (phases - phases.max() / 2) * valid
+
+
+def _turn_in_intervals(stamps: np.ndarray | None) -> float:
+    """The share of the usual interval that a turn takes: less than all, if turns were left out."""
+    if stamps is None or (usual := usual_interval(stamps)) is None:
+        return 1.0
+    steps = np.diff(stamps) / usual
+    if usual < _SLOWEST_TURN and np.mean(np.abs(steps - np.rint(steps)) < 0.25) > 0.9:
+        return 1.0
+    turns = max(round(usual / _USUAL_TURN), 1)
+    return 1 / turns if turns < _SWEEPS_AN_INTERVAL[1] else 1.0

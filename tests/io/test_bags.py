@@ -119,6 +119,17 @@ def test_padded_clouds_come_by_header_time_and_topics_are_listed(tmp_path, kind,
     assert len(unstamped[-1]) == 0 and np.diff(unstamped.times) == pytest.approx(0.3)
 
 
+@pytest.mark.parametrize("step", [0.15, 0.25, 0.3, 37])
+def test_a_clock_that_steps_back_leaves_the_recorded_order(tmp_path, step, rng):
+    bag, scans = Bag("db3"), np.float32(rng.normal(size=(12, 30, 3)))
+    for index, points in enumerate(scans):
+        bag.add_cloud("/points", 1000 + index / 10 - step * (index >= 7), points)
+    found = jaxlidar.read_sequence(bag.write(tmp_path / "run"))
+    np.testing.assert_array_equal([cloud.points for cloud in found], scans)
+    np.testing.assert_allclose(found.times, 1000 + np.arange(12) / 10, rtol=0, atol=1e-6)
+    assert f"steps back by {step} s at scan 7;" in found.notices[0]
+
+
 @pytest.mark.parametrize("kind", ["bag", "mcap"])
 @pytest.mark.parametrize("frame", ["", "livox_frame", "abcde"])
 def test_livox_messages(tmp_path, kind, frame):

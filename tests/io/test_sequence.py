@@ -90,3 +90,13 @@ def test_the_flag_outranks_a_file_beside_the_scans(scans):
     (scans / "times.txt").write_text("0\n1\n2\n")
     (scans / "other.txt").write_text("5\n6\n8\n")
     assert read_sequence(scans, times=str(scans / "other.txt")).times.tolist() == [5, 6, 8]
+
+
+@pytest.mark.parametrize(
+    "stamps", [(5, 6, 3.5, 4.5, 5.5), (5, 6, 0, 8, 9), (5, 6, 70, 8, 9), (5, 6, 6, 8, 9)]
+)
+def test_times_carry_on_over_a_step_back_or_one_wrong_stamp(scans, stamps):
+    touch(scans, "3.bin", "4.bin", "5.bin", "6.bin")
+    (scans / "times.txt").write_text("\n".join(map(str, (3, 4, *stamps))))
+    found = read_sequence(scans)
+    assert found.times.tolist() == [3, 4, 5, 6, 7, 8, 9] and "steps back" in found.notices[0]

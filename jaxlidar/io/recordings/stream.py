@@ -11,6 +11,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import RECORDINGS, opened
 from jaxlidar.io.recordings.frames import Frame
+from jaxlidar.io.stamps import order_of
 from jaxlidar.settings import ReadSettings
 
 _MOST_HELD = 32  # scans that came before their turn
@@ -47,8 +48,9 @@ class Stream:
         if is_bag and (2 * len(np.unique(stamps)) <= len(stamps) or np.sum(stamps == 0) > 1):
             stamps = logged
         # Only a bag can hold scans out of order; elsewhere a step back is a clock that was set.
-        self._places = np.argsort(stamps, kind="stable") if is_bag else np.arange(len(stamps))
+        self._places = order_of(stamps) if is_bag else np.arange(len(stamps))
         self.times = stamps[self._places] if np.isfinite(stamps).all() else None
+        self.notices: list[str] = []
         self.names = [f"{paths[0]}, scan {index}" for index in range(len(stamps))]
 
     def some(self, rows: Iterable[int]) -> Iterator[Cloud]:

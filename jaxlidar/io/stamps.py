@@ -1,0 +1,57 @@
+"""The stamps of a recording's scans: their usual interval, their order, and clocks that step."""
+
+import numpy as np
+
+_IRREGULAR = np.log(2)  # the most that one interval counts against an order
+
+
+def usual_interval(stamps: np.ndarray | None) -> float | None:
+    """The median seconds from a scan to the next; None unless most stamps advance."""
+    steps = np.diff(stamps) if stamps is not None else np.zeros(0)
+    forward = steps[steps > 0]
+    return float(np.median(forward)) if len(forward) and 2 * len(forward) >= len(steps) else None
+
+
+def order_of(stamps: np.ndarray) -> np.ndarray:
+    """By stamp if messages came late, and as recorded if the clock was set back.
+
+    A late message fills a hole, so sorting makes the intervals more even. After a step of the
+    clock it would shuffle two stretches into each other, or swap them.
+    """
+    order = np.argsort(stamps, kind="stable")
+    is_better = _unevenness(stamps[order]) < _unevenness(stamps) - 0.1
+    return order if is_better else np.arange(len(stamps))
+
+
+def advancing(stamps: np.ndarray, name: str) -> tuple[np.ndarray | None, list[str]]:
+    """Stamps that always advance, and a notice if these did not; None if most do not."""
+    backward = np.flatnonzero(np.diff(stamps) <= 0) + 1
+    if not len(backward):
+        return stamps, []
+    if (usual := usual_interval(stamps)) is None:
+        return None, [f"{name}: the scans' times do not advance, and are not used"]
+    stamps, shifts, first = stamps.copy(), np.zeros(len(stamps)), backward[0]
+    size = stamps[first - 1] - stamps[first] + usual
+    for row in backward:
+        for lone in (row, row - 1):  # one wrong stamp, with room for it between its neighbours
+            if 0 < lone < len(stamps) - 1 and not shifts[lone]:
+                room = stamps[lone + 1] - stamps[lone - 1]
+                if room > 1.5 * usual:
+                    stamps[lone] = stamps[lone - 1] + room / 2
+                    break
+        else:
+            shifts[row] = stamps[row - 1] - stamps[row] + usual
+    more = f", and at {len(backward) - 1} more" * (len(backward) > 1)
+    notice = (
+        f"{name}: the clock steps back by {size:.3g} s at scan {first}{more}; "
+        "the scans keep their recorded order, and their times carry on without the step"
+    )
+    return stamps + np.cumsum(shifts), [notice]
+
+
+def _unevenness(stamps: np.ndarray) -> float:
+    """Messages with one stamp may be parts of one scan, so they count as one."""
+    steps = np.diff(stamps)
+    steps = steps[steps != 0] if 2 * np.count_nonzero(steps) <= len(steps) else steps
+    usual = np.median(steps[steps > 0]) if np.any(steps > 0) else 1.0
+    return float(np.minimum(np.abs(np.log(np.maximum(steps / usual, 1e-9))), _IRREGULAR).sum())
