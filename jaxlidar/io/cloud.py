@@ -39,8 +39,12 @@ class Cloud:
       shape: (H, W) if the N rows are an organized cloud stored row by row; or None.
       name: where the cloud came from, for messages.
       metadata: what a format stores beside the points, kept so that it can be written back:
-        `layout` (the fields' order and the coordinates' type), `viewpoint`, `pcd_doubles`, `las_header`,
-        `crs` (WKT, for LAS), `npz`, `bin_fields`, and `words` (a table's columns of text).
+        `layout` (the fields' order and the coordinates' type), `units` (metres in the file's
+        unit of x, y and z, if stated), `viewpoint` (x, y, z, qw, qx, qy, qz) with `viewpoint_is`
+        (`applied` unless it says `unapplied` or `auto`), `stations` (the rows and the position of
+        each scanner, in a cloud of several), `pcd_doubles`, `las_header`, `crs` (WKT, for LAS),
+        `distortion` (why a LAS file's coordinates are no lengths), `npz`, `bin_fields`, `bin_type`,
+        and `words` (a table's columns of text).
     """
 
     points: np.ndarray
@@ -106,12 +110,23 @@ def as_cloud(data: Cloud | np.ndarray, name: str = "<array>") -> Cloud:
 
 
 def joined(parts: Sequence[Cloud], name: str) -> Cloud:
-    """Several clouds as one, with the fields that all of them have."""
+    """Several clouds as one, with what all of them have, and where each was seen from."""
     if len(parts) < 2:
         return parts[0] if parts else Cloud(np.zeros((0, 3)), name=name)
     shared = [key for key in parts[0].fields if all(key in part.fields for part in parts)]
     fields = {key: np.concatenate([part.fields[key] for part in parts]) for key in shared}
-    return Cloud(np.concatenate([part.points for part in parts]), fields, name=name)
+    normals = [part.normals for part in parts if part.normals is not None]
+    metadata = {key: value for key, value in parts[0].metadata.items() if key == "units"}
+    if any("viewpoint" in part.metadata for part in parts):
+        places = (part.metadata.get("viewpoint", (0.0, 0.0, 0.0))[:3] for part in parts)
+        metadata["stations"] = tuple(zip(map(len, parts), places, strict=True))
+    return Cloud(
+        points=np.concatenate([part.points for part in parts]),
+        fields=fields,
+        normals=np.concatenate(normals) if len(normals) == len(parts) else None,
+        name=name,
+        metadata=metadata,
+    )
 
 
 def plain_names(count: int) -> list[str]:
@@ -159,7 +174,7 @@ def to_columns(
 ) -> dict[str, np.ndarray]:
     """Named columns for a writer, laid out as they were read; float32 only where it loses nothing."""
     layout = cloud.metadata.get("layout")
-    tolerance = _FLOAT32_TOLERANCE
+    tolerance = _FLOAT32_TOLERANCE / max(cloud.metadata.get("units", [1.0]))
     if layout is not None and layout.coordinates == np.float32:
         tolerance *= 20
     elif layout is not None and keep_doubles:

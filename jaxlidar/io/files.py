@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
+from jaxlidar.io import units
 from jaxlidar.io.atomic import new_file
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.settings import ReadSettings
@@ -43,17 +44,18 @@ ENDINGS = (*READERS, *RECORDINGS)
 
 
 def read_file(path: PathLike, settings: ReadSettings) -> Cloud:
-    """The cloud in a file of one of the `READERS`."""
+    """The cloud in a file of one of the `READERS`, in metres."""
     name, ending = os.fspath(path), Path(path).suffix.lower()
     with opened(path) as file:
         if ending not in READERS:
             raise InputError(name, f"is of an unknown kind; expected {', '.join(ENDINGS)}")
-        cloud: Cloud = _load(READERS[ending])(file, name, settings)
-    return cloud
+        return units.in_metres(_load(READERS[ending])(file, name, settings), settings)
 
 
 def write(path: PathLike, cloud: Cloud | np.ndarray, *, overwrite: bool = False) -> None:
     """Writes a cloud with its normals and fields as PLY, PCD, LAS, LAZ, .npy, .npz, .bin or text.
+
+    A cloud that was read in another unit than metres is written in that unit.
 
     Raises:
       OutputError: the file exists and `overwrite` is false, or it cannot be written whole.
@@ -63,12 +65,13 @@ def write(path: PathLike, cloud: Cloud | np.ndarray, *, overwrite: bool = False)
         writer(file, as_cloud(cloud), os.fspath(path))
 
 
-def writer_for(path: PathLike) -> Callable[..., Any]:
+def writer_for(path: PathLike) -> Callable[[BinaryIO, Cloud, str], None]:
     """The writer for a file's ending; lets a command refuse a name before it starts work."""
     ending = Path(path).suffix.lower()
     if ending not in WRITERS:
         raise OutputError(path, f"is of no kind that can be written; use {', '.join(WRITERS)}")
-    return _load(WRITERS[ending])
+    writer = _load(WRITERS[ending])
+    return lambda file, cloud, name: writer(file, units.in_own_units(cloud), name)
 
 
 @contextlib.contextmanager

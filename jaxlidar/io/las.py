@@ -3,7 +3,7 @@
 import copy
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
 import laspy
@@ -11,7 +11,7 @@ import lazrs
 import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
-from jaxlidar.io import limits
+from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, from_columns, to_columns
 from jaxlidar.io.extras import blamed
 from jaxlidar.settings import ReadSettings
@@ -20,6 +20,7 @@ _CHUNK = 1 << 25  # bytes; a LAZ header's count cannot be checked before decompr
 _SCALES = (1e-4, 1e-3)
 _LARGEST = 2**31 - 2
 _DAMAGE = (laspy.LaspyException, lazrs.LazrsError, ValueError, struct.error, OverflowError)
+_COLOURS = ("red", "green", "blue")
 
 
 def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
@@ -29,7 +30,26 @@ def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     columns = {
         key: np.concatenate([part.pop(key) for _, part in parts]) for key in list(parts[0][1])
     }
-    return from_columns(columns, name, metadata={"las_header": parts[0][0]})
+    header = parts[0][0]
+    metadata = {"las_header": header}
+    if wkt := system_of(header, name):
+        from jaxlidar.io import crs
+
+        metadata["claimed_units"] = crs.units_of(wkt)
+        if len(columns["x"]) and settings.unit == "auto":
+            middle = np.array([np.median(columns[axis][::100]) for axis in "xyz"])
+            metadata["distortion"] = crs.distortion(wkt, middle)
+    return from_columns(columns, name, metadata=metadata)
+
+
+def system_of(header: Any, name: str) -> str:
+    """The WKT of a header's reference system, or ""."""
+    if all(r.user_id != "LASF_Projection" for r in (*header.vlrs, *(header.evlrs or ()))):
+        return ""
+    from jaxlidar.io.crs import crs_of  # pyproj is slow to import
+
+    with blamed(name, "LAS or LAZ file", "set its reference system again"):
+        return crs_of(header)
 
 
 def chunks(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[tuple[Any, Any]]:
@@ -59,11 +79,9 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
     points = np.where(cloud.valid[:, None], cloud.points, 0.0)  # LAS has no NaN
     try:
         header = _header(cloud, points, name)
-        if "crs" in cloud.metadata:
-            from jaxlidar.io.crs import set_crs  # pyproj is slow to import
-
-            header.version = laspy.header.Version(1, 4)  # the first that can hold WKT
-            set_crs(header, cloud.metadata["crs"])
+        _name_system(header, cloud, name)
+        if cloud.metadata.get("las_header") is None:
+            columns = _as_specified(columns, len(cloud))
         dimensions = {_dimension(header, key, values): values for key, values in columns.items()}
         data = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(cloud), header=header))
         data.x, data.y, data.z = points.T
@@ -109,13 +127,20 @@ def _header(cloud: Cloud, points: np.ndarray, name: str) -> Any:
     """A header whose scale and offset keep `points` to a millimetre or better."""
     source = cloud.metadata.get("las_header")
     if source is None:
-        header = laspy.LasHeader(point_format=7 if "red" in cloud.fields else 6, version="1.4")
+        coloured = _colours(cloud.fields) is not None
+        header = laspy.LasHeader(point_format=7 if coloured else 6, version="1.4")
+        header.global_encoding.wkt = True  # required from point format 6 on, even with no system
     else:
         header = copy.deepcopy(source)
+        # laspy writes no 1.0, whose records 1.1 shares, and no format too new for its version.
+        least = (1, 1, 2, 2, 3, 3, 4)[min(header.point_format.id, 6)]
+        if header.version.minor < least:
+            header.version, header.extra_vlr_bytes = laspy.header.Version(1, least), b""
         for index in (header.vlrs, header.evlrs or []):  # a COPC index is void once rewritten
             index[:] = [record for record in index if record.user_id != "copc"]
         steps = (points - header.offsets) / header.scales
-        if np.all(np.abs(steps - np.rint(steps)) < 1e-3) and np.all(np.abs(steps) < _LARGEST):
+        on_steps = np.abs(steps - np.rint(steps)) < np.maximum(1e-3, 1e-8 / header.scales)
+        if np.all(on_steps) and np.all(np.abs(steps) < _LARGEST):
             return header
     centre = np.rint((points.min(axis=0) + points.max(axis=0)) / 2) if len(points) else np.zeros(3)
     for scale in _SCALES:
@@ -124,6 +149,48 @@ def _header(cloud: Cloud, points: np.ndarray, name: str) -> Any:
                 header.scales, header.offsets = np.full(3, scale), offsets
                 return header
     raise OutputError(name, "LAS cannot span these points at a millimetre; use .ply or .pcd")
+
+
+def _name_system(header: Any, cloud: Cloud, name: str) -> None:
+    """Gives the header the cloud's `crs`; or, if it has no system, one that states the units."""
+    own = units.units_of(cloud)
+    if "crs" not in cloud.metadata and (own == units.METRIC or system_of(header, name)):
+        return
+    from jaxlidar.io import crs
+
+    header.version = max(header.version, laspy.header.Version(1, 4))  # the first to hold WKT
+    crs.set_crs(header, cloud.metadata["crs"] if "crs" in cloud.metadata else crs.in_units("", own))
+
+
+def _as_specified(columns: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    """Fields from another format, with returns counted from 1 and colours of 16 bits."""
+    first = np.ones(count, np.uint8)
+    returns = {"return_number": first, "number_of_returns": first}
+    number = columns.get("return_number", first)
+    if number.ndim == 1 and number.dtype.kind in "iu" and number.max(initial=0) <= 15:
+        returns["number_of_returns"] = first * number.max(initial=1)
+    colours = _colours(columns)
+    return (
+        returns | columns | ({} if colours is None else dict(zip(_COLOURS, colours, strict=True)))
+    )
+
+
+def _colours(fields: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """(3, N) uint16, from channels of 8 or 16 bits, from fractions, or from PCL's packed `rgb`."""
+    packed = fields.get("rgb", fields.get("rgba"))
+    if all(key in fields and fields[key].ndim == 1 for key in _COLOURS):
+        channels = np.array([fields[key] for key in _COLOURS])
+    elif packed is not None and packed.ndim == 1 and packed.dtype.str[1:] in ("f4", "u4", "i4"):
+        channels = packed.view(np.uint32) >> np.array([[16], [8], [0]]) & 255
+    else:
+        return None
+    if channels.dtype.kind not in "fiu" or not np.all((channels >= 0) & (channels < 1 << 16)):
+        return None
+    brightest = channels.max(initial=0)
+    scale = (
+        65535 if channels.dtype.kind == "f" and brightest <= 1 else 256 if brightest < 256 else 1
+    )
+    return np.rint(channels * float(scale)).astype(np.uint16)
 
 
 def _dimension(header: Any, key: str, values: np.ndarray) -> str:

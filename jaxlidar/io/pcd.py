@@ -8,7 +8,7 @@ import lzf
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import limits, records
+from jaxlidar.io import limits, records, units
 from jaxlidar.io.cloud import Cloud, from_columns, pack, to_columns
 from jaxlidar.settings import ReadSettings
 
@@ -23,7 +23,7 @@ _NORMALS = ("normal_x", "normal_y", "normal_z")
 def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     """The cloud in an open PCD file."""
     file = records.as_saved(file, name, settings)
-    header = _read_header(file, name, settings)
+    header, comments = _read_header(file, name, settings)
     properties = _properties(header, name)
     width, height = _count(header, "WIDTH", 0, name), _count(header, "HEIGHT", 1, name)
     if "POINTS" not in header and "WIDTH" not in header:
@@ -41,7 +41,8 @@ def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
         raise InputError(name, f"has the unknown PCD encoding {encoding[:40]!r}")
     shape = (height, width) if width * height == count else None
     doubles = encoding != "ascii" and any(p.name == "x" and p.dtype == float for p in properties)
-    return from_columns(columns, name, shape, {"pcd_doubles": doubles, **_viewpoint(header, name)})
+    metadata = {"pcd_doubles": doubles, **_viewpoint(header, name), **units.claim_of(comments)}
+    return from_columns(columns, name, shape, metadata)
 
 
 def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
@@ -70,7 +71,8 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
         "POINTS": [len(cloud)],
         "DATA": ["ascii" if as_text else "binary"],
     }
-    lines = [" ".join([key, *map(str, values)]) for key, values in header.items()]
+    lines = [f"# {text}" for text in units.comment_on(cloud)]
+    lines += [" ".join([key, *map(str, values)]) for key, values in header.items()]
     file.write("\n".join(["# .PCD v0.7 - Point Cloud Data file format", *lines, ""]).encode())
     if as_text:
         file.writelines(f"{' '.join(row)}\n".encode() for row in records.text_rows(columns))
@@ -78,17 +80,22 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
         file.write(pack(columns).tobytes())
 
 
-def _read_header(file: BinaryIO, name: str, settings: ReadSettings) -> dict[str, list[str]]:
+def _read_header(
+    file: BinaryIO, name: str, settings: ReadSettings
+) -> tuple[dict[str, list[str]], list[list[str]]]:
+    """The values of each key, and the words of each comment."""
     header: dict[str, list[str]] = {}
+    comments = []
     for key, *values in records.header_lines(file, name, settings):
         if key.startswith("#"):
+            comments.append(values)
             continue
         if not header and key.upper() not in _KEYS:
             raise InputError(name, "is not a PCD file: it does not start with a PCD header")
         header[key.upper()] = values
         if "DATA" in header:
             break
-    return header
+    return header, comments
 
 
 def _count(header: dict[str, list[str]], key: str, default: int, name: str) -> int:

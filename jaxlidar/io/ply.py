@@ -6,7 +6,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
-from jaxlidar.io import limits, records
+from jaxlidar.io import limits, records, units
 from jaxlidar.io.cloud import Cloud, from_columns, pack, to_columns
 from jaxlidar.settings import ReadSettings
 
@@ -36,7 +36,7 @@ class _Element(NamedTuple):
 def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     """The vertices of an open PLY file; faces and other elements are ignored."""
     file = records.as_saved(file, name, settings)
-    encoding, elements = _read_header(file, name, settings)
+    encoding, elements, comments = _read_header(file, name, settings)
     names = [element.name for element in elements]
     if "vertex" not in names:
         raise InputError(name, "has no vertex element")
@@ -50,7 +50,7 @@ def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
         for element in before:
             _skip(file, element, name)
         columns = records.binary_columns(file, vertex.properties, vertex.rows, name, settings)
-    return from_columns(columns, name)
+    return from_columns(columns, name, metadata=units.claim_of(comments))
 
 
 def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
@@ -59,7 +59,11 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
     columns = records.flat_columns(
         {key: _narrow(values, key, name) for key, values in safe.items()}
     )
-    lines = ["ply", "format binary_little_endian 1.0", f"element vertex {len(cloud)}"]
+    lines = ["ply", "format binary_little_endian 1.0"]
+    lines += [
+        *(f"comment {text}" for text in units.comment_on(cloud)),
+        f"element vertex {len(cloud)}",
+    ]
     names = _NAMES | {"u2": "uint16"}  # the one spelling that Open3D knows
     lines += [f"property {names[v.dtype.str[1:]]} {key}" for key, v in columns.items()]
     file.write("\n".join([*lines, "end_header", ""]).encode())
@@ -99,17 +103,20 @@ def _skip(file: BinaryIO, element: _Element, name: str) -> None:
             )
 
 
-def _read_header(file: BinaryIO, name: str, settings: ReadSettings) -> tuple[str, list[_Element]]:
+def _read_header(
+    file: BinaryIO, name: str, settings: ReadSettings
+) -> tuple[str, list[_Element], list[list[str]]]:
+    """The encoding, the elements, and the words of each comment."""
     lines = records.header_lines(file, name, settings)
     if next(lines) != ["ply"]:
         raise InputError(name, "is not a PLY file: it does not start with 'ply'")
-    encoding, elements = "", list[_Element]()
+    encoding, elements, comments = "", list[_Element](), []
     for words in lines:
         match words:
             case ["end_header"]:
                 break
-            case ["comment" | "obj_info", *_]:
-                pass
+            case ["comment" | "obj_info", *comment]:
+                comments.append(comment)
             case ["format", given, _] if given in _BYTE_ORDERS:
                 encoding = given
             case ["element", element, rows] if encoding:
@@ -130,4 +137,4 @@ def _read_header(file: BinaryIO, name: str, settings: ReadSettings) -> tuple[str
                 elements[-1].properties.append(records.Property(field, dtype))
             case _:
                 raise InputError(name, f"has the bad header line {' '.join(words)[:60]!r}")
-    return encoding, elements
+    return encoding, elements, comments

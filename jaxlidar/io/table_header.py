@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import plain_names, unused_name
 from jaxlidar.io.text import Dialect, dialect_of, without_comment
+from jaxlidar.io.units import Units, length_of
 from jaxlidar.settings import ReadSettings
 
 _SAMPLE = 60  # lines
@@ -16,7 +17,14 @@ _AXES = {
     "y": ("y", "northing", "north", "pointsmxyz1", "points1", "posy", "positiony", "ycoordinate"),
     "z": ("z", "height", "elevation", "pointsmxyz2", "points2", "posz", "positionz", "zcoordinate"),
 }
-_UNITS = {"": 1.0, "m": 1.0, "meters": 1.0, "metres": 1.0, "cm": 0.01, "mm": 0.001}
+# Other spellings of the units, in lower-case letters.
+_UNITS = {
+    **dict.fromkeys(("meter", "meters", "metre", "metres"), "m"),
+    **dict.fromkeys(("centimeters", "centimetres"), "cm"),
+    **dict.fromkeys(("millimeters", "millimetres"), "mm"),
+    **dict.fromkeys(("foot", "feet", "ift", "intft", "intlft", "internationalfeet"), "ft"),
+    **dict.fromkeys(("usft", "ftus", "sft", "usfeet", "ussurveyfeet", "ussurveyfoot"), "us-ft"),
+}
 _OTHER_NAMES = {"id", "lat", "latitude", "lon", "longitude", "range", "azimuth", "time", "n", "e"}
 _COLOURS = ("red", "green", "blue")
 _USUAL_COLUMNS = {
@@ -35,7 +43,7 @@ class Header(NamedTuple):
     Attributes:
       dialect: of its rows.
       names: of its columns, with the coordinates as x, y and z.
-      scales: metres for a unit of each coordinate.
+      units: metres in the unit of x, y and z; None if no column states one.
       kinds: of each column's first values: int, float or str.
       line: the line that names the columns; empty if there is none.
       first: how many lines come before the first point, or before the count of points.
@@ -43,7 +51,7 @@ class Header(NamedTuple):
 
     dialect: Dialect
     names: list[str]
-    scales: dict[str, float]
+    units: Units | None
     kinds: list[type]
     line: str
     first: int
@@ -85,8 +93,8 @@ def read_header(lines: Sequence[str], name: str, settings: ReadSettings) -> Head
     for column, word in enumerate(names):
         spelled[axes.get(column) or unused_name(word or f"column{column}", spelled | _AXES)] = None
     kinds = [float if c in axes else _kind(sample, c, dialect) for c in range(len(names))]
-    scales = {axis: _scale(names[column], name) for column, axis in axes.items()}
-    return Header(dialect, list(spelled), scales, kinds, line, first)
+    stated = _units([names[column] for column in axes], name) if settings.unit == "auto" else None
+    return Header(dialect, list(spelled), stated, kinds, line, first)
 
 
 def usual_names(name: str, width: int) -> list[str]:
@@ -105,7 +113,9 @@ def _names_in(line: str, dialect: Dialect) -> list[str]:
 
 def _parts(word: str) -> tuple[str, str]:
     """A column's name in lower-case letters and digits, and its unit."""
-    found = re.fullmatch(r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ /](m|cm|mm|ft))?", word.lower(), re.DOTALL)
+    found = re.fullmatch(
+        r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ /](m|cm|mm|ft|feet|us-?ft|ftus))?", word.lower(), re.DOTALL
+    )
     assert found
     return re.sub("[^a-z0-9]", "", found[1]), (found[2] or found[3] or "").strip()
 
@@ -119,11 +129,17 @@ def _axes(names: Sequence[str]) -> dict[int, str]:
     return found if len(found) == 3 else {}
 
 
-def _scale(word: str, name: str) -> float:
-    unit = _parts(word)[1]
-    if unit not in _UNITS:
-        raise InputError(name, f"has the column {word[:40]!r}; convert it to m, cm or mm")
-    return _UNITS[unit]
+def _units(columns: Sequence[str], name: str) -> Units | None:
+    """Of the columns x, y and z. One that states no unit shares that of the first that does."""
+    lengths = []
+    for word in columns:
+        unit = _parts(word)[1]
+        lengths.append(length_of(_UNITS.get(re.sub("[^a-z]", "", unit), unit)))
+        if unit and not lengths[-1]:
+            remedy = "convert it to metres or feet, or name its unit with --unit"
+            raise InputError(name, f"has the column {word[:40]!r}; {remedy}")
+    first = next(filter(None, lengths), None)
+    return (lengths[0] or first, lengths[1] or first, lengths[2] or first) if first else None
 
 
 def _is_data(cells: Sequence[str], dialect: Dialect, width: int) -> bool:

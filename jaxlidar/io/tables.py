@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import limits, text
+from jaxlidar.io import limits, text, units
 from jaxlidar.io.cloud import Cloud, from_columns, to_columns
 from jaxlidar.io.records import flat_columns, text_rows
 from jaxlidar.io.table_header import Header, read_header, usual_names
@@ -25,7 +25,8 @@ _NORMALS = ("nx", "ny", "nz")
 def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     """The cloud in a table. Columns of words are no fields; they are kept for `write` alone."""
     parts, count = [], 0
-    for part in parts_of(file, name, settings):
+    header, stored = _stored_parts(file, name, settings)
+    for part in stored:
         parts.append(part)
         limits.check_points(count := count + len(part["x"]), name, settings)
     columns = {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
@@ -33,21 +34,37 @@ def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     words = {key: columns.pop(key) for key in order if columns[key].dtype == object}
     cloud = from_columns(columns, name)
     layout = cloud.metadata["layout"]._replace(order=order)
-    return dataclasses.replace(cloud, metadata={"layout": layout, "words": words})
+    return dataclasses.replace(
+        cloud, metadata={"layout": layout, "words": words, "claimed_units": header.units}
+    )
 
 
 def parts_of(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[Columns]:
-    """A table's columns, some rows at a time, at least once."""
+    """A table's columns, in metres if it states a unit; some rows at a time, at least once."""
+    header, stored = _stored_parts(file, name, settings)
+    for part in stored:
+        yield part | {
+            axis: part[axis] * unit for axis, unit in zip("xyz", header.units or (), strict=False)
+        }
+
+
+def _stored_parts(
+    file: BinaryIO, name: str, settings: ReadSettings
+) -> tuple[Header, Iterator[Columns]]:
     blocks = text.blocks(file, name, settings)
     start = next(blocks).split("\n")
     header = read_header(start, name, settings)
-    line, found, counts = header.first + 1, 0, list[int]()
-    for block in itertools.chain(["\n".join(start[header.first :])], blocks):
-        part = _quickly(block, header) or _carefully(block, line, header, counts, name)
-        line, found = line + block.count("\n"), found + len(part["x"])
-        yield part | {axis: part[axis] * scale for axis, scale in header.scales.items()}
-    if sum(counts) > found:
-        raise limits.cut_short(name, sum(counts), found)
+
+    def parts() -> Iterator[Columns]:
+        line, found, counts = header.first + 1, 0, list[int]()
+        for block in itertools.chain(["\n".join(start[header.first :])], blocks):
+            part = _quickly(block, header) or _carefully(block, line, header, counts, name)
+            line, found = line + block.count("\n"), found + len(part["x"])
+            yield part
+        if sum(counts) > found:
+            raise limits.cut_short(name, sum(counts), found)
+
+    return header, parts()
 
 
 def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
@@ -60,6 +77,11 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
     table = csv.writer(
         lines, delimiter={".csv": ",", ".tsv": "\t"}.get(ending, " "), lineterminator="\n"
     )
+    if (own := units.units_of(cloud)) != units.METRIC:
+        named = {
+            axis: f"{axis}({units.name_of(unit)})" for axis, unit in zip("xyz", own, strict=True)
+        }
+        columns = {named.get(key, key): values for key, values in columns.items()}
     if ending == ".csv" or list(columns) != usual_names(name, len(columns)):
         lines.write("" if ending == ".csv" else "//")
         table.writerow(map(_as_text, columns))

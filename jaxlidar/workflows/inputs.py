@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.io import coordinates
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.sequence import ScanSequence, read, read_sequence
@@ -74,6 +75,21 @@ def in_sensor_frame(cloud: Cloud) -> tuple[Cloud, np.ndarray]:
     rotation = Rotation.from_quat([*vector, w]).as_matrix()
     points = np.where(cloud.valid[:, None], cloud.points - (x, y, z), 0.0) @ rotation
     return dataclasses.replace(cloud, points=points, metadata={}), rotation
+
+
+def distortion(cloud: Cloud) -> str | None:
+    """Why a cloud's coordinates are no lengths, by its reference system or by their looks."""
+    if cause := cloud.metadata.get("distortion"):
+        return f"{cause}; {coordinates.REPROJECT}"
+    if "units" in cloud.metadata:
+        return None
+    return coordinates.degrees(coordinates.some_returns(cloud))
+
+
+def require_lengths(cloud: Cloud) -> None:
+    """Refuses a cloud in degrees, in Web Mercator or the like."""
+    if cause := distortion(cloud):
+        raise InputError(cloud.name, cause)
 
 
 def far_from_origin(distances: np.ndarray) -> bool:

@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import crs, las
+from jaxlidar.io import crs
 from jaxlidar.io.arrays import read_arrays
 from jaxlidar.io.atomic import new_file
+from jaxlidar.io.extras import blamed
 from jaxlidar.io.files import PathLike, opened
-from jaxlidar.io.sequence import files_of, read
+from jaxlidar.io.sequence import files_of
+from jaxlidar.io.survey_tiles import chunks_of
+from jaxlidar.io.units import METRIC
 from jaxlidar.settings import ReadSettings, UrbanSettings
 from jaxlidar.urban import edge_map, search, wall_points
 from jaxlidar.urban.relief import Relief, make_relief
-from jaxlidar.workflows.inputs import Scan, one_cloud
+from jaxlidar.workflows.inputs import Scan
 from jaxlidar.workflows.normals import local_planes, padded
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # as 1, but its system may be in other units than its points, which are metres
 
 _VOXEL = 0.25  # metres between the points that are kept
 _HIGHEST = 3e4  # metres from the lowest point to the highest
@@ -55,12 +58,16 @@ class Survey:
     """A survey's thinned points and what is derived from them. Make one with `prepare` or `load`.
 
     Attributes:
-      origin: float64; everything else is float32, from here.
+      origin: float64; everything else is float32, from here. All are in metres.
       crs: the WKT of its reference system, or "".
+      units: metres in that system's unit of x, of y and of z.
+      rounded: whether its coordinates had lost digits to float32.
     """
 
-    def __init__(self, origin: np.ndarray, points: np.ndarray, wkt: str) -> None:
-        self.origin, self.crs = origin, wkt
+    def __init__(
+        self, origin: np.ndarray, points: np.ndarray, wkt: str, rounded: bool = False
+    ) -> None:
+        self.origin, self.crs, self.units, self.rounded = origin, wkt, crs.units_of(wkt), rounded
         self.relief: Relief = make_relief(points)
         self.images = search.survey_images(self.relief)
         tiles = functools.partial(Tiles, corner=self.relief.corner, shape=self.relief.low.shape)
@@ -81,7 +88,7 @@ class Survey:
         max_cells: int = UrbanSettings.max_cells,
         **settings: Any,
     ) -> "Survey":
-        """From tiles in projected metres: files, folders, globs, clouds or arrays; or a saved index.
+        """From tiles in a projected system: files, folders, globs, clouds or arrays; or a saved index.
 
         LAS and LAZ are read in chunks, without their noise and withheld points. `max_cells` is the
         most square metres in the bounding box; other keywords are the fields of `ReadSettings`.
@@ -90,31 +97,37 @@ class Survey:
         if len(items) == 1 and _is_index(items[0]):
             return cls.load(items[0], max_cells=max_cells)
         origin, parts, wkt, name = None, list[np.ndarray](), "", "survey"
-        corners = np.zeros((0, 3))
-        for name, system, points in _chunks(items, reading):
-            if system and wkt and system != wkt and not crs.are_same(system, wkt):
-                raise InputError(name, "is in another reference system than the tiles before it")
-            wkt = wkt or system
+        corners, rounded = np.zeros((0, 3)), False
+        for chunk in chunks_of(items, reading):
+            name, points, wkt = chunk.name, chunk.points, wkt or chunk.crs
             if len(points):
-                if not system:
-                    crs.refuse_degrees(points, name)
                 origin = np.round(np.median(points[::100], axis=0)) if origin is None else origin
                 corners = np.vstack([corners, points.min(axis=0), points.max(axis=0)])
                 _check_extent(corners, name, max_cells)
                 parts.append(downsampled(points - origin, _VOXEL).astype(np.float32))
+                rounded |= chunk.rounded
         if origin is None:
             raise InputError(name, "holds no points")
-        return cls(origin, np.concatenate(parts), wkt)
+        return cls(origin, np.concatenate(parts), wkt, rounded)
+
+    def pose_in_own_units(self, pose: np.ndarray) -> np.ndarray:
+        """(..., 4, 4) poses in metres, with their translations put in the survey's units."""
+        return _with_translation_scaled(pose, 1 / np.array(self.units))
+
+    def pose_in_metres(self, pose: np.ndarray) -> np.ndarray:
+        """The inverse of `pose_in_own_units`."""
+        return _with_translation_scaled(pose, np.array(self.units))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes the index, a .npz file that `load` and `--to` take in place of the tiles."""
         with new_file(Path(path), overwrite) as file:
             np.savez(
                 file,
-                format_version=FORMAT_VERSION,
+                format_version=1 if self.units == METRIC else FORMAT_VERSION,
                 origin=self.origin,
                 survey_points=self.tiles.points,
                 crs=self.crs,
+                rounded=self.rounded,
             )
 
     @classmethod
@@ -123,9 +136,9 @@ class Survey:
         with opened(path) as file:
             arrays = read_arrays(file, os.fspath(path), ReadSettings())
         version = arrays.get("format_version", np.array(None)).tolist()
-        if version != FORMAT_VERSION:
+        if version not in (1, FORMAT_VERSION):
             raise InputError(
-                path, f"has format_version {version}, not {FORMAT_VERSION}; upgrade jaxlidar"
+                path, f"has format_version {version}, not 1 or {FORMAT_VERSION}; upgrade jaxlidar"
             )
         origin, points, wkt = (
             arrays.get(key, np.zeros(0)) for key in ("origin", "survey_points", "crs")
@@ -142,7 +155,10 @@ class Survey:
         ):
             raise InputError(path, "is a damaged survey index; make it again with --save-index")
         _check_extent(points, os.fspath(path), max_cells)
-        return cls(origin, points, str(wkt))
+        with blamed(os.fspath(path), "survey index", "make it again with --save-index"):
+            crs.units_of(str(wkt))
+            rounded = bool(arrays.get("rounded", False))
+        return cls(origin, points, str(wkt), rounded)
 
     def wall_edges(self, low: np.ndarray, high: np.ndarray, settings: UrbanSettings) -> np.ndarray:
         """The part of the paper's global edge map inside a box. Each tile is made when first needed."""
@@ -192,6 +208,12 @@ def inside(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return points[(x >= low[0]) & (x < high[0]) & (y >= low[1]) & (y < high[1])]
 
 
+def _with_translation_scaled(pose: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    pose = np.array(pose, float)
+    pose[..., :3, 3] *= factors
+    return pose
+
+
 def _expanded(sources: Any) -> Iterator[Any]:
     for source in sources if isinstance(sources, list | tuple) else [sources]:
         yield from (files_of(source)[0] if isinstance(source, str | os.PathLike) else [source])
@@ -202,29 +224,6 @@ def _is_index(item: Any) -> bool:
         return False
     with opened(item) as file:
         return file.read(64)[30:48] == b"format_version.npy"  # the first name in the archive
-
-
-def _chunks(items: list[Any], settings: ReadSettings) -> Iterator[tuple[str, str, np.ndarray]]:
-    """The name, reference system and some points of each tile in turn."""
-    for item in items:
-        if isinstance(item, Path) and item.suffix.lower() in (".las", ".laz"):
-            with opened(item) as file:
-                for header, chunk in las.chunks(file, str(item), settings):
-                    good = ~np.isin(chunk.classification, (7, 18)) & (
-                        np.asarray(chunk.withheld) == 0
-                    )
-                    points = np.column_stack([chunk.x, chunk.y, chunk.z])[good]
-                    yield str(item), crs.crs_of(header, str(item)), points
-        else:
-            cloud = (
-                read(item, **vars(settings))
-                if isinstance(item, Path)
-                else one_cloud(item, "survey")
-            )
-            header, points = cloud.metadata.get("las_header"), cloud.points[cloud.valid]
-            system = crs.crs_of(header, cloud.name) if header else ""
-            for part in np.array_split(points, len(points) // 1_000_000 + 1):
-                yield cloud.name, system, part
 
 
 def _check_extent(points: np.ndarray, name: str, max_cells: int) -> None:

@@ -8,11 +8,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from jaxlidar.errors import InputError
+from jaxlidar.io import coordinates, crs
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.units import units_of
 from jaxlidar.settings import UrbanSettings
 from jaxlidar.workflows import urban_published
 from jaxlidar.workflows.host_poses import moved
-from jaxlidar.workflows.inputs import Clouds, Scan, Scans, one_cloud
+from jaxlidar.workflows.inputs import Clouds, Scan, Scans, one_cloud, require_lengths
 from jaxlidar.workflows.sharding import each_scan
 from jaxlidar.workflows.survey import Survey
 from jaxlidar.workflows.urban_auto import Candidate, Local
@@ -30,6 +32,10 @@ REASONS = {
     "no_overlap": "it does not overlap the survey",
     "poor_fit": "it does not fit the survey there",
     "ambiguous": "another place fits nearly as well; give an initial pose",
+    "rounded": "its map coordinates were rounded by storing them as float32",
+    "survey_rounded": "the survey's coordinates were rounded by storing them as float32",
+    "small_unit": "its ranges look like millimetres or centimetres; if they are, give --unit",
+    "planar_scanner": "it is from a 2D scanner",
 }
 
 
@@ -38,7 +44,8 @@ class UrbanResult:
     """Where a cloud is in the survey.
 
     Attributes:
-      pose: (4, 4) float64 global-from-local. If nothing was found it is the initial pose, or identity.
+      pose: (4, 4) float64 global-from-local, in metres whatever the survey's unit (see
+        `Survey.pose_in_own_units`). If nothing was found it is the initial pose, or identity.
       flags: why it is not to be trusted; keys of `REASONS`.
       score: how well the cloud's heights fit the survey's, from 0 to 1.
       runner_up_score: that of the next best place, if the whole survey was searched.
@@ -76,11 +83,12 @@ def register_urban(
     Args:
       local: a file, a cloud or an array.
       survey: its tiles; or a `Survey`, which saves preparing them again for every scan.
-      initial: a (4, 4) guess of global-from-local; None searches the whole survey.
+      initial: a (4, 4) guess of global-from-local, in metres; None searches the whole survey.
       method: `auto`, or one of the paper's refinements `icp2d`, `empc` and `icp3d`.
       **settings: the other fields of `UrbanSettings`.
     """
     chosen, cloud = UrbanSettings(method=method, **settings), one_cloud(local)
+    require_lengths(cloud)
     guess = np.eye(4) if initial is None else np.array(initial, float)
     if (
         guess.shape != (4, 4)
@@ -91,6 +99,23 @@ def register_urban(
     survey = (
         survey if isinstance(survey, Survey) else Survey.prepare(survey, max_cells=chosen.max_cells)
     )
+    result = _registered(cloud, survey, None if initial is None else guess, chosen)
+    some = coordinates.some_returns(cloud)
+    doubts = {
+        "rounded": coordinates.lost_digits(some / units_of(cloud)),
+        "survey_rounded": survey.rounded,
+    }
+    if not result.trusted:  # likely causes; a large map has long ranges too
+        ranges = np.linalg.norm(some, axis=1)
+        doubts["small_unit"] = "units" not in cloud.metadata and coordinates.small_unit(ranges)
+        doubts["planar_scanner"] = coordinates.planar_scanner(some)
+    return dataclasses.replace(result, flags=(*result.flags, *filter(doubts.get, doubts)))
+
+
+def _registered(
+    cloud: Cloud, survey: Survey, initial: np.ndarray | None, chosen: UrbanSettings
+) -> UrbanResult:
+    guess, method = np.eye(4) if initial is None else initial, chosen.method
     points = cloud.points[cloud.valid]
     if len(points) < _FEWEST_POINTS:
         return UrbanResult(guess, ("too_few_points",))
@@ -166,11 +191,18 @@ def register_urban_batch(
 
 
 def placed(cloud: Cloud, pose: np.ndarray, wkt: str) -> Cloud:
-    """The cloud's returns with their attributes, in the survey's coordinates and reference system."""
+    """The cloud's returns with their attributes, moved by a pose in metres.
+
+    It is written in the survey's reference system `wkt`, and in that system's units.
+    """
     valid = cloud.valid
     normals = None if cloud.normals is None else cloud.normals[valid] @ pose[:3, :3].T
     fields = {name: values[valid] for name, values in cloud.fields.items()}
-    metadata = {"crs": wkt, "las_header": cloud.metadata.get("las_header")}
+    metadata = {
+        "crs": wkt,
+        "units": crs.units_of(wkt),
+        "las_header": cloud.metadata.get("las_header"),
+    }
     return Cloud(
         moved(pose, cloud.points[valid]),
         fields,

@@ -77,7 +77,7 @@ def test_real_files_agree_with_other_libraries(data):
     paths = [p for p in (data / "formats").glob("*/*") if p.suffix[1:] in ENDINGS]
     assert len(paths) > 25
     for path in paths:
-        cloud = jaxlidar.read(path)
+        cloud = jaxlidar.read(path, unit="m")
         if path.suffix == ".ply":
             expected = trimesh.load(path, process=False).vertices
         elif path.suffix != ".pcd":
@@ -95,6 +95,31 @@ def test_las_goes_back_with_its_header_and_attributes(data, tmp_path):
     before, after = laspy.read(source), laspy.read(tmp_path / "a.laz")
     np.testing.assert_array_equal(after.points.array, before.points.array)
     assert [vlr.record_id for vlr in after.vlrs] == [vlr.record_id for vlr in before.vlrs]
+
+
+def test_las_1_0_can_be_written_back(data, tmp_path):
+    source = data / "formats/users/version_1_0.las"
+    jaxlidar.write(tmp_path / "a.las", jaxlidar.read(source))
+    before, after = laspy.read(source), laspy.read(tmp_path / "a.las")
+    np.testing.assert_array_equal(after.points.array, before.points.array)
+    assert after.header.parse_crs().to_epsg() == 26915
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"red": np.uint8([255]), "green": np.uint8([128]), "blue": np.uint8([0])},
+        {"red": [1.0], "green": [0.501], "blue": [0.0]},
+        {"red": [65535], "green": [32768], "blue": [0]},
+        {"rgb": np.uint32([0xFF8000]).view(np.float32)},
+    ],
+)
+def test_a_new_las_file_follows_the_specification(tmp_path, fields):
+    jaxlidar.write(tmp_path / "a.las", Cloud([UTM], fields))
+    found = laspy.read(tmp_path / "a.las")
+    assert found.header.global_encoding.wkt and found.header.number_of_points_by_return[0] == 1
+    assert (found.return_number[0], found.number_of_returns[0]) == (1, 1)
+    assert [found[key][0] >> 8 for key in ("red", "green", "blue")] == [255, 128, 0]
 
 
 def test_pcd_with_padding_counts_and_crlf(tmp_path):

@@ -59,7 +59,7 @@ def test_pts_columns_and_open_cells(tmp_path):
         ("1,5,2,25,3,75\n1,5,2,5,3,5\n", "decimal marks or separators"),
         ("1 9.5 8.5 7.5\n2 9.5 8.5 7.5\n3 9.5 8.5 7.5\n", "seems a label.*--columns"),
         ("lat,lon,alt\n52.1,4.3,1.0\n", "has no columns x, y and z, but lat, lon, alt"),
-        ("x (ft),y (ft),z (ft)\n1.5,2,3\n", "convert it"),
+        ("x (deg),y (deg),z (m)\n1.5,2,3\n", "convert it"),
         (f"3\n{A}\n{B}\n", "claims 3 points"),
         (f"{A}\n{B}\n1.5 2\n", "line 3 has 2 values, expected 3"),
         (f"1.5 2.5 3.o\n{A}\n", "line 1 has '3.o'"),

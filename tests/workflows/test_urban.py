@@ -102,12 +102,23 @@ def test_the_command_with_tiles_and_then_their_index(cli, town):
     assert json.loads(Path("b/result.json").read_text())["scans"][0]["score"] > 0.9
 
 
+def test_a_survey_in_feet_gives_the_same_place(town, tmp_path):
+    points, _, (case, *_) = town
+    foot = 1200 / 3937
+    write_tile(tmp_path / "feet.las", points / foot, 2263)
+    survey = Survey.prepare(tmp_path / "feet.las")
+    found = jaxlidar.register_urban(case.points, survey, case.guess)
+    assert found.trusted and urban_cases.errors(found.pose, case.truth)[0] < 0.1
+    own = survey.pose_in_own_units(found.pose)
+    np.testing.assert_allclose(own[:3, 3], case.truth[:3, 3] / foot, rtol=0, atol=0.3)
+
+
 @pytest.mark.parametrize(
     "epsg, scale, cause",
     [
         (4326, 1e-5, "in degrees"),
         (None, 1e-5, "in degrees"),
-        (2263, 1, "US survey foot"),
+        (2263, 1, "another reference"),
         (32632, 1, "another reference"),
     ],
 )
@@ -125,7 +136,7 @@ def test_index_versions(tmp_path, rng):
         "crs": "",
     }
     np.savez(tmp_path / "1.npz", format_version=1, **content)
-    np.savez(tmp_path / "2.npz", format_version=2, **content)
+    np.savez(tmp_path / "2.npz", format_version=3, **content)
     assert len(Survey.prepare(tmp_path / "1.npz").tiles.points) == 50
     with pytest.raises(InputError, match="upgrade jaxlidar"):
         Survey.prepare(tmp_path / "2.npz")
