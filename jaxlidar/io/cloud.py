@@ -16,6 +16,15 @@ _NORMAL_NAMES = (
 )
 _FLOAT32_TOLERANCE = 2e-5  # metres that storing a coordinate in four bytes may cost
 _FARTHEST = 1e12  # metres; drivers mark a miss with FLT_MAX as well as with inf
+NO_VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
+
+
+class Station(NamedTuple):
+    """One of the scans that follow each other in a joined cloud."""
+
+    rows: int
+    shape: tuple[int, int] | None
+    viewpoint: tuple[float, ...]
 
 
 class Layout(NamedTuple):
@@ -41,8 +50,8 @@ class Cloud:
       metadata: what a format stores beside the points, kept so that it can be written back:
         `layout` (the fields' order and the coordinates' type), `units` (metres in the file's
         unit of x, y and z, if stated), `viewpoint` (x, y, z, qw, qx, qy, qz) with `viewpoint_is`
-        (`applied` unless it says `unapplied` or `auto`), `stations` (the rows and the position of
-        each scanner, in a cloud of several), `pcd_doubles`, `las_header`, `crs` (WKT, for LAS),
+        (`applied` unless it says `unapplied` or `auto`), `stations` (of a cloud that joins
+        several scans), `pcd_doubles`, `las_header`, `crs` (WKT, for LAS),
         `distortion` (why a LAS file's coordinates are no lengths), `npz`, `bin_fields`, `bin_type`,
         and `words` (a table's columns of text).
     """
@@ -118,8 +127,10 @@ def joined(parts: Sequence[Cloud], name: str) -> Cloud:
     normals = [part.normals for part in parts if part.normals is not None]
     metadata = {key: value for key, value in parts[0].metadata.items() if key == "units"}
     if any("viewpoint" in part.metadata for part in parts):
-        places = (part.metadata.get("viewpoint", (0.0, 0.0, 0.0))[:3] for part in parts)
-        metadata["stations"] = tuple(zip(map(len, parts), places, strict=True))
+        metadata["stations"] = tuple(
+            Station(len(part), part.shape, part.metadata.get("viewpoint", NO_VIEWPOINT))
+            for part in parts
+        )
     return Cloud(
         points=np.concatenate([part.points for part in parts]),
         fields=fields,

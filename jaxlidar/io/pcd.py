@@ -2,19 +2,18 @@
 
 import math
 import struct
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import lzf
 import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io import limits, records, units
-from jaxlidar.io.cloud import Cloud, from_columns, pack, to_columns
+from jaxlidar.io.cloud import NO_VIEWPOINT, Cloud, from_columns, pack, to_columns
 from jaxlidar.settings import ReadSettings
 
 _TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
 _KEYS = {"VERSION", "FIELDS", "COLUMNS", "SIZE", "TYPE", "COUNT", "WIDTH", "HEIGHT", "POINTS"}
-_NO_VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 _LZF_BEST_RATIO = 88  # a three-byte back reference stands for at most 264 bytes
 _LARGEST_RECORD = 1 << 20
 _NORMALS = ("normal_x", "normal_y", "normal_z")
@@ -41,7 +40,11 @@ def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
         raise InputError(name, f"has the unknown PCD encoding {encoding[:40]!r}")
     shape = (height, width) if width * height == count else None
     doubles = encoding != "ascii" and any(p.name == "x" and p.dtype == float for p in properties)
-    metadata = {"pcd_doubles": doubles, **_viewpoint(header, name), **units.claim_of(comments)}
+    metadata = {
+        "pcd_doubles": doubles,
+        **_viewpoint(header, name, settings),
+        **units.claim_of(comments),
+    }
     return from_columns(columns, name, shape, metadata)
 
 
@@ -121,14 +124,18 @@ def _properties(header: dict[str, list[str]], name: str) -> list[records.Propert
     return properties
 
 
-def _viewpoint(header: dict[str, list[str]], name: str) -> dict[str, tuple[float, ...]]:
+def _viewpoint(header: dict[str, list[str]], name: str, settings: ReadSettings) -> dict[str, Any]:
     try:
-        viewpoint = tuple(map(float, header.get("VIEWPOINT", _NO_VIEWPOINT)))
+        viewpoint = tuple(map(float, header.get("VIEWPOINT", NO_VIEWPOINT)))
     except ValueError:
         viewpoint = ()
     if len(viewpoint) != 7 or not all(map(math.isfinite, viewpoint)):
         raise InputError(name, "has a VIEWPOINT that is not seven numbers")
-    return {} if viewpoint == _NO_VIEWPOINT else {"viewpoint": viewpoint}
+    return (
+        {}
+        if viewpoint == NO_VIEWPOINT
+        else {"viewpoint": viewpoint, "viewpoint_is": settings.viewpoint}
+    )
 
 
 def _unpack_text_colours(columns: dict[str, np.ndarray]) -> None:

@@ -77,12 +77,15 @@ def _scaled(cloud: Cloud, factors: Units | np.ndarray) -> Cloud:
     if tuple(factors) == METRIC:
         return cloud
     metadata = dict(cloud.metadata)
+
+    def moved(pose: tuple[float, ...]) -> tuple[float, ...]:
+        return *np.multiply(pose[:3], factors).tolist(), *pose[3:]
+
     if "viewpoint" in metadata:
-        pose = metadata["viewpoint"]
-        metadata["viewpoint"] = (*np.multiply(pose[:3], factors).tolist(), *pose[3:])
+        metadata["viewpoint"] = moved(metadata["viewpoint"])
     if "stations" in metadata:
         metadata["stations"] = tuple(
-            (rows, tuple(np.multiply(place, factors))) for rows, place in metadata["stations"]
+            station._replace(viewpoint=moved(station.viewpoint)) for station in metadata["stations"]
         )
     with np.errstate(over="ignore", invalid="ignore"):
         return dataclasses.replace(cloud, points=cloud.points * factors, metadata=metadata)

@@ -7,7 +7,8 @@ import numpy as np
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.grid import recover_grid
 from jaxlidar.io.sequence import is_one_cloud, picked, read, read_sequence
-from jaxlidar.workflows.inputs import far_from_origin, in_sensor_frame
+from jaxlidar.io.units import METRIC, name_of, units_of
+from jaxlidar.workflows.inputs import examine, far_from_origin
 
 
 def describe(path: PathLike, scan_index: int | None = None, **settings: Any) -> dict[str, Any]:
@@ -17,8 +18,9 @@ def describe(path: PathLike, scan_index: int | None = None, **settings: Any) -> 
     else:
         scans = read_sequence(path, **settings)
         cloud, count = picked(scans, scan_index, path), len(scans)
-    points, (local, _) = cloud.points[cloud.valid], in_sensor_frame(cloud)
-    grid = None if far_from_origin(local.distances[local.valid]) else recover_grid(local)
+    points, seen = cloud.points[cloud.valid], examine(cloud)
+    in_a_map = far_from_origin(seen.local.distances[seen.local.valid]) and not seen.small_unit
+    grid = None if in_a_map else recover_grid(seen.local)
     normals = () if cloud.normals is None else ("nx", "ny", "nz")
     return {
         "file": cloud.name,
@@ -34,4 +36,10 @@ def describe(path: PathLike, scan_index: int | None = None, **settings: Any) -> 
             "source": grid.source,
             "full_turn": grid.wraps,
         },
+        **(
+            {"converted_from": [*map(name_of, units_of(cloud))]}
+            if units_of(cloud) != METRIC
+            else {}
+        ),
+        **({"notices": seen.notices} if seen.notices else {}),
     }

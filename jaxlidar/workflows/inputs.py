@@ -1,20 +1,29 @@
 """What the workflows accept as a scan or as a recording."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import coordinates
+from jaxlidar.io import coordinates, viewpoints
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.sequence import ScanSequence, read, read_sequence
+from jaxlidar.io.units import units_of
 
 Scan = PathLike | Cloud | np.ndarray
 Scans = PathLike | Iterable[Scan]
+
+_UNSETTLED = (
+    "has a VIEWPOINT, and its points do not show whether they are in the world's frame "
+    "(give --viewpoint applied) or in the sensor's, as CloudCompare saves them (--viewpoint unapplied)"
+)
+_PROBES = 5  # scans that settle a recording's viewpoints
+_AT_THE_SENSOR = 1e-3  # metres; a miss stored as zeros is there once a pose was applied to it
 
 
 def one_cloud(scan: Scan, name: str = "<array>") -> Cloud:
@@ -40,7 +49,7 @@ class Clouds:
 
     def __iter__(self) -> Iterator[Cloud]:
         for index, scan in enumerate(self._scans):
-            yield one_cloud(scan, f"scan {index}")
+            yield self._settled(one_cloud(scan, f"scan {index}"))
 
     @property
     def names(self) -> list[str]:
@@ -60,36 +69,138 @@ class Clouds:
 
     def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
         """Only these scans, of a repeatable recording."""
+        return map(self._settled, self._as_read(rows))
+
+    def _as_read(self, rows: Iterable[int]) -> Iterator[Cloud]:
         if isinstance(self._scans, ScanSequence):
             return self._scans.some(rows)
         return (one_cloud(self._scans[row], f"scan {row}") for row in rows)
 
+    def _settled(self, cloud: Cloud) -> Cloud:
+        if cloud.metadata.get("viewpoint_is") != "auto" or self._convention is None:
+            return cloud
+        metadata = {**cloud.metadata, "viewpoint_is": self._convention}
+        return dataclasses.replace(cloud, metadata=metadata)
+
+    @functools.cached_property
+    def _convention(self) -> str | None:
+        """Of the recording's viewpoints. Its first poses are often too small to show it."""
+        if not hasattr(self._scans, "__getitem__"):
+            return None
+        rows = sorted({(len(self) - 1) * k // (_PROBES - 1) for k in range(_PROBES)})
+        poses, found = set(), set()
+        for cloud in self._as_read(rows):
+            poses.add(tuple(cloud.metadata.get("viewpoint", ())))
+            if cloud.metadata.get("viewpoint_is") == "auto":
+                found |= {viewpoints.convention_of(cloud)} - {None}
+        if not found and len(poses) == 1 < len(rows):
+            return "applied"  # a fixed mounting adds no motion in either reading
+        return found.pop() if len(found) == 1 else None
+
+
+class Examined(NamedTuple):
+    """A cloud as its sensor saw it, and what is amiss with it, worded to follow its name.
+
+    Attributes:
+      local: the cloud itself, unless it had to be moved.
+      rotation: back to the cloud's own frame.
+      fault: why it has no 3D surfaces to work on.
+      unsettled: that its viewpoint can be read in two ways; it was taken as applied.
+      small_unit: that it seems to be in millimetres or centimetres.
+      rounded: that its map coordinates have lost digits.
+    """
+
+    local: Cloud
+    rotation: np.ndarray
+    fault: str | None
+    unsettled: str | None
+    small_unit: str | None
+    rounded: str | None
+
+    @property
+    def notices(self) -> list[str]:
+        """All of it, in sentences."""
+        causes = self.fault, self.unsettled, self.small_unit, self.rounded
+        return [f"the cloud {cause}" for cause in causes if cause]
+
+
+def examine(cloud: Cloud) -> Examined:
+    """Looks at a few hundred of a cloud's returns, and refuses nothing."""
+    settled = _with_viewpoint_settled(cloud)
+    local, rotation = _from_viewpoint(settled or cloud)
+    some = coordinates.some_returns(local, 512)
+    stored = some if local is settled else coordinates.some_returns(cloud, 512)
+    return Examined(
+        local=cloud if local is settled else local,
+        rotation=rotation,
+        fault=distortion(cloud, stored) or coordinates.planar_scanner(some),
+        unsettled=_UNSETTLED if settled is None else None,
+        small_unit=small_unit(cloud, some),
+        rounded=coordinates.lost_digits(stored / units_of(cloud)),
+    )
+
 
 def in_sensor_frame(cloud: Cloud) -> tuple[Cloud, np.ndarray]:
-    """The cloud as seen from its PCD viewpoint, and the rotation back; most have none."""
-    if "viewpoint" not in cloud.metadata or not any(cloud.metadata["viewpoint"][3:]):
+    """A scan as its sensor saw it, and the rotation back; the cloud itself if it is that already.
+
+    Raises:
+      InputError: its viewpoint can be read in two ways, or it is no 3D scan in metres.
+    """
+    seen = examine(cloud)
+    if cause := seen.fault or seen.unsettled or seen.small_unit or seen.rounded:
+        raise InputError(cloud.name, cause)
+    return seen.local, seen.rotation
+
+
+def stations_of(cloud: Cloud) -> list[Cloud]:
+    """The points of each scan that a cloud joins, with its viewpoint; or else the cloud itself."""
+    stations = cloud.metadata.get("stations", ())
+    ends = np.cumsum([station.rows for station in stations])
+    if not stations or ends[-1] != len(cloud):
+        return [cloud]
+    return [
+        Cloud(
+            points=cloud.points[end - station.rows : end],
+            shape=station.shape,
+            name=cloud.name,
+            metadata={"viewpoint": station.viewpoint, "units": units_of(cloud)},
+        )
+        for station, end in zip(stations, ends, strict=True)
+    ]
+
+
+def _with_viewpoint_settled(cloud: Cloud) -> Cloud | None:
+    """The cloud with an `auto` viewpoint decided from its points; None if they leave it open."""
+    if cloud.metadata.get("viewpoint_is") != "auto":
+        return cloud
+    convention = "applied" if viewpoints.is_negligible(cloud) else viewpoints.convention_of(cloud)
+    metadata = {**cloud.metadata, "viewpoint_is": convention}
+    return dataclasses.replace(cloud, metadata=metadata) if convention else None
+
+
+def _from_viewpoint(cloud: Cloud) -> tuple[Cloud, np.ndarray]:
+    """The cloud as seen from its viewpoint, unless that is `unapplied`, and the rotation back."""
+    if "viewpoint" not in cloud.metadata or cloud.metadata.get("viewpoint_is") == "unapplied":
         return cloud, np.eye(3)
-    from scipy.spatial.transform import Rotation  # slow to import, and rarely needed
+    rotation, position = viewpoints.pose_of(cloud)
+    with np.errstate(over="ignore", invalid="ignore"):
+        points = (cloud.points - position) @ rotation
+        points[~cloud.valid | (np.einsum("ni,ni->n", points, points) < _AT_THE_SENSOR**2)] = 0
+        normals = None if cloud.normals is None else cloud.normals @ rotation
+    metadata = {key: value for key, value in cloud.metadata.items() if "viewpoint" not in key}
+    return dataclasses.replace(cloud, points=points, normals=normals, metadata=metadata), rotation
 
-    x, y, z, w, *vector = cloud.metadata["viewpoint"]
-    rotation = Rotation.from_quat([*vector, w]).as_matrix()
-    points = np.where(cloud.valid[:, None], cloud.points - (x, y, z), 0.0) @ rotation
-    return dataclasses.replace(cloud, points=points, metadata={}), rotation
+
+def small_unit(cloud: Cloud, some: np.ndarray) -> str | None:
+    """That a scan with these returns seems to be in millimetres or centimetres, if none was stated."""
+    return None if "units" in cloud.metadata else coordinates.small_unit(some)
 
 
-def distortion(cloud: Cloud) -> str | None:
-    """Why a cloud's coordinates are no lengths, by its reference system or by their looks."""
+def distortion(cloud: Cloud, some: np.ndarray) -> str | None:
+    """Why coordinates are no lengths, by their reference system or by the looks of some returns."""
     if cause := cloud.metadata.get("distortion"):
         return f"{cause}; {coordinates.REPROJECT}"
-    if "units" in cloud.metadata:
-        return None
-    return coordinates.degrees(coordinates.some_returns(cloud))
-
-
-def require_lengths(cloud: Cloud) -> None:
-    """Refuses a cloud in degrees, in Web Mercator or the like."""
-    if cause := distortion(cloud):
-        raise InputError(cloud.name, cause)
+    return None if "units" in cloud.metadata else coordinates.degrees(some)
 
 
 def far_from_origin(distances: np.ndarray) -> bool:
@@ -103,5 +214,6 @@ def require_sensor_frame(name: str, distances: np.ndarray) -> None:
         raise InputError(
             name,
             f"is not in the sensor's frame: its points are over {distances.min():.0f} m from the "
-            "origin. Give the scans as they were recorded, before any pose was applied",
+            "origin. Give the scans as they were recorded, before any pose was applied; "
+            "or --unit, if they are in millimetres or centimetres",
         )

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import dot, stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.grid import BeamGrid, GridFinder
@@ -22,9 +23,10 @@ from jaxlidar.workflows.inputs import (
     Clouds,
     Scan,
     Scans,
+    examine,
     far_from_origin,
-    in_sensor_frame,
     one_cloud,
+    stations_of,
 )
 from jaxlidar.workflows.sharding import each_scan, spread
 
@@ -59,27 +61,44 @@ def estimate_normals(
 ) -> NormalsResult:
     """Normals of a file, a cloud or an array. Keywords are the fields of `NormalSettings`."""
     chosen = NormalSettings(method=method, **settings)
-    cloud, rotation = in_sensor_frame(one_cloud(scan))
-    planes, distances = planes_of(cloud.points)
+    cloud = one_cloud(scan)
+    found = [_of_one_scan(part, chosen) for part in stations_of(cloud)]
+    layout: tuple[int, ...] = (len(cloud),)
+    if cloud.shape and isinstance(scan, np.ndarray | jax.Array):
+        layout = cloud.shape
+
+    def whole(parts: list[np.ndarray]) -> np.ndarray:
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return values.reshape(*layout, *values.shape[1:])
+
+    return NormalsResult(
+        normals=whole([part.normals for part in found]),
+        valid=whole([part.valid for part in found]),
+        high_curvature=whole([part.high_curvature for part in found]),
+        method="pca" if all(part.method == "pca" for part in found) else method,
+        notices=tuple(dict.fromkeys(notice for part in found for notice in part.notices)),
+    )
+
+
+def _of_one_scan(scan: Cloud, settings: NormalSettings) -> NormalsResult:
+    seen, method = examine(scan), settings.method
+    if seen.fault:
+        raise InputError(scan.name, seen.fault)
+    planes, distances = planes_of(seen.local.points)
     in_a_map = far_from_origin(distances[are_returns(distances)])
-    grid = None if method == "pca" or in_a_map else GridFinder()(cloud, rays_of(planes, distances))
-    notices = []
-    if in_a_map:
+    grid, notices = None, list(seen.notices)
+    if (method != "pca" and not in_a_map) or seen.small_unit:
+        grid = GridFinder()(seen.local, rays_of(planes, distances))
+    if in_a_map := in_a_map and grid is None:
         notices.append("the points are not in a sensor's frame, so the normals are PCA, facing up")
     elif grid is None and method != "pca":
         notices.append(f"no beam grid was found, so the normals are PCA and not {method}")
-    if grid is None:
-        normals, curved = _by_pca(cloud, chosen.neighbours, in_a_map)
+    if grid is None or method == "pca":
+        method, (normals, curved) = "pca", _by_pca(seen.local, settings.neighbours, in_a_map)
     else:
-        normals, curved = on_grid(planes, grid, _kernel(chosen))
-    layout = (len(cloud),)
-    if cloud.shape and isinstance(scan, np.ndarray | jax.Array):
-        layout = cloud.shape  # type: ignore[assignment]
-    normals = (normals @ rotation.T).astype(np.float32).reshape(*layout, 3)
-    used = "pca" if grid is None else method
-    return NormalsResult(
-        normals, normals.any(axis=-1), curved.reshape(layout), used, tuple(notices)
-    )
+        normals, curved = on_grid(planes, grid, _kernel(settings))
+    normals = (normals @ seen.rotation.T).astype(np.float32)
+    return NormalsResult(normals, normals.any(axis=-1), curved, method, tuple(notices))
 
 
 def estimate_normals_batch(

@@ -14,7 +14,7 @@ from jaxlidar.io.units import units_of
 from jaxlidar.settings import UrbanSettings
 from jaxlidar.workflows import urban_published
 from jaxlidar.workflows.host_poses import moved
-from jaxlidar.workflows.inputs import Clouds, Scan, Scans, one_cloud, require_lengths
+from jaxlidar.workflows.inputs import Clouds, Scan, Scans, distortion, one_cloud, small_unit
 from jaxlidar.workflows.sharding import each_scan
 from jaxlidar.workflows.survey import Survey
 from jaxlidar.workflows.urban_auto import Candidate, Local
@@ -88,7 +88,9 @@ def register_urban(
       **settings: the other fields of `UrbanSettings`.
     """
     chosen, cloud = UrbanSettings(method=method, **settings), one_cloud(local)
-    require_lengths(cloud)
+    some = coordinates.some_returns(cloud)
+    if cause := distortion(cloud, some):
+        raise InputError(cloud.name, cause)
     guess = np.eye(4) if initial is None else np.array(initial, float)
     if (
         guess.shape != (4, 4)
@@ -100,14 +102,12 @@ def register_urban(
         survey if isinstance(survey, Survey) else Survey.prepare(survey, max_cells=chosen.max_cells)
     )
     result = _registered(cloud, survey, None if initial is None else guess, chosen)
-    some = coordinates.some_returns(cloud)
     doubts = {
         "rounded": coordinates.lost_digits(some / units_of(cloud)),
         "survey_rounded": survey.rounded,
     }
     if not result.trusted:  # likely causes; a large map has long ranges too
-        ranges = np.linalg.norm(some, axis=1)
-        doubts["small_unit"] = "units" not in cloud.metadata and coordinates.small_unit(ranges)
+        doubts["small_unit"] = small_unit(cloud, some)
         doubts["planar_scanner"] = coordinates.planar_scanner(some)
     return dataclasses.replace(result, flags=(*result.flags, *filter(doubts.get, doubts)))
 
