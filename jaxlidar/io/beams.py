@@ -49,14 +49,30 @@ def are_level(rays: Rays, rows: np.ndarray) -> bool:
 
 def from_field(rays: Rays, fields: Mapping[str, np.ndarray]) -> np.ndarray | None:
     """From a ring or channel field."""
-    for name, values in fields.items():
-        if name.lower() in _RING_FIELDS and values.ndim == 1 and values.dtype.kind in "fiu":
-            ring = values[rays.index]
-            if ring.min() >= 0 and ring.max() < _MOST_BEAMS:
-                rows = ring.astype(np.intp)
-                if are_level(rays, rows):
-                    return rows
+    for values in _ring_fields(fields):
+        ring = values[rays.index]
+        if ring.min() >= 0 and ring.max() < _MOST_BEAMS:
+            rows = ring.astype(np.intp)
+            if are_level(rays, rows):
+                return rows
     return None
+
+
+def contradicted(rays: Rays, rows: np.ndarray, fields: Mapping[str, np.ndarray]) -> bool:
+    """Whether a ring field that fits the points has several beams in one of these rows."""
+    sample = slice(None, None, 1 + 2 * (len(rows) // 1024))
+    for values in _ring_fields(fields):
+        ring = values[rays.index[sample]]
+        ring_of_row = np.zeros(rows[sample].max() + 1, ring.dtype)
+        ring_of_row[rows[sample]] = ring
+        if np.mean(ring_of_row[rows[sample]] == ring) > 0.9:
+            return False
+    return from_field(rays, fields) is not None
+
+
+def _ring_fields(fields: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    named = (values for name, values in fields.items() if name.lower() in _RING_FIELDS)
+    return [values for values in named if values.ndim == 1 and values.dtype.kind in "fiu"]
 
 
 def firing_period(rays: Rays, count: int) -> int | None:
@@ -119,6 +135,8 @@ def from_elevations(rays: Rays) -> np.ndarray | None:
     """From narrow, separate peaks in the histogram of elevations."""
     bins = ((rays.elevation + np.pi / 2) * float(1 / _ELEVATION_BIN)).astype(np.intp)
     counts = np.bincount(bins)
+    if (lines := _sharp_lines(counts)) is not None:
+        return _nearest(lines, len(counts))[bins]
     smooth = np.convolve(counts, np.ones(3))[1:-1]
     # A peak stands out from its surroundings, so that a beam that mostly sees sky is found too.
     around = np.concatenate([np.zeros(12), smooth, np.zeros(12)])
@@ -143,9 +161,27 @@ def from_elevations(rays: Rays) -> np.ndarray | None:
     for peak in sorted(np.flatnonzero(~strong), key=lambda i: -sizes[i]):
         if np.abs(kept - centres[peak]).min() > 0.75 * spacing:
             kept = np.sort(np.append(kept, centres[peak]))
-    lookup = np.searchsorted((kept[1:] + kept[:-1]) / 2, np.arange(len(counts)))
-    rows = lookup[bins]
+    rows = _nearest(kept, len(counts))[bins]
     return rows if are_level(rays, rows) and not _are_split(rays, rows) else None
+
+
+def _sharp_lines(counts: np.ndarray) -> np.ndarray | None:
+    """The beams of a driver that gives each one fixed elevation, however uneven, close or faint."""
+    pairs = np.convolve(np.pad(counts, 3), np.ones(2, int), "valid")  # a line can lie on a border
+    inside, flanks = pairs[2:-2], pairs[:-4] + pairs[4:]
+    is_top = (inside > pairs[1:-3]) & (inside >= pairs[3:-1])
+    lines = np.flatnonzero(is_top & (inside > 2 * flanks))
+    if not 3 <= len(lines) < _MOST_BEAMS or quantile(inside[lines]) < 8:
+        return None
+    strays = counts.sum() - inside[lines].sum()
+    # A line with no more points than stray from the others may itself be made of strays.
+    lines = lines[inside[lines] > 2 * strays / len(lines)]
+    return lines - 0.5 if strays < 0.05 * counts.sum() and len(lines) >= 3 else None
+
+
+def _nearest(centres: np.ndarray, bins: int) -> np.ndarray:
+    """The number of the centre that is nearest to each bin."""
+    return np.searchsorted((centres[1:] + centres[:-1]) / 2, np.arange(bins))
 
 
 def _are_split(rays: Rays, rows: np.ndarray) -> bool:

@@ -60,8 +60,8 @@ class _Layout(NamedTuple):
 def recover_grid(cloud: Cloud) -> BeamGrid | None:
     """The beam grid of one scan in the sensor frame, or None if it has none.
 
-    In turn it tries: the cloud's own organization; a ring or channel field; firing order with
-    every laser present; ring-by-ring order; the elevations alone.
+    In turn it tries: the cloud's own organization, unless a ring field contradicts it; a ring or
+    channel field; firing order with every laser present; ring-by-ring order; the elevations alone.
     """
     return GridFinder()(cloud, rays_of(*planes_of(cloud.points)))
 
@@ -73,16 +73,52 @@ class GridFinder:
         self._last, self._scans = 0, 0
 
     def __call__(self, cloud: Cloud, rays: Rays) -> BeamGrid | None:
-        ways = len(_WAYS) if len(rays.index) >= _FEWEST_POINTS else min(len(rays.index), 1)
+        is_small = len(rays.index) < _FEWEST_POINTS
+        ways = [k for k, (source, _) in enumerate(_WAYS) if source == "organized" or not is_small]
         # Now and then all ways get their turn again, in case the last one only stood in for a better.
         self._scans += 1
         first = self._last if self._scans % _REMEMBERED > 2 else 0
-        for way in sorted(range(ways), key=lambda way: way != first):
+        for way in sorted(ways if len(rays.index) else (), key=lambda way: way != first):
             source, find = _WAYS[way]
             if (layout := find(rays, cloud)) is not None:
                 self._last = way
                 return _finish(rays, layout, len(cloud), source)
         return None
+
+
+def _organized(rays: Rays, cloud: Cloud) -> _Layout | None:
+    """Takes beams along either axis of the cloud's shape."""
+    if cloud.shape is None:
+        return None
+    rows, columns = _cells(rays, cloud.shape)
+    for layout in (_Layout(rows, columns, cloud.shape[1]), _Layout(columns, rows, cloud.shape[0])):
+        if beams.are_level(rays, layout.rows) and not beams.contradicted(
+            rays, layout.rows, cloud.fields
+        ):
+            return _destaggered(rays, layout) or _by_azimuth(rays, layout.rows)
+    return None
+
+
+def _as_image(rays: Rays, cloud: Cloud) -> _Layout | None:
+    """An image from a camera or a tilted sensor stays as it is."""
+    if cloud.shape is None:
+        return None
+    across = np.flatnonzero(np.diff(rays.index) == 1)
+    steps = np.hypot(
+        wrapped(np.diff(rays.azimuth)[across]) * np.cos(rays.elevation[across]),
+        np.diff(rays.elevation)[across],
+    )
+    if not len(steps) or np.median(steps) >= 0.1:
+        return None
+    rows, columns = _cells(rays, cloud.shape)
+    if all(beams.contradicted(rays, axis, cloud.fields) for axis in (rows, columns)):
+        return None
+    return _Layout(rows, columns, cloud.shape[1])
+
+
+def _cells(rays: Rays, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    rows = rays.index // shape[1]
+    return rows, rays.index - shape[1] * rows
 
 
 def _in_firing_order(rays: Rays, cloud: Cloud) -> _Layout | None:
@@ -95,29 +131,14 @@ def _in_firing_order(rays: Rays, cloud: Cloud) -> _Layout | None:
 
 
 _WAYS: tuple[tuple[str, Callable[[Rays, Cloud], _Layout | None]], ...] = (
-    ("organized", lambda rays, cloud: cloud.shape and _organized(rays, cloud.shape)),
+    ("organized", _organized),
     ("ring field", lambda rays, cloud: _by_azimuth(rays, beams.from_field(rays, cloud.fields))),
     ("firing order", _in_firing_order),
+    ("organized", _as_image),
     ("ring order", lambda rays, _: _by_azimuth(rays, beams.from_ring_order(rays))),
     ("elevations", lambda rays, _: _by_azimuth(rays, beams.from_elevations(rays))),
     ("elevations", lambda rays, _: _by_azimuth(rays, beams.from_bent_elevations(rays))),
 )
-
-
-def _organized(rays: Rays, shape: tuple[int, int]) -> _Layout | None:
-    """Takes beams along either axis; an image from a camera or a tilted sensor stays as it is."""
-    rows = rays.index // shape[1]
-    columns = rays.index - shape[1] * rows
-    given, turned = _Layout(rows, columns, shape[1]), _Layout(columns, rows, shape[0])
-    for layout in (given, turned):
-        if beams.are_level(rays, layout.rows):
-            return _destaggered(rays, layout) or _by_azimuth(rays, layout.rows)
-    across = np.flatnonzero(np.diff(rays.index) == 1)
-    steps = np.hypot(
-        wrapped(np.diff(rays.azimuth)[across]) * np.cos(rays.elevation[across]),
-        np.diff(rays.elevation)[across],
-    )
-    return given if len(steps) and np.median(steps) < 0.1 else None
 
 
 def _destaggered(rays: Rays, layout: _Layout) -> _Layout | None:

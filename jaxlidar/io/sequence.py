@@ -14,7 +14,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import limits
 from jaxlidar.io.cloud import Cloud, joined
 from jaxlidar.io.files import ENDINGS, RECORDINGS, PathLike, read_file
-from jaxlidar.io.recordings import bags, livox
+from jaxlidar.io.recordings import livox, storage
 from jaxlidar.io.recordings.stream import Stream, frames_of
 from jaxlidar.io.stamps import advancing
 from jaxlidar.io.times_file import given_times, times_beside
@@ -140,7 +140,7 @@ def is_one_cloud(path: PathLike) -> bool:
 def files_of(scans: PathLike) -> tuple[list[Path], list[Path]]:
     """The files that a name stands for, and the clouds among them that are taken for strays."""
     path = Path(scans)
-    if path.is_file() or bags.is_compressed(path):
+    if path.is_file() or storage.is_compressed(path):
         return [path], []
     if path.is_dir():
         return _folder(path)
@@ -155,15 +155,16 @@ def are_recording(paths: tuple[Path, ...]) -> bool:
     if len(paths) == 1 and paths[0].suffix.lower() == ".csv":
         return livox.is_viewer_csv(paths[0])
     return bool(paths) and all(
-        p.suffix.lower() in RECORDINGS or bags.is_compressed(p) for p in paths
+        p.suffix.lower() in RECORDINGS or storage.is_compressed(p) for p in paths
     )
 
 
 def without_notes(paths: list[Path]) -> list[Path]:
     """Leaves out text files, unless they are most of the files and the others are few."""
     others = [path for path in paths if path.suffix.lower() not in _OFTEN_NO_CLOUD]
-    recorded = any(path.suffix.lower() in RECORDINGS for path in others)
-    return others if recorded or 4 * len(others) >= len(paths) else paths
+    if any(path.suffix.lower() in RECORDINGS for path in others):  # and their .yaml, .json or -wal
+        return [path for path in others if path.suffix.lower() in ENDINGS or not path.is_file()]
+    return others if 4 * len(others) >= len(paths) else paths
 
 
 def _folder(folder: Path) -> tuple[list[Path], list[Path]]:

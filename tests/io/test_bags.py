@@ -1,5 +1,6 @@
 import json
 import shutil
+import sqlite3
 import sys
 import tracemalloc
 from pathlib import Path
@@ -25,11 +26,15 @@ LIVOX = {
     "livox_ros_driver2/msg/CustomMsg": "std_msgs/Header header\nuint64 timebase\nuint32 point_num\n"
     "uint8 lidar_id\nuint8[3] rsvd\nlivox_ros_driver2/CustomPoint[] points",
 }
+PACKETS = {
+    "rslidar_msgs/msg/rslidarScan": "std_msgs/Header header\nuint8[] data",
+    "pandar_msgs/msg/PandarScan": "std_msgs/Header header\nuint8[] data",
+}
 PADDED = np.dtype(
     {
-        "names": [*"xyz", "ring"],
-        "formats": ["f4"] * 3 + ["u2"],
-        "offsets": [0, 4, 8, 20],
+        "names": [*"xyz", "t", "ring"],
+        "formats": ["f4"] * 3 + ["u4", "u2"],
+        "offsets": [0, 4, 8, 16, 20],
         "itemsize": 32,
     }
 )
@@ -42,7 +47,7 @@ class Bag:
         self.kind, self.ros1, self.entries = kind, kind == "bag", []
         stores = typesys.Stores
         self.store = typesys.get_typestore(stores.ROS1_NOETIC if self.ros1 else stores.ROS2_HUMBLE)
-        for name, definition in LIVOX.items():
+        for name, definition in (LIVOX | PACKETS).items():
             self.store.register(typesys.get_types_from_msg(definition, name))
 
     def add(self, topic, kind, seconds, *values, frame="lidar"):
@@ -52,18 +57,19 @@ class Bag:
         serialize = self.store.serialize_ros1 if self.ros1 else self.store.serialize_cdr
         self.entries.append((topic, kind, bytes(serialize(message, kind))))
 
-    def add_cloud(self, topic, seconds, points):
+    def add_cloud(self, topic, seconds, points, ticks=0, frame="lidar"):
         rows = np.zeros(len(points), PADDED)
         rows["x"], rows["y"], rows["z"] = points.T
-        rows["ring"] = 999
-        field = self.store.types["sensor_msgs/msg/PointField"]
-        fields = [field(k, PADDED.fields[k][1], 4 if k == "ring" else 7, 1) for k in PADDED.names]
-        self.add(topic, CLOUD, seconds, 1, len(rows), fields, False, 32, 0, rows.view("u1"), False)
+        rows["ring"], rows["t"] = 999, ticks
+        field, kinds = self.store.types["sensor_msgs/msg/PointField"], {"t": 6, "ring": 4}
+        fields = [field(k, PADDED.fields[k][1], kinds.get(k, 7), 1) for k in PADDED.names]
+        values = 1, len(rows), fields, False, 32, 0, rows.view("u1"), False
+        self.add(topic, CLOUD, seconds, *values, frame=frame)
 
     def write(self, path, compressed=False):
         kinds = {topic: kind for topic, kind, _ in self.entries}
         if self.kind == "mcap":
-            return self._write_mcap(path.with_suffix(".mcap"), kinds)
+            return self.write_mcap(path.with_suffix(".mcap"))
         path = path.with_suffix(".bag") if self.ros1 else path
         new = hasattr(rosbag2, "StoragePlugin")
         writer = (
@@ -85,13 +91,16 @@ class Bag:
             return next(path.iterdir())
         return path
 
-    def _write_mcap(self, path, kinds):
+    def write_mcap(self, path, profile="ros2", **options):
         with open(path, "wb") as file:
-            writer = pytest.importorskip("mcap.writer").Writer(file, chunk_size=4096)
-            writer.start("ros2")
+            writer = pytest.importorskip("mcap.writer").Writer(file, chunk_size=4096, **options)
+            writer.start(profile)
+            kinds = {topic: kind for topic, kind, _ in self.entries}
             channels = {
                 topic: writer.register_channel(
-                    topic, "cdr", writer.register_schema(kind, "ros2msg", b"")
+                    topic,
+                    "ros1" if self.ros1 else "cdr",
+                    writer.register_schema(kind, "ros2msg", b""),
                 )
                 for topic, kind in kinds.items()
             }
@@ -206,3 +215,128 @@ def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "rosbags", None)
     code, _, err = cli("map", "a.bag")
     assert code == 2 and "a.bag" in err and "pip install rosbags" in err
+
+
+@pytest.mark.parametrize(("kind", "profile"), [("bag", "ros1"), ("bag", ""), ("mcap", "")])
+@pytest.mark.parametrize(
+    "options", [{}, {"use_chunking": False}, {"use_statistics": False}, {"repeat_channels": False}]
+)
+def test_an_mcap_of_any_profile_and_with_any_index(tmp_path, kind, profile, options, rng):
+    bag, scans = Bag(kind), np.float32(rng.normal(size=(3, 200, 3)))
+    for index, points in enumerate(scans):
+        bag.add_cloud("/points", 5 + index, points)
+    found = jaxlidar.read_sequence(bag.write_mcap(tmp_path / "a.mcap", profile, **options))
+    np.testing.assert_array_equal([cloud.points for cloud in found], scans)
+
+
+def test_a_real_mcap_from_ros_1_whose_shape_is_wrong(data):
+    scans = jaxlidar.read_sequence(data / "formats/users/ros1_ouster_by_column.mcap")
+    first = scans[0]
+    assert (len(scans), len(first), first.valid.sum()) == (2, 131_072, 45_716)
+    for cloud in (first, jaxlidar.Cloud(first.points, shape=first.shape)):
+        grid = recover_grid(cloud)
+        rows = grid.cells[first.valid] // grid.shape[1]
+        np.testing.assert_array_equal(rows, 63 - first.fields["ring"][first.valid])
+
+
+def test_messages_in_a_write_ahead_log_are_read_and_nothing_is_written(tmp_path, rng):
+    bag = Bag("db3")
+    bag.add_cloud("/points", 5, rng.normal(size=(30, 3)))
+    path = bag.write(tmp_path / "run")
+    bag.add_cloud("/points", 6, rng.normal(size=(40, 3)))
+    recorder = sqlite3.connect(path, isolation_level=None)
+    recorder.execute("PRAGMA journal_mode = WAL")
+    recorder.execute("INSERT INTO messages VALUES (2, 1, 9, ?)", (bag.entries[1][2],))
+    killed = shutil.copytree(path.parent, tmp_path / "a", ignore=shutil.ignore_patterns("*-shm"))
+    recorder.close()
+    before = {file: file.read_bytes() for file in killed.iterdir()}
+    assert [len(scan) for scan in jaxlidar.read_sequence(killed)] == [30, 40]
+    assert {file: file.read_bytes() for file in killed.iterdir()} == before
+
+
+def ring(rng, count=720, radius=5.0):
+    """A clockwise turn, and its nanoseconds."""
+    shares = np.arange(count) / count
+    flat = rng.normal(radius, 0.01, count) * np.exp(-2j * np.pi * shares)
+    x, y = flat.real, flat.imag
+    return np.float32(np.column_stack([x, y, x / 9])), np.rint(shares * 1e8)
+
+
+@pytest.mark.parametrize("parts", [2, 4, 30])
+@pytest.mark.parametrize("stamped", ["each, own offsets", "each", "by the turn"])
+def test_sectors_are_joined_into_turns(tmp_path, parts, stamped, rng):
+    bag, turns = Bag("mcap"), [ring(rng) for _ in range(6)]
+    for turn, (points, ticks) in enumerate(turns):
+        for part, rows in enumerate(np.split(np.arange(720), parts)):
+            delay = part / parts / 10 * (stamped != "by the turn")
+            own = ticks[rows] - ticks[rows[0]] * (stamped == "each, own offsets")
+            if (turn, part) != (4, 1):
+                bag.add_cloud("/points", 9 + turn / 10 + delay, points[rows], own)
+    found = jaxlidar.read_sequence(bag.write(tmp_path / "run"))
+    assert found.times == pytest.approx(9 + np.arange(6) / 10) and "joined" in found.notices[0]
+    for row, cloud in zip((0, 3, 5), found.some((0, 3, 5)), strict=True):
+        np.testing.assert_array_equal(cloud.points, turns[row][0])
+        np.testing.assert_allclose(cloud.fields["t"], turns[row][1], atol=10)
+
+
+def test_a_narrow_view_is_no_sector(tmp_path, rng):
+    bag = Bag("mcap")
+    for index in range(9):
+        bag.add_cloud("/points", 9 + index / 10, ring(rng)[0][index:140])
+    assert len(jaxlidar.read_sequence(bag.write(tmp_path / "run"))) == 9
+
+
+@pytest.mark.parametrize(
+    ("frames", "names"), [(("left", "/right"), ("left", "right")), (("a", "a"), ("a/0", "a/1"))]
+)
+def test_two_sensors_on_one_topic_are_listed(tmp_path, frames, names, rng):
+    bag = Bag("mcap")
+    for index in (*range(12), 13):
+        points = ring(rng, radius=5 + 3 * (index % 2))[0]
+        bag.add_cloud("/points", 9 + index / 20, points, frame=frames[index % 2])
+    path = bag.write(tmp_path / "run")
+    for topic in (None, "/points", "/points:other"):
+        with pytest.raises(InputError, match="--topic: ") as error:
+            jaxlidar.read_sequence(path, topic=topic)
+        assert all(f"/points:{name}" in str(error.value) for name in (*names, "all"))
+    second = jaxlidar.read_sequence(path, topic=f"/points:{names[1]}")
+    assert [round(cloud.points[0, 0]) for cloud in second] == [8] * 7
+    assert len(jaxlidar.read_sequence(path, topic="/points:all")) == 13
+
+
+@pytest.mark.parametrize("kind", ["bag", "mcap"])
+def test_two_livox_on_one_topic_are_told_by_their_number(tmp_path, kind):
+    bag, (point, message) = Bag(kind), LIVOX
+    for k in range(6):
+        points = [bag.store.types[point](0, k + 1, 2, 3, 7, 0, 0)]
+        bag.add("/livox", message, 9 + k // 2, 1, 1, 3 + k % 2, np.zeros(3, "u1"), points)
+    path = bag.write(tmp_path / "run")
+    with pytest.raises(InputError, match="/livox:lidar/3, /livox:lidar/4"):
+        jaxlidar.read_sequence(path)
+    found = jaxlidar.read_sequence(path, topic="/livox:lidar/4")
+    assert [cloud.points[0, 0] for cloud in found] == [2, 4, 6]
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"), list(zip(PACKETS, ("RoboSense.*rslidar_sdk", "Hesai.*Nebula"), strict=True))
+)
+def test_packets_that_are_not_decoded_are_named(tmp_path, kind, words):
+    bag = Bag("mcap")
+    bag.add("/packets", kind, 5, np.zeros(1248, "u1"))
+    with pytest.raises(InputError, match=words):
+        jaxlidar.read(bag.write(tmp_path / "run"))
+
+
+def test_a_real_bag_of_hesai_packets(data, tmp_path):
+    path = data / "formats/users/hesai_xt32"
+    scans = jaxlidar.read_sequence(path)
+    cloud = scans[1]
+    assert len(scans) == 4 and "--metadata" in scans.notices[0]
+    assert recover_grid(cloud).shape == (32, 2000)
+    assert point_times(cloud).max() == pytest.approx(0.1, abs=1e-3)
+    rows = (f"{k + 1},{15.5 - k},0.1\r\n" for k in range(32))
+    (tmp_path / "unit.csv").write_text("Channel,Elevation,Azimuth\r\n" + "".join(rows))
+    own = jaxlidar.read(path, 1, metadata=str(tmp_path / "unit.csv"))
+    for scan, highest in ((cloud, 15), (own, 15.5)):
+        elevations = np.degrees(np.arcsin(scan.points[:, 2] / scan.distances))
+        np.testing.assert_allclose(elevations + scan.fields["ring"], highest, atol=1e-3)

@@ -1,5 +1,6 @@
 import json
 import shutil
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,9 @@ from jaxlidar import InputError
 from jaxlidar.io import recover_grid
 from jaxlidar.io.times import point_times
 
-dpkt, _, _ = (pytest.importorskip(name) for name in ("dpkt", "velodyne_decoder", "ouster.sdk"))
+dpkt, decoder, _ = (
+    pytest.importorskip(name) for name in ("dpkt", "velodyne_decoder", "ouster.sdk")
+)
 
 
 def test_a_velodyne_capture_equals_the_decoders_own_scan(data):
@@ -98,3 +101,135 @@ def test_register_urban_takes_each_scan_of_a_capture(cli, data, rng):
         == 3
     )
     assert len(np.loadtxt("out/poses_kitti.txt")) == 4
+
+
+def capture(path, packets):
+    with open(path, "wb") as file:
+        dpkt.pcap.Writer(file, snaplen=2000).writepkts(packets)
+    return path
+
+
+def datagram(payload, port=2368):
+    udp = dpkt.udp.UDP(dport=port, ulen=8 + len(payload), data=payload)
+    return bytes(dpkt.ethernet.Ethernet(data=dpkt.ip.IP(p=17, src=b"\x0a\0\0\1", data=udp)))
+
+
+def velodyne_packets(block_microseconds, ending, dual=False, banks=1):
+    """A tenth of a turn at 10 Hz, with every return at 2500 units."""
+    for packet in range(20):
+        firings = (12 * packet + np.arange(12)) // (banks * (1 + dual)) * block_microseconds
+        blocks = (
+            struct.pack("<2BH", 0xFF, 0xEE - 0x11 * (k % banks), round(firing * 0.36))
+            + struct.pack("<HB", 2500, 9) * 32
+            for k, firing in enumerate(firings)
+        )
+        payload = b"".join(blocks) + struct.pack("<I", round(firings[0])) + ending
+        yield 1e9 + firings[0] / 1e6, datagram(payload)
+
+
+def elevation_limits(cloud):
+    degrees = np.degrees(np.arcsin(cloud.points[:, 2] / cloud.distances))
+    return round(degrees.min()), round(degrees.max())
+
+
+def test_a_real_vlp16_with_the_product_byte_of_an_hdl32(data):
+    path = data / "formats/users/vlp16_wrong_product_byte.pcap"
+    scans = jaxlidar.read_sequence(path)
+    assert sum(map(len, scans)) == 19_579 and "VLP16" in scans.notices[0]
+    assert elevation_limits(scans[0]) == (-15, 15) and scans[0].fields["ring"].max() == 15
+    assert elevation_limits(jaxlidar.read(path, sensor_model="hdl-32e")) == (-31, 11)
+    with pytest.raises(InputError, match=r"--sensor-model: must be one of VLP16, .*'VLP17'"):
+        jaxlidar.read(path, sensor_model="VLP17")
+
+
+@pytest.mark.parametrize("kept", [1, 2])
+@pytest.mark.parametrize(
+    ("microseconds", "ending", "dual", "limits", "notices"),
+    [
+        (110.592, b"\x37\x24", False, (-10, 10), 0),
+        (110.592, b"\x39\x28", True, (-15, 15), 1),
+        (55.296, b"\x37\x22", False, (-25, 15), 1),
+        (46.08, b"\0\0", False, (-31, 11), 1),
+    ],
+)
+def test_timing_outranks_the_product_byte(
+    tmp_path, microseconds, ending, dual, limits, notices, kept
+):
+    packets = list(velodyne_packets(microseconds, ending, dual))[::kept]
+    scans = jaxlidar.read_sequence(capture(tmp_path / "a.pcap", packets))
+    assert (elevation_limits(scans[0]), len(scans.notices)) == (limits, notices)
+
+
+def test_an_hdl64_needs_its_calibration(tmp_path):
+    path = capture(tmp_path / "a.pcap", velodyne_packets(57.6, b"H\0", banks=2))
+    with pytest.raises(InputError, match=r"HDL-64E.*--metadata"):
+        jaxlidar.read(path)
+    bundled = Path(decoder.__file__).parent / "calibrations/HDL-64E_S3-VeloView.yml"
+    assert jaxlidar.read(path, metadata=str(bundled)).fields["ring"].max() == 63
+
+
+@pytest.mark.parametrize(
+    ("port", "names"), [(2368, ("2368/VLP16", "2368/HDL32E")), (2369, ("2368", "2369"))]
+)
+def test_two_models_in_one_capture(tmp_path, port, names):
+    other = [(t, datagram(p[42:], port)) for t, p in velodyne_packets(46.08, b"\x37\x21")]
+    path = capture(tmp_path / "a.pcap", sorted([*velodyne_packets(110.592, b"\x37\x22"), *other]))
+    topics = [f"10.0.0.1:{name}" for name in names]
+    with pytest.raises(InputError, match=", ".join(sorted(topics))):
+        jaxlidar.read(path)
+    found = [elevation_limits(jaxlidar.read(path, topic=topic)) for topic in topics]
+    assert found == [(-15, 15), (-31, 11)]
+
+
+def test_point_times_count_from_the_stamp_of_a_message_of_packets(data):
+    times = jaxlidar.read(data / "sensors/vlp16_dual/packets_bag").fields["time"]
+    assert (times.min(), times.max()) == pytest.approx((0, 0.1), abs=1e-3)
+
+
+def test_a_hesai_capture_is_cut_into_turns(tmp_path):
+    def packet(number):
+        azimuths = (8 * number + np.arange(8)) * 180 % 36000
+        blocks = b"".join(struct.pack("<H", a) + struct.pack("<HH", 1250, 7) * 32 for a in azimuths)
+        seconds, microseconds = divmod(3599_950_000 + 4000 * number, 10**6)
+        time = struct.pack("<2BI", seconds // 60 % 60, seconds % 60, microseconds)
+        return b"\xee\xff\6\1\0\0\x20\x08\0\4\1\1" + blocks + bytes(17) + time + bytes(5)
+
+    packets = [(1e9 + k / 250, datagram(packet(k))) for k in range(50)]
+    scans = jaxlidar.read_sequence(capture(tmp_path / "a.pcap", packets))
+    assert [len(scan) for scan in scans] == [6400, 6400]
+    assert np.diff(scans.times) == pytest.approx(0.1, abs=1e-4)
+    level = scans[0].points[scans[0].fields["ring"] == 15]
+    np.testing.assert_allclose(level[[0, 50]], [(0, 5, 0), (5, 0, 0)], atol=1e-5)
+    assert scans[0].fields["time"].max() == pytest.approx(0.096, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("start", "words"),
+    [
+        (b"\x55\xaa\x05\x0a\x5a\xa5\x50\xa0", "RoboSense.*rslidar_sdk"),
+        (b"\x55\xaa\x05\x5a", "RoboSense.*rslidar_sdk"),
+        (b"\xee\xff\x01\x04", "Hesai.*Nebula"),
+    ],
+)
+def test_packets_that_are_not_decoded_are_named(tmp_path, start, words):
+    with pytest.raises(InputError, match=words):
+        jaxlidar.read(capture(tmp_path / "a.pcap", [(1e9, datagram(start.ljust(1248, b"\0")))]))
+
+
+def test_an_osf_file_equals_a_capture_of_the_same_frames(data, tmp_path):
+    path = data / "formats/users/ouster.osf"
+    scans = jaxlidar.read_sequence(path)
+    expected = jaxlidar.read(data / "formats/users/ouster_starts_late.pcap", 1)
+    assert len(scans) == 3
+    np.testing.assert_allclose(scans[1].points, expected.points, atol=1e-6)
+    (tmp_path / "cut.osf").write_bytes(path.read_bytes()[:500_000])
+    with pytest.raises(InputError, match=r"cut\.osf"):
+        jaxlidar.read_sequence(tmp_path / "cut.osf")
+
+
+def test_a_bag_of_ouster_packets_with_its_metadata_topic(data):
+    path = data / "formats/users/ouster_packets.bag"
+    (cloud,) = jaxlidar.read_sequence(path)
+    assert (cloud.shape, cloud.valid.sum()) == ((128, 512), 28_751)
+    with pytest.raises(InputError, match="--metadata"):
+        jaxlidar.read(path, metadata=str(data / "formats/users/ouster_starts_late.json"))

@@ -66,6 +66,24 @@ def test_from_a_field(points, name, rng):
     assert_same_grid(grid, cells)
 
 
+@pytest.mark.parametrize("has_ring", [True, False])
+def test_a_shape_that_the_points_contradict_is_passed_over(points, has_ring):
+    cells = CELLS.T.ravel()
+    fields = {"ring": cells // W} if has_ring else {}
+    assert_same_grid(recover_grid(Cloud(points[cells], fields, shape=(H, W))), cells)
+
+
+def test_close_and_faint_beams_each_get_a_row(rng):
+    degrees = np.concatenate([[-25, -19, -14], np.arange(-6, 2, 0.11), [5, 15]])
+    shares = np.where(np.arange(len(degrees)) % 6, 0.08, 1.0)
+    rows, columns = np.nonzero(rng.random((len(degrees), W)) < shares[:, None])
+    elevation, azimuth = np.radians(degrees[rows]), columns * (2 * np.pi / W)
+    rays = np.column_stack([np.cos(azimuth), np.sin(azimuth), np.tan(elevation)])
+    order = rng.permutation(len(rows))
+    grid = recover_grid(Cloud((rng.uniform(2, 30, (len(rows), 1)) * rays)[order].round(4)))
+    assert_same_grid(grid, (rows * W + columns)[order])
+
+
 def test_a_ring_field_that_is_no_ring_is_passed_over(points, rng):
     assert recover_grid(Cloud(points, {"ring": rng.integers(0, 16, H * W)})).source == "ring order"
 
@@ -94,6 +112,7 @@ def test_clouds_with_no_grid(rng):
         ("sensors/hdl32/251370668.pcd", 32, "firing order"),
         ("sensors/vlp16/capture_scan1.npy", 16, "ring field"),
         ("sensors/vlp16_dual/scan.pcd", 15, "ring field"),  # one laser saw nothing
+        ("formats/users/hesai_128_no_ring.pcd", 114, "elevations"),
         ("sensors/ouster/OS-0-128-U1_v2.3.0_1024x10.npy", 128, "organized"),
     ],
 )

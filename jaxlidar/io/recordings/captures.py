@@ -1,14 +1,15 @@
 """Network captures, pcap and pcapng: finds which sensor they are from."""
 
-import itertools
+import collections
+import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.files import opened
-from jaxlidar.io.recordings import ouster, velodyne
+from jaxlidar.io.recordings import hesai, ouster, undecoded, velodyne, velodyne_models
 from jaxlidar.io.recordings.frames import Frame, chosen_topic
 from jaxlidar.settings import ReadSettings
 
@@ -19,36 +20,81 @@ _PCAP = {
     for magic, ticks in ((0xA1B2C3D4, 1e6), (0xA1B23C4D, 1e9))
 }
 _PCAPNG = b"\x0a\x0d\x0d\x0a"
-_INTERFACE, _PACKET, _RESOLUTION = (
-    1,
-    6,
-    9,
-)  # pcapng's two kinds of block, and an option of the first
+_INTERFACE, _PACKET = 1, 6  # pcapng's two kinds of block
+_RESOLUTION = 9  # an option of the first
 _LARGEST_RECORD = 1 << 24
-_SNIFFED = 5000  # packets
+_IPV4_UDP = re.compile(rb"\x45.{5}[\x00\x40]\x00.\x11", re.DOTALL)  # no options or fragments
+_LONGEST_LINK_HEADER = 48
+_XT32, _VELODYNE = "XT32", "Velodyne"  # the latter for packets that name no model
+_DECODED = {_XT32, _VELODYNE, *velodyne_models.MODELS}
+
+
+class _Datagram(NamedTuple):
+    stamp: float
+    sender: str  # its address, and the port that it sends to
+    payload: bytes
 
 
 def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
-    """The scans of a Velodyne, or of an Ouster whose metadata is at hand."""
+    """The scans of a Velodyne or a Hesai XT32, or of an Ouster whose metadata is at hand."""
     name = str(path)
+    # Read to the end, also because ouster-sdk would take a file that is cut short for a whole one.
+    kinds = collections.Counter((d.sender, _kind(d.payload)) for d in _datagrams(path))
+    sensors = _sensors(kinds)
+    is_ouster = str(settings.metadata).lower().endswith(".json")
+    if is_ouster or not sensors:
+        makers = [kind for _, kind in kinds if kind and kind not in _DECODED]
+        if makers and not is_ouster and not path.with_suffix(".json").is_file():
+            raise undecoded.refusal(name, makers[0])
+        yield from ouster.frames(path, settings)
+        return
+    sender, own = sensors[chosen_topic(sensors, settings.topic, name)]
+
+    def packets() -> Iterator[velodyne.Packet]:
+        sent = (datagram for datagram in _datagrams(path) if datagram.sender == sender)
+        return ((stamp, payload) for stamp, _, payload in sent if _kind(payload) in own)
+
+    if own == {_XT32}:
+        yield from hesai.frames(packets(), settings, name)
+    else:
+        yield from velodyne.frames(packets, settings, name)
+
+
+def _kind(payload: bytes) -> str | None:
+    """One of `_DECODED`, or the maker of other packets."""
+    if velodyne.is_packet(payload):
+        has_model = velodyne_models.has_product_byte(payload)
+        return velodyne_models.named_by(payload[-1]) if has_model else _VELODYNE
+    return _XT32 if hesai.packets_in(payload[:1100]) else undecoded.maker_of_packet(payload)
+
+
+def _sensors(counts: Mapping[tuple[str, str | None], int]) -> dict[str, tuple[str, set[str]]]:
+    """Each sensor's name, its sender and its kinds of packet. Two may keep one factory address."""
+    senders = collections.defaultdict[str, dict[str, int]](dict)
+    sensors: dict[str, tuple[str, set[str]]] = {}
+    for (sender, kind), count in counts.items():
+        if kind in _DECODED:
+            senders[sender][kind] = count
+    for sender, kinds in senders.items():
+        # Status bytes and damage now and then look like another model's product byte.
+        steady = [kind for kind, count in kinds.items() if count > 0.05 * sum(kinds.values())]
+        if len(steady) > 1:
+            sensors |= {f"{sender}/{kind}": (sender, {kind}) for kind in steady}
+        else:
+            sensors[sender] = sender, {_XT32} if steady == [_XT32] else kinds.keys() - {_XT32}
+    return sensors
+
+
+def _datagrams(path: Path) -> Iterator[_Datagram]:
+    """The whole UDP datagrams, whatever link layer is around them."""
     with opened(path) as file:
-        start = (
-            velodyne.packet_in(data) for _, data in itertools.islice(_packets(file, name), _SNIFFED)
-        )
-        sensors = {found[0] for found in start if found}
-        file.seek(0)
-        if sensors and settings.metadata is None:
-            sensor = chosen_topic(sensors, settings.topic, name)
-            packets = ((stamp, velodyne.packet_in(data)) for stamp, data in _packets(file, name))
-            yield from velodyne.frames(
-                ((t, p[1]) for t, p in packets if p and p[0] == sensor), path
-            )
-            return
-        for _ in _packets(
-            file, name
-        ):  # ouster-sdk would take a file that is cut short for a whole one
-            pass
-    yield from ouster.frames(path, settings)
+        for stamp, data in _packets(file, str(path)):
+            if header := _IPV4_UDP.search(data, 0, _LONGEST_LINK_HEADER + 10):
+                at = header.start()
+                port, size = (int.from_bytes(data[at + k : at + k + 2]) for k in (22, 24))
+                if at + 20 + size <= len(data):
+                    address = ".".join(map(str, data[at + 12 : at + 16]))
+                    yield _Datagram(stamp, f"{address}:{port}", data[at + 28 : at + 20 + size])
 
 
 def _packets(file: BinaryIO, name: str) -> Iterator[tuple[float, bytes]]:

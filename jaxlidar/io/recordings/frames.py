@@ -14,11 +14,15 @@ class Frame(NamedTuple):
       stamp: its time in seconds, by the sensor or its driver; NaN if it has none.
       decode: makes the cloud, given a name for it.
       logged: when it was recorded, where that is known apart from `stamp`.
+      sensor: in a bag, the topic, a colon, and what the message calls its sensor.
+      notice: what its reader had to assume, if anything.
     """
 
     stamp: float
     decode: Callable[[str], Cloud]
     logged: float = float("nan")
+    sensor: str = ""
+    notice: str = ""
 
 
 def chosen_topic(topics: Collection[str], wanted: str | None, name: str) -> str:

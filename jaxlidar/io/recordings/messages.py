@@ -1,6 +1,7 @@
 """The ROS messages that hold points. Their definitions are known, so a bag need not carry them."""
 
 import functools
+import re
 import struct
 from typing import Any
 
@@ -24,9 +25,9 @@ _VELODYNE = {
 }
 
 
-def holds_points(kind: str) -> bool:
-    """Whether a message type is one of `DECODERS`, from any package."""
-    return kind.rpartition("/")[2] in DECODERS
+def short(kind: str) -> str:
+    """A message type without its package, which differs from driver to driver."""
+    return kind.rpartition("/")[2]
 
 
 def header_time(data: bytes) -> float:
@@ -35,9 +36,29 @@ def header_time(data: bytes) -> float:
     return seconds + nanoseconds / 1e9
 
 
+def sensor_of(data: bytes, kind: str, ros1: bool) -> str:
+    """The header's frame name, and a Livox's `lidar_id`."""
+    end, is_livox = _header_end(data), short(kind) == "CustomMsg"
+    frame = re.sub(r"[^\w/.-]", "", bytes(data[16 : min(end, 144)]).decode(errors="ignore"))
+    number = data[(at := _livox_start(data, ros1) + 12) : at + 1] if is_livox else b""
+    return "/".join([frame.strip("/") or "unnamed", *map(str, number)])
+
+
+def array_in(data: bytes, ros1: bool) -> bytes:
+    """The bytes of a message that is only an array of them, or only a string."""
+    start = 4 if ros1 else 8
+    return bytes(data[start : start + struct.unpack_from("<I", data, start - 4)[0]])
+
+
+def velodyne_packets(data: bytes, ros1: bool, name: str) -> list[velodyne.Packet]:
+    """Those of a `VelodyneScan`."""
+    packets = _deserialized(data, "velodyne_msgs/msg/VelodyneScan", ros1, name).packets
+    return [(p.stamp.sec + p.stamp.nanosec / 1e9, p.data.tobytes()) for p in packets]
+
+
 def decode(data: bytes, kind: str, ros1: bool, settings: ReadSettings, name: str) -> Cloud:
     """The cloud in a serialized message."""
-    kind = kind.rpartition("/")[2]
+    kind = short(kind)
     with blamed(name, f"{kind} message"):
         cloud: Cloud = DECODERS[kind](data, ros1, settings, name)
     return cloud
@@ -70,18 +91,25 @@ def _point_cloud2(data: bytes, ros1: bool, settings: ReadSettings, name: str) ->
 
 def _livox(data: bytes, ros1: bool, settings: ReadSettings, name: str) -> Cloud:
     """Viewed in place, where rosbags would make a Python object of every point."""
-    end = 16 + struct.unpack_from("<I", data, 12)[0]  # of the header's frame_id
-    end += 0 if ros1 else (4 - end) % 8  # CDR aligns the 64-bit timebase
+    end = _livox_start(data, ros1)
     (count,) = struct.unpack_from("<I", data, end + 16)
     limits.check_points(count, name, settings)
     points = np.ndarray(count, _LIVOX_POINT, data, end + 20, (19 if ros1 else 20,))
     return from_columns({key: points[key].copy() for key, _ in _LIVOX_POINT}, name)
 
 
-def _velodyne_scan(data: bytes, ros1: bool, _: ReadSettings, name: str) -> Cloud:
-    packets = _deserialized(data, "velodyne_msgs/msg/VelodyneScan", ros1, name).packets
-    stamped = [(p.stamp.sec + p.stamp.nanosec / 1e9, p.data.tobytes()) for p in packets]
-    return velodyne.scan_of(stamped, name)
+def _header_end(data: bytes) -> int:
+    return 16 + int.from_bytes(data[12:16], "little")
+
+
+def _livox_start(data: bytes, ros1: bool) -> int:
+    """Where a `CustomMsg` has its 64-bit timebase, which CDR aligns."""
+    end = _header_end(data)
+    return end if ros1 else end + (4 - end) % 8
+
+
+def _velodyne_scan(data: bytes, ros1: bool, settings: ReadSettings, name: str) -> Cloud:
+    return velodyne.scan_of(velodyne_packets(data, ros1, name), header_time(data), settings, name)
 
 
 def _deserialized(data: bytes, kind: str, ros1: bool, name: str) -> Any:

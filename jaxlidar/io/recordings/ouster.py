@@ -1,7 +1,8 @@
-"""Ouster captures, through ouster-sdk."""
+"""Ouster's packets, in a capture or a bag, through ouster-sdk."""
 
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,38 +15,88 @@ from jaxlidar.io.files import opened
 from jaxlidar.io.recordings.frames import Frame
 from jaxlidar.settings import ReadSettings
 
+OTHER_PACKETS = ("imu_packets", "zone_packets")  # topics of the same type as the LiDAR's
 _FIELDS = ("SIGNAL", "REFLECTIVITY", "NEAR_IR")
 
 
 def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
-    """The first returns of each frame, as a destaggered grid in the sensor's frame."""
-    name, metadata = str(path), Path(settings.metadata or _beside(path))
-    core, pcap = (require(f"ouster.sdk.{module}", name) for module in ("core", "pcap"))
-    with opened(metadata) as file, blamed(str(metadata), "metadata file of an Ouster"):
-        about = core.SensorInfo(file.read(settings.max_header_bytes).decode("utf-8-sig"))
-        to_points = core.XYZLut(about)
-    destagger, found = functools.partial(core.destagger, about), False
+    """The scans of a capture."""
+    name = str(path)
+    metadata = _metadata_file(
+        path, settings, "has no Velodyne or Hesai XT32 packets; if it is an Ouster's,"
+    )
+    about, pcap = _sensor_in(metadata, settings, name), require("ouster.sdk.pcap", name)
     with blamed(name, "Ouster capture"):
         # Not `open_source`, which takes a name that it cannot place for a sensor on the network.
-        for (frame,) in pcap.PcapFrameSetSource(name, sensor_info=[about]):
-            if frame is not None and (stamps := frame.timestamp[frame.status & 1 > 0]).size:
-                found = True
-                decode = functools.partial(_as_cloud, frame, stamps.min(), to_points, destagger)
-                yield Frame(stamps.min() / 1e9, decode)
-    if not found:
+        found = (frame for (frame,) in pcap.PcapFrameSetSource(name, sensor_info=[about]))
+        yield from _at_least_one(as_frames(found, about, name), str(metadata), name)
+
+
+def frames_of_packets(
+    packets: Iterable[tuple[int, bytes]], metadata: bytes | None, path: Path, settings: ReadSettings
+) -> Iterator[Frame]:
+    """The scans in a bag's packets, each with the nanoseconds when it was logged."""
+    name, source = str(path), "its metadata topic"
+    core = require("ouster.sdk.core", name)
+    if metadata is None:
+        file = _metadata_file(path, settings, "has an Ouster's packets and no metadata topic;")
+        about, source = _sensor_in(file, settings, name), str(file)
+    else:
+        about = core.SensorInfo(metadata.rstrip(b"\0").decode())
+    yield from _at_least_one(as_frames(_batched(packets, about, core), about, name), source, name)
+
+
+def as_frames(found: Iterable[Any], about: Any, name: str) -> Iterator[Frame]:
+    """The first returns of each of the SDK's frames, as a destaggered grid in the sensor's frame."""
+    core = require("ouster.sdk.core", name)
+    to_points, destagger = core.XYZLut(about, False), functools.partial(core.destagger, about)
+    for frame in found:
+        if frame is not None and (stamps := frame.timestamp[frame.status & 1 > 0]).size:
+            decode = functools.partial(_as_cloud, frame, stamps.min(), to_points, destagger)
+            yield Frame(stamps.min() / 1e9, decode)
+
+
+def _batched(packets: Iterable[tuple[int, bytes]], about: Any, core: Any) -> Iterator[Any]:
+    layout, batcher, frame = (
+        core.PacketFormat(about),
+        core.FrameBatcher(about),
+        core.LidarFrame(about),
+    )
+    size = layout.lidar_packet_size
+    for logged, data in packets:
+        if len(data) not in (size, size + 1):  # older drivers add a byte
+            continue
+        packet = core.LidarPacket(layout)
+        packet.buf[:], packet.host_timestamp = np.frombuffer(data, np.uint8, size), logged
+        is_own = packet.validate(about) == core.PacketValidationFailure.NONE
+        if is_own and batcher.batch(packet, frame):
+            yield frame
+            frame = core.LidarFrame(about)
+    if batcher.batched_packets():
+        yield frame
+
+
+def _at_least_one(found: Iterator[Frame], source: str, name: str) -> Iterator[Frame]:
+    if (first := next(found, None)) is None:
         raise InputError(
-            name, f"has no packets of the sensor in {metadata}; name its own with --metadata"
+            name, f"has no packets of the sensor in {source}; name its own with --metadata"
         )
+    return itertools.chain([first], found)
 
 
-def _beside(path: Path) -> Path:
+def _sensor_in(metadata: Path, settings: ReadSettings, name: str) -> Any:
+    core = require("ouster.sdk.core", name)
+    with opened(metadata) as file, blamed(str(metadata), "metadata file of an Ouster"):
+        return core.SensorInfo(file.read(settings.max_header_bytes).decode("utf-8-sig"))
+
+
+def _metadata_file(path: Path, settings: ReadSettings, trouble: str) -> Path:
+    if settings.metadata:
+        return Path(settings.metadata)
     same = [path.with_name(path.stem + ending) for ending in (".json", "_0.json")]
     found = [file for file in same if file.is_file()][:1] or list(path.parent.glob("*.json"))
     if len(found) != 1:
-        raise InputError(
-            path,
-            "has no Velodyne packets; if it is an Ouster's, name its .json file with --metadata",
-        )
+        raise InputError(path, f"{trouble} name its .json file with --metadata")
     return found[0]
 
 
