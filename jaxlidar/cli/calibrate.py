@@ -14,6 +14,7 @@ from jaxlidar.cli.cluster import add_cluster_flags, team_for
 from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar, say, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.poses import add_columns_flag, open_poses
 from jaxlidar.cli.scans import add_reading_flags, open_scans, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import CalibrationSettings
@@ -26,6 +27,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--poses", action="append", metavar="FILE", help="the scans' poses; once for each sequence"
     )
+    add_columns_flag(parser, "--poses")
     parser.add_argument("--calib", metavar="FILE", help="KITTI's or KITTI-360's, for camera poses")
     parser.add_argument(
         "--validation",
@@ -55,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(
             "--poses", f"is given {len(args.poses)} times for {len(recordings)} sequences"
         )
-    given = args.poses and [poses.read_poses(name, args.calib) for name in args.poses]
+    given = args.poses and [open_poses(name, args.calib, args.pose_columns) for name in args.poses]
     reference = (
         read(args.reference_cloud, max_points=args.max_points) if args.reference_cloud else None
     )
@@ -94,6 +96,8 @@ def run(args: argparse.Namespace) -> int:
             inputs = {
                 "scans": args.scans,
                 "poses": args.poses,
+                "pose_columns": args.pose_columns,
+                "calib": args.calib,
                 "validation": args.validation,
             } | reading(args)
             verdict, sections = contents.of_calibration(result, findings, points)

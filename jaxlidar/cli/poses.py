@@ -3,10 +3,30 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from jaxlidar.cli.console import warn
+from jaxlidar.errors import InputError
+
 if TYPE_CHECKING:
     import numpy as np
 
     from jaxlidar.io.poses import Trajectory
+
+
+def add_columns_flag(
+    parser: argparse.ArgumentParser, of: str, flag: str = "--pose-columns"
+) -> None:
+    """The flag that names the columns of the pose file `of`."""
+    about = f"of {of}, such as time,x,y,z,qw,qx,qy,qz (default: from its header or values)"
+    parser.add_argument(flag, metavar="NAMES", help=about)
+
+
+def open_poses(path: str, calib: str | None, columns: str | None) -> "Trajectory":
+    """A pose file, with its notices shown."""
+    from jaxlidar.io.poses import read_poses
+
+    trajectory = read_poses(path, calib, columns=columns)
+    warn(trajectory.notices)
+    return trajectory
 
 
 def add_reference_flags(parser: argparse.ArgumentParser, required: bool = False) -> None:
@@ -18,13 +38,16 @@ def add_reference_flags(parser: argparse.ArgumentParser, required: bool = False)
         help="report the error against these poses",
     )
     parser.add_argument("--calib", metavar="FILE", help="KITTI's calib.txt, for its camera poses")
+    add_columns_flag(parser, "--reference", "--reference-columns")
 
 
 def open_reference(args: argparse.Namespace) -> "Trajectory":
     """The file of `--reference`."""
-    from jaxlidar.io.poses import read_poses
-
-    return read_poses(args.reference, args.calib)
+    try:
+        return open_poses(args.reference, args.calib, args.reference_columns)
+    except InputError as error:
+        cause = error.cause.replace("--pose-columns", "--reference-columns")
+        raise InputError(error.subject, cause) from error
 
 
 def read_reference(args: argparse.Namespace, scans: Any) -> "tuple[np.ndarray, np.ndarray] | None":

@@ -15,6 +15,7 @@ from jaxlidar.cli.cluster import Output, Spool, add_cluster_flags, team_for
 from jaxlidar.cli.console import DONE, UNTRUSTED, show, warn
 from jaxlidar.cli.flags import add_settings, read_settings
 from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.poses import add_columns_flag, open_poses
 from jaxlidar.cli.scans import add_reading_flags, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import UrbanSettings
@@ -42,6 +43,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="the survey's LAS or LAZ tiles, a folder of them, or a saved index",
     )
     parser.add_argument("--initial", metavar="POSES", help="a guess for each (default: search)")
+    add_columns_flag(parser, "--initial")
     parser.add_argument("--save-index", metavar="FILE", help="keep the prepared survey, as .npz")
     add_output_flags(parser)
     add_settings(parser, UrbanSettings())
@@ -58,7 +60,9 @@ def run(args: argparse.Namespace) -> int:
     settings = read_settings(args, UrbanSettings)
     inputs = _inputs(args)
     outputs = list(inputs)
-    guesses = list(poses.read_poses(args.initial).poses) if args.initial else [None] * len(inputs)
+    guesses: list[Any] = [None] * len(inputs)
+    if args.initial:
+        guesses = list(open_poses(args.initial, None, args.pose_columns).poses)
     if len(guesses) != len(inputs):
         raise InputError(args.initial, f"has {len(guesses)} poses for {len(inputs)} clouds")
     if args.save_index:

@@ -1,20 +1,22 @@
-"""Pose files: KITTI, TUM and 4x4 matrices in; KITTI and TUM out."""
+"""Pose files in, KITTI and TUM out, and the pairing of poses with scans or with other poses."""
 
-import re
+import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import text
+from jaxlidar.io import pose_calib, pose_layout
 from jaxlidar.io.atomic import new_file
-from jaxlidar.io.files import PathLike, opened
-from jaxlidar.settings import ReadSettings
+from jaxlidar.io.files import ENDINGS, PathLike
+from jaxlidar.io.pose_header import METRES, POSITION, SECONDS, Layout
+from jaxlidar.io.pose_layout import COLUMNS_FLAG, TOLERANCE, taken
+from jaxlidar.io.pose_table import PoseTable, cells_of, number, read_table
 
-_ROTATION_TOLERANCE = 0.02  # files printed to three decimals stay well inside it
 _TIME_TOLERANCE = 0.01  # seconds
+_MOST_FRAMES = 1e7  # a larger whole number before a matrix is a time
 
 
 class Trajectory(NamedTuple):
@@ -24,51 +26,42 @@ class Trajectory(NamedTuple):
     times: np.ndarray | None
     name: str
     ids: tuple[str, ...] | None = None
+    notices: tuple[str, ...] = ()
 
 
-def read_poses(path: PathLike, calib: PathLike | None = None) -> Trajectory:
-    """The poses in a text file, whose format is told by the numbers in a row.
-
-    Those are 12 (KITTI), 8 (TUM), 16 or 4 (4x4 matrices), 17 (KITTI-360's `cam0_to_world.txt`) or
-    18 (FEE Corridor's `poses.csv`).
+def read_poses(
+    path: PathLike, calib: PathLike | None = None, *, columns: str | None = None
+) -> Trajectory:
+    """The poses in a text file, read by its header, or else by its values and its width.
 
     Args:
-      path: the file. TUM rows are put in order of time.
+      path: the file. Rows with times are put in order of time, unless they name their scans.
       calib: KITTI's `calib.txt` or KITTI-360's `calib_cam_to_velo.txt`, if the poses are a camera's.
         The latter is found by itself in its data set's layout.
+      columns: names that take the place of a header, such as `time,x,y,z,qw,qx,qy,qz`.
+
+    Raises:
+      InputError: a row is no pose, or the file can be read in two ways.
     """
-    table, lines, first_words = _table(path)
-    width, times, ids = table.shape[1], None, None
-    if width == 4 and len(table) % 4 == 0:
-        table, lines, width = table.reshape(-1, 16), lines[::4], 16
-    if width == 13:
-        raise InputError(path, "has KITTI-360's poses of the IMU; give its cam0_to_world.txt")
-    if width in (17, 18):
-        times, ids, table = table[:, 1] if width == 18 else None, first_words, table[:, -16:]
-        if width == 17:
-            calib = calib or _kitti_360_calib(path)
-        width = 16
-    poses = np.tile(np.eye(4), (len(table), 1, 1))
-    if width in (12, 16):
-        poses[:, : width // 4] = table.reshape(len(table), -1, 4)
-        rotations = poses[:, :3, :3]
-        error = np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
-        error += np.abs(poses[:, 3] - (0, 0, 0, 1)).max(axis=1) + (np.linalg.det(rotations) < 0)
-        _require(error < _ROTATION_TOLERANCE, lines, path, "is not a rigid pose")
-    elif width == 8:
-        error = np.abs(np.linalg.norm(table[:, 4:], axis=1) - 1)
-        _require(error < _ROTATION_TOLERANCE, lines, path, "does not end in a unit quaternion")
-        table = table[np.argsort(table[:, 0], kind="stable")]
-        times, poses[:, :3, 3] = table[:, 0], table[:, 1:4]
-        poses[:, :3, :3] = _rotations().from_quat(table[:, 4:]).as_matrix()
-    else:
-        raise InputError(path, f"has {width} numbers a row; expected 12 (KITTI), 8 (TUM) or 16")
+    name, table, of_imu = str(path), _one_pose_a_row(read_table(path)), False
+    if (layout := pose_layout.stated_layout(table, columns, name)) is None:
+        layout = pose_layout.guessed_layout(table, name)
+        if _is_kitti_360(table, layout):
+            layout["scan"], of_imu = layout.pop("time"), "r33" not in layout
+            calib = calib or _kitti_360_calib(name, of_imu)
+        elif "id" in layout and "r33" in layout:  # FEE Corridor
+            layout["scan"] = layout.pop("id")
+    poses, times = _poses_of(table, layout, name), _times_of(table, layout, name)
+    ids, notices = _ids_of(table, layout), tuple[str, ...]()
+    if times is not None and ids is None:
+        order = np.argsort(times, kind="stable")
+        poses, times = poses[order], times[order]
     if calib is not None:
-        camera_from_lidar = _read_calib(calib)
-        poses = poses @ camera_from_lidar
+        body_from_lidar, notices = pose_calib.read_calib(calib, of_imu)
+        poses = poses @ body_from_lidar
         if ids is None:  # KITTI's world is its first camera's frame, with y down
-            poses = np.linalg.inv(camera_from_lidar) @ poses
-    return Trajectory(poses, times, str(path), ids)
+            poses = np.linalg.inv(body_from_lidar) @ poses
+    return Trajectory(poses, times, name, ids, notices)
 
 
 def poses_for(
@@ -81,18 +74,23 @@ def poses_for(
         rows = np.array([known.get(Path(name).stem.lstrip("0"), -1) for name in names])
         if np.any(rows >= 0):
             return np.flatnonzero(rows >= 0), trajectory.poses[rows[rows >= 0]]
-    if len(trajectory.poses) == len(names):
-        return np.arange(len(names)), trajectory.poses
+    in_order = len(trajectory.poses) == len(names)
     if trajectory.times is None or times is None:
-        raise InputError(trajectory.name, counts)
+        if not in_order:
+            raise InputError(trajectory.name, counts)
+        return np.arange(len(names)), trajectory.poses
     nearest, close = _nearest_times(times, trajectory.times)
+    # If each scan has a time of its own there, that holds even where the scans' clock stepped back.
+    if in_order and len(set(nearest[close])) < len(names):
+        return np.arange(len(names)), trajectory.poses
     if 2 * close.sum() < len(close):
         raise InputError(trajectory.name, f"{counts}, and only {close.sum()} of their times agree")
     return np.flatnonzero(close), trajectory.poses[nearest[close]]
 
 
 def _nearest_times(wanted: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    nearest = np.searchsorted((known[1:] + known[:-1]) / 2, wanted)
+    order = np.argsort(known, kind="stable")
+    nearest = order[np.searchsorted((known[order[1:]] + known[order[:-1]]) / 2, wanted)]
     return nearest, np.abs(known[nearest] - wanted) <= _TIME_TOLERANCE
 
 
@@ -114,7 +112,7 @@ def paired(ours: Trajectory, theirs: Trajectory) -> tuple[np.ndarray, np.ndarray
 def write_poses(folder: Path, poses: np.ndarray, times: np.ndarray | None = None) -> None:
     """Writes `poses_kitti.txt` and `poses_tum.txt`; without times, TUM rows count from 0."""
     times = np.arange(len(poses), dtype=float) if times is None else times
-    quaternions = _rotations().from_matrix(poses[:, :3, :3]).as_quat()
+    quaternions = pose_layout.scipy_rotation().from_matrix(poses[:, :3, :3]).as_quat()
     tables = {
         "poses_kitti.txt": poses[:, :3].reshape(-1, 12),
         "poses_tum.txt": np.column_stack([times, poses[:, :3, 3], quaternions]),
@@ -124,84 +122,115 @@ def write_poses(folder: Path, poses: np.ndarray, times: np.ndarray | None = None
             file.writelines((" ".join(map(repr, row)) + "\n").encode() for row in table.tolist())
 
 
-def _rotations() -> Any:
-    """SciPy's Rotation, which takes longer to import than most commands need to read a scan."""
-    from scipy.spatial.transform import Rotation
-
-    return Rotation
-
-
-def _text(path: PathLike) -> str:
-    with opened(path) as file:
-        return "".join(text.blocks(file, str(path), ReadSettings()))
-
-
-def _words(line: str) -> list[str]:
-    """Commas separate numbers, unless something else does: then they are decimal commas."""
-    line = re.sub("[\"']", "", line.partition("#")[0])
-    words = line.replace(";", " ").split()
-    if len(words) > 1 and all(re.fullmatch(r"[^,.]+(,[^,.]+)?", word) for word in words):
-        return [word.replace(",", ".") for word in words]
-    return line.replace(";", " ").replace(",", " ").split()
+def _one_pose_a_row(table: PoseTable) -> PoseTable:
+    """Joins the lines of matrices that are written four numbers a line: 4x4, or else 3x4."""
+    count, width = table.values.shape
+    if width != 4:
+        return table
+    # The fourth line is a 4x4's last, or else a row of the next pose's rotation.
+    is_rotation = count > 3 and abs(math.hypot(*table.values[3, :3]) - 1) < TOLERANCE
+    height = 3 if count % 3 == 0 and (is_rotation or count % 4) else 4
+    if count % height:
+        return table
+    lines = [";".join(cells_of(row)) for row in table.rows]
+    rows = [";".join(lines[at : at + height]) for at in range(0, count, height)]
+    return PoseTable(table.values.reshape(len(rows), -1), rows, table.lines[::height], [])
 
 
-def _table(path: PathLike) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
-    """The rows of numbers in a text file, below any titles; each one's line and first word."""
-    first_words = []
-    rows: dict[int, list[float]] = {}
-    for line, words in enumerate(map(_words, _text(path).splitlines()), 1):
-        numbers = [number for word in words if (number := _number(word)) is not None]
-        if not words or (not rows and 2 * len(numbers) <= len(words)):
-            continue
-        if len(numbers) < len(words):
-            bad = next(word for word in words if _number(word) is None)
-            raise InputError(path, f"line {line} has {bad[:40]!r} where a number belongs")
-        width = len(next(iter(rows.values()), numbers))
-        if len(numbers) != width:
-            raise InputError(path, f"line {line} has {len(numbers)} numbers, the first has {width}")
-        rows[line] = numbers
-        first_words.append(words[0])
-    if not rows:
-        raise InputError(path, "holds no poses")
-    table, lines = np.array(list(rows.values())), np.array(list(rows))
-    _require((np.abs(table) < 1e30).all(axis=1), lines, path, "has a NaN or an infinite value")
-    return table, lines, tuple(first_words)
+def _is_kitti_360(table: PoseTable, layout: Layout) -> bool:
+    """Whether each row is a frame's number and a matrix."""
+    if "r00" not in layout or "time" not in layout or layout["r00"].place != 1:
+        return False
+    frames = table.values[:, 0]
+    numbered = np.all((frames == np.round(frames)) & (frames >= 0) & (frames < _MOST_FRAMES))
+    return bool(numbered and pose_layout.are_rigid(table.values, layout).any())
 
 
-def _number(word: str) -> float | None:
-    try:
-        return float(word)  # also takes <sec>_<nsec>, which is only ever used as a word
-    except ValueError:
-        return None
+def _kitti_360_calib(name: str, of_imu: bool) -> Path:
+    body, matrix = ("IMU", "3x4") if of_imu else ("camera", "4x4")
+    if (found := pose_calib.find_kitti_360(name)) is None:
+        raise InputError(
+            name,
+            f"may hold KITTI-360's {body} poses (name {pose_calib.KITTI_360} with --calib) "
+            f"or a LiDAR's numbered poses (pass {COLUMNS_FLAG} scan,{matrix})",
+        )
+    return found
 
 
-def _require(good: np.ndarray, lines: np.ndarray, path: PathLike, cause: str) -> None:
-    if not good.all():
-        raise InputError(path, f"line {lines[np.argmin(good)]} {cause}")
+def _poses_of(table: PoseTable, layout: Layout, name: str) -> np.ndarray:
+    for place in sorted(c.place for role, c in layout.items() if role not in ("scan", "id")):
+        if not (finite := np.abs(table.values[:, place]) < 1e30).all():
+            cell = table.words(place)[np.argmin(finite)]
+            is_number = cell.lower().lstrip("+-") == "nan" or not np.isnan(number(cell))
+            cause = (
+                "a NaN or an infinite value"
+                if is_number
+                else f"{cell[:40]!r} where a number belongs"
+            )
+            _require(finite, table, name, f"has {cause}")
+    cause = "has no unit quaternion" if "qw" in layout else "is not a rigid pose"
+    remedy = f"if the columns are others, name them with {COLUMNS_FLAG}"
+    _require(pose_layout.are_rigid(table.values, layout), table, name, f"{cause}; {remedy}")
+    poses = np.tile(np.eye(4), (len(table.values), 1, 1))
+    poses[:, :3, :3] = pose_layout.rotations_of(table.values, layout, name)
+    scales = [METRES.get(layout[axis].unit or "m", 1.0) for axis in POSITION]
+    poses[:, :3, 3] = taken(table.values, layout, POSITION) * scales
+    return poses
 
 
-def _kitti_360_calib(poses: PathLike) -> Path:
-    for folder in Path(poses).absolute().parents[:3]:
-        for path in (
-            folder / "calib_cam_to_velo.txt",
-            folder / "calibration/calib_cam_to_velo.txt",
-        ):
-            if path.is_file():
-                return path
-    raise InputError(poses, "has KITTI-360's camera poses; name calib_cam_to_velo.txt with --calib")
-
-
-def _read_calib(path: PathLike) -> np.ndarray:
-    """camera_from_lidar: KITTI's line `Tr`, or the inverse of KITTI-360's bare line."""
-    for line in _text(path).splitlines():
-        key, _, rest = line.rpartition(":")
-        numbers = [_number(word) for word in _words(rest)]
+def _times_of(table: PoseTable, layout: Layout, name: str) -> np.ndarray | None:
+    """From their column; or from a matrix's last cell, where BALM keeps them."""
+    if "r33" in layout:
+        last = table.values[:, layout["r33"].place]
+        ones = np.abs(last - 1) < TOLERANCE
         if (
-            key.strip() in ("Tr", "Tr_velo_to_cam", "")
-            and len(numbers) == 12
-            and None not in numbers
+            "time" not in layout
+            and not ones.all()
+            and 2 * len(np.unique(last)) > len(last) + ones.sum()
         ):
-            pose = np.array([*numbers, 0, 0, 0, 1], float).reshape(4, 4)
-            if np.isfinite(pose).all() and abs(np.linalg.det(pose) - 1) < _ROTATION_TOLERANCE:
-                return pose if key else np.linalg.inv(pose)
-    raise InputError(path, "has no line 'Tr:', nor a bare one, with the 12 numbers of a pose")
+            return _in_seconds(last, None)
+        _require(ones | ~last.any(), table, name, "is not a rigid pose")
+    if "time" not in layout:
+        return None
+    times = table.values[:, layout["time"].place]
+    if "nsec" in layout and np.all((times == np.round(times)) & (times < 1e11)):
+        return times + 1e-9 * table.values[:, layout["nsec"].place]
+    return _in_seconds(times, layout["time"].unit)
+
+
+def _in_seconds(times: np.ndarray, unit: str | None) -> np.ndarray:
+    """With no unit named, Unix times show theirs by their size, and nanoseconds by their steps."""
+    if unit in SECONDS:
+        return times * SECONDS[unit]
+    step = np.median(np.abs(np.diff(times))) if len(times) > 1 else 0.0
+    for scale in SECONDS.values():
+        if 1e9 < np.median(times) * scale < 1e10 and step * scale < 3600:
+            return times * scale
+    return times * 1e-9 if step > 5e5 else times
+
+
+def _ids_of(table: PoseTable, layout: Layout) -> tuple[str, ...] | None:
+    """The scans' names. A plain count of the rows is none, and nor is one word in every row."""
+    column = layout.get("scan") or layout.get("id")
+    if column is None:
+        return None
+    ids = table.words(column.place)
+    numbers = table.values[:, column.place]
+    with np.errstate(all="ignore"):
+        if "scan" not in layout and np.all(np.diff(numbers) == 1):
+            return None
+    if len(set(ids)) == 1 < len(ids):
+        return None
+    return tuple(
+        f"{value:.0f}" if value.is_integer() and value < _MOST_FRAMES else _stem(word)
+        for word, value in zip(ids, numbers.tolist(), strict=True)
+    )
+
+
+def _stem(word: str) -> str:
+    return Path(word).stem if Path(word).suffix.lower() in ENDINGS else word
+
+
+def _require(good: np.ndarray, table: PoseTable, name: str, cause: str) -> None:
+    if not good.all():
+        raise InputError(name, f"line {table.lines[np.argmin(good)]} {cause}")

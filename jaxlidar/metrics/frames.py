@@ -40,7 +40,7 @@ def frame_hints(poses: np.ndarray, reference: np.ndarray) -> list[str]:
         ),
         "the reference looks like the poses of a body turned by "
         f"{np.degrees(rotation_angles(rotation)):.0f} degrees against the sensor, so the rotation "
-        "and relative errors are not the LiDAR's; give that mounting with --calib": turned,
+        "and relative errors are not the LiDAR's; give that mounting as the line 'Tr:' of --calib": turned,
         "one of the two files looks inverted; both must be world-from-sensor": min(
             _rms(ours - _motions(np.linalg.inv(reference))),
             _rms(_motions(np.linalg.inv(poses)) - theirs),
