@@ -28,9 +28,14 @@ READERS = {
     ".npz": "arrays.read_npz",
     ".pcd": "pcd.read",
     ".ply": "ply.read",
+    ".ptx": "ptx.read",
     **dict.fromkeys(TABLES, "tables.read"),
 }
-WRITERS = {ending: reader.replace("read", "write") for ending, reader in READERS.items()}
+WRITERS = {
+    ending: reader.replace("read", "write")
+    for ending, reader in READERS.items()
+    if ending != ".ptx"
+}
 
 # Ending -> module in `recordings`, for the files that hold many scans.
 RECORDINGS = {
@@ -49,7 +54,10 @@ def read_file(path: PathLike, settings: ReadSettings) -> Cloud:
     with opened(path) as file:
         if ending not in READERS:
             raise InputError(name, f"is of an unknown kind; expected {', '.join(ENDINGS)}")
-        return units.in_metres(_load(READERS[ending])(file, name, settings), settings)
+        try:
+            return units.in_metres(_load(READERS[ending])(file, name, settings), settings)
+        except InputError as error:
+            raise InputError(error.subject, _one_line(error.cause)) from error.__cause__
 
 
 def write(path: PathLike, cloud: Cloud | np.ndarray, *, overwrite: bool = False) -> None:
@@ -89,6 +97,12 @@ def opened(path: PathLike) -> Iterator[BinaryIO]:
         raise InputError(path, f"cannot be read: {error.strerror or error}") from error
     except MemoryError as error:
         raise InputError(path, "does not fit in memory; split or thin it") from error
+
+
+def _one_line(cause: str) -> str:
+    """A cause may quote the file, at any length and with any control characters."""
+    cause = cause if len(cause) <= 400 else f"{cause[:200]} ... {cause[-150:]}"
+    return "".join(letter if letter.isprintable() else "?" for letter in cause)
 
 
 def _load(target: str) -> Callable[..., Any]:

@@ -3,7 +3,7 @@
 import copy
 import os
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import laspy
@@ -13,6 +13,7 @@ import numpy as np
 from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, from_columns, to_columns
+from jaxlidar.io.colours import COLOURS, in_16_bits
 from jaxlidar.io.extras import blamed
 from jaxlidar.settings import ReadSettings
 
@@ -20,7 +21,6 @@ _CHUNK = 1 << 25  # bytes; a LAZ header's count cannot be checked before decompr
 _SCALES = (1e-4, 1e-3)
 _LARGEST = 2**31 - 2
 _DAMAGE = (laspy.LaspyException, lazrs.LazrsError, ValueError, struct.error, OverflowError)
-_COLOURS = ("red", "green", "blue")
 
 
 def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
@@ -127,7 +127,7 @@ def _header(cloud: Cloud, points: np.ndarray, name: str) -> Any:
     """A header whose scale and offset keep `points` to a millimetre or better."""
     source = cloud.metadata.get("las_header")
     if source is None:
-        coloured = _colours(cloud.fields) is not None
+        coloured = in_16_bits(cloud.fields) is not None
         header = laspy.LasHeader(point_format=7 if coloured else 6, version="1.4")
         header.global_encoding.wkt = True  # required from point format 6 on, even with no system
     else:
@@ -169,28 +169,8 @@ def _as_specified(columns: dict[str, np.ndarray], count: int) -> dict[str, np.nd
     number = columns.get("return_number", first)
     if number.ndim == 1 and number.dtype.kind in "iu" and number.max(initial=0) <= 15:
         returns["number_of_returns"] = first * number.max(initial=1)
-    colours = _colours(columns)
-    return (
-        returns | columns | ({} if colours is None else dict(zip(_COLOURS, colours, strict=True)))
-    )
-
-
-def _colours(fields: Mapping[str, np.ndarray]) -> np.ndarray | None:
-    """(3, N) uint16, from channels of 8 or 16 bits, from fractions, or from PCL's packed `rgb`."""
-    packed = fields.get("rgb", fields.get("rgba"))
-    if all(key in fields and fields[key].ndim == 1 for key in _COLOURS):
-        channels = np.array([fields[key] for key in _COLOURS])
-    elif packed is not None and packed.ndim == 1 and packed.dtype.str[1:] in ("f4", "u4", "i4"):
-        channels = packed.view(np.uint32) >> np.array([[16], [8], [0]]) & 255
-    else:
-        return None
-    if channels.dtype.kind not in "fiu" or not np.all((channels >= 0) & (channels < 1 << 16)):
-        return None
-    brightest = channels.max(initial=0)
-    scale = (
-        65535 if channels.dtype.kind == "f" and brightest <= 1 else 256 if brightest < 256 else 1
-    )
-    return np.rint(channels * float(scale)).astype(np.uint16)
+    colours = in_16_bits(columns)
+    return returns | columns | ({} if colours is None else dict(zip(COLOURS, colours, strict=True)))
 
 
 def _dimension(header: Any, key: str, values: np.ndarray) -> str:

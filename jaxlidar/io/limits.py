@@ -6,6 +6,18 @@ from typing import BinaryIO
 from jaxlidar.errors import InputError
 from jaxlidar.settings import ReadSettings
 
+MOST_FIELDS = 2048  # of a point
+
+
+def check_fields(count: int, name: str) -> None:
+    """Refuses more named values than any point has."""
+    if count > MOST_FIELDS:
+        raise InputError(
+            name,
+            f"has over {MOST_FIELDS} columns; if its rows are x, y and z, transpose it, "
+            "so that each point has a row",
+        )
+
 
 def check_points(count: int, name: str, settings: ReadSettings) -> None:
     """Refuses more points in one cloud than `max_points`."""

@@ -12,6 +12,8 @@ from jaxlidar.io import limits, records, units
 from jaxlidar.io.cloud import NO_VIEWPOINT, Cloud, from_columns, pack, to_columns
 from jaxlidar.settings import ReadSettings
 
+_Record = list[records.Property]
+
 _TYPES = {"F4", "F8", "I1", "I2", "I4", "I8", "U1", "U2", "U4", "U8"}
 _KEYS = {"VERSION", "FIELDS", "COLUMNS", "SIZE", "TYPE", "COUNT", "WIDTH", "HEIGHT", "POINTS"}
 _LZF_BEST_RATIO = 88  # a three-byte back reference stands for at most 264 bytes
@@ -30,8 +32,7 @@ def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     count = _count(header, "POINTS", width * height, name)
     encoding = " ".join(header["DATA"]).lower()
     if encoding == "ascii":
-        columns = records.text_columns(file, properties, count, name, settings)
-        _unpack_text_colours(columns)
+        columns = _text_columns(file, properties, count, name, settings)
     elif encoding == "binary":
         columns = records.binary_columns(file, properties, count, name, settings)
     elif encoding == "binary_compressed":
@@ -105,10 +106,11 @@ def _count(header: dict[str, list[str]], key: str, default: int, name: str) -> i
     return records.whole_number(" ".join(header[key]), name, key) if key in header else default
 
 
-def _properties(header: dict[str, list[str]], name: str) -> list[records.Property]:
+def _properties(header: dict[str, list[str]], name: str) -> _Record:
     names = header.get("FIELDS") or header.get("COLUMNS")
     if not names:
         raise InputError(name, "has no FIELDS in its header")
+    limits.check_fields(len(names), name)
     defaults = {"SIZE": "4", "TYPE": "F", "COUNT": "1"}  # headers before v0.7 leave them out
     sizes, types, counts = (header.get(k, [v] * len(names)) for k, v in defaults.items())
     if not len(names) == len(sizes) == len(types) == len(counts):
@@ -138,21 +140,32 @@ def _viewpoint(header: dict[str, list[str]], name: str, settings: ReadSettings) 
     )
 
 
-def _unpack_text_colours(columns: dict[str, np.ndarray]) -> None:
-    """PCL may print a float `rgb` as the integer of its bits; binary files hold the bits."""
-    rgb = columns.get("rgb")
-    if rgb is not None and rgb.dtype == np.float32 and rgb.size:
-        whole = (rgb == np.floor(rgb)) & (rgb >= 0) & (rgb < 1 << 24)
-        if whole.all():
-            columns["rgb"] = rgb.astype(np.uint32).view(np.float32)
+def _text_columns(
+    file: BinaryIO, properties: _Record, count: int, name: str, settings: ReadSettings
+) -> dict[str, np.ndarray]:
+    """A float `rgb` holds a colour in its bits. PCL prints that float, or its bits as an integer."""
+    packed = records.Property("rgb", np.dtype("<f4"))
+    if packed not in properties:
+        return records.text_columns(file, properties, count, name, settings)
+    index, start = properties.index(packed), file.tell()
+    column, width = (sum(p.length for p in some) for some in (properties[:index], properties))
+    lines = next(records.text_lines(file, min(count, 1000), width, name), [])
+    words = [b"".join(line.split()[column : column + 1]) for line in lines]
+    file.seek(start)
+    wide = [*properties[:index], packed._replace(dtype=np.dtype(float)), *properties[index + 1 :]]
+    columns = records.text_columns(file, wide, count, name, settings)
+    if columns["rgb"].dtype == float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = columns["rgb"]
+            bits = np.nan_to_num(values).astype(np.uint32)
+            are_bits = all(word.isdigit() or word == b"nan" for word in words)
+            are_bits = are_bits and np.array_equal(bits, np.nan_to_num(values))
+            columns["rgb"] = bits.view(np.float32) if are_bits else values.astype(np.float32)
+    return columns
 
 
 def _compressed_columns(
-    file: BinaryIO,
-    properties: list[records.Property],
-    count: int,
-    name: str,
-    settings: ReadSettings,
+    file: BinaryIO, properties: _Record, count: int, name: str, settings: ReadSettings
 ) -> dict[str, np.ndarray]:
     """LZF-compressed data, which holds one whole field after another."""
     if count == 0:

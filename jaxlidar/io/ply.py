@@ -1,7 +1,6 @@
 """The vertices of a PLY file: ASCII and both byte orders in; little-endian out."""
 
-import os
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -44,8 +43,9 @@ def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
     if vertex.lists or not vertex.properties:
         raise InputError(name, "has vertices that are not a plain row of numbers each")
     if encoding == "ascii":
-        skip = sum(element.rows for element in before)
-        columns = records.text_columns(file, vertex.properties, vertex.rows, name, settings, skip)
+        for _ in records.text_lines(file, sum(e.rows for e in before), limits.MOST_FIELDS, name):
+            pass
+        columns = records.text_columns(file, vertex.properties, vertex.rows, name, settings)
     else:
         for element in before:
             _skip(file, element, name)
@@ -85,22 +85,21 @@ def _narrow(values: np.ndarray, key: str, name: str) -> np.ndarray:
 def _skip(file: BinaryIO, element: _Element, name: str) -> None:
     """Passes a binary element that comes before the vertices, such as a camera or the faces."""
     fixed, end = records.record_size(element.properties), file.tell() + limits.bytes_left(file)
-    for _ in range(element.rows if element.lists else 1):
-        passed = 0
-        for offset, counter, item in element.lists:
-            file.seek(offset - passed, os.SEEK_CUR)
-            length = np.frombuffer(file.read(counter.itemsize).ljust(counter.itemsize), counter)[0]
-            file.seek(min(max(int(length), 0) * item.itemsize, end), os.SEEK_CUR)
-            passed = offset
-        if (
-            file.seek(
-                min((fixed - passed) * (1 if element.lists else element.rows), end), os.SEEK_CUR
-            )
-            > end
-        ):
-            raise InputError(
-                name, f"is cut short inside its element {element.name!r}; copy it again"
-            )
+    least = fixed + sum(counter.itemsize for _, counter, _ in element.lists)
+    place = file.tell() + least * element.rows
+    if element.lists and place <= end:
+        place = file.tell()
+        for _ in range(element.rows):
+            for offset, counter, item in element.lists:
+                file.seek(min(place + offset, end))
+                order: Any = "big" if counter.str[0] == ">" else "little"
+                length = int.from_bytes(file.read(counter.itemsize), order)
+                place += counter.itemsize + length * item.itemsize
+            if (place := place + fixed) > end:
+                break
+    if place > end:
+        raise InputError(name, f"is cut short inside its element {element.name!r}; copy it again")
+    file.seek(place)
 
 
 def _read_header(
@@ -112,6 +111,8 @@ def _read_header(
         raise InputError(name, "is not a PLY file: it does not start with 'ply'")
     encoding, elements, comments = "", list[_Element](), []
     for words in lines:
+        if elements:
+            limits.check_fields(len(elements[-1].properties) + len(elements[-1].lists), name)
         match words:
             case ["end_header"]:
                 break

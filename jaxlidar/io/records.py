@@ -1,6 +1,8 @@
-"""What PLY and PCD share: a text header, then one record a point in text or binary."""
+"""What PLY, PCD and PTX share: a text header, then one record a point in text or binary."""
 
+import functools
 import io
+import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +16,8 @@ from jaxlidar.io.cloud import unused_name
 from jaxlidar.settings import ReadSettings
 
 _ROWS_AT_ONCE = 1 << 16
+_BYTES_AT_ONCE = 1 << 25
+_MOST_HEADER_LINES = 1 << 16
 _VECTORS = ("x", "y", "z", "nx", "ny", "nz", "normal_x", "normal_y", "normal_z")
 
 
@@ -38,13 +42,15 @@ def as_saved(file: BinaryIO, name: str, settings: ReadSettings) -> BinaryIO:
 
 def header_lines(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[list[str]]:
     """The words of each header line. The caller stops at the line that ends its header."""
-    while (room := settings.max_header_bytes - file.tell()) > 0:
+    for _ in range(_MOST_HEADER_LINES):
+        if (room := settings.max_header_bytes - file.tell()) <= 0:
+            raise limits.long_header(name, settings)
         line = file.readline(room)
         if not line:
             raise InputError(name, "ends inside its header; the file is cut short")
         if len(line) < room and (words := line.decode("utf-8", "replace").lstrip("\ufeff").split()):
             yield words
-    raise limits.long_header(name, settings)
+    raise InputError(name, f"has a header that does not end within {_MOST_HEADER_LINES} lines")
 
 
 def whole_number(word: str, name: str, what: str) -> int:
@@ -70,33 +76,61 @@ def binary_columns(
     return named_columns(properties, [records[str(i)] for i in range(len(properties))])
 
 
+def text_lines(file: BinaryIO, count: int, width: int, name: str) -> Iterator[list[bytes]]:
+    """The next `count` lines that are not blank, or all that are left, in batches.
+
+    A line that is far too long for `width` values is refused before the rest of it is read.
+    """
+    longest = 4096 + 64 * width
+    lines = filter(bytes.strip, iter(functools.partial(file.readline, longest), b""))
+    while batch := list(itertools.islice(lines, min(count, _BYTES_AT_ONCE // longest + 1))):
+        # DOS ends a file with Ctrl-Z, and PCL may fill its last page with zeros.
+        batch[-1] = batch[-1].rstrip(b"\x1a\0")
+        if max(map(len, batch)) == longest:
+            raise InputError(name, f"has a line of over {longest} bytes where one point belongs")
+        if not batch[-1].strip():
+            batch.pop()
+        count -= len(batch)
+        if batch:
+            yield batch
+
+
+def tidied(lines: list[bytes]) -> list[bytes]:
+    """Lines of numbers as NumPy parses them; some locales print decimal commas."""
+    whole = b"".join(lines).replace(b",", b".").replace(b"\r", b" ")
+    return whole.removesuffix(b"\n").split(b"\n")
+
+
 def text_columns(
-    file: BinaryIO,
-    properties: Sequence[Property],
-    count: int,
-    name: str,
-    settings: ReadSettings,
-    skip: int = 0,
+    file: BinaryIO, properties: Sequence[Property], count: int, name: str, settings: ReadSettings
 ) -> dict[str, np.ndarray]:
-    """`count` text records, one a line after `skip` lines, by field."""
-    limits.check_records(count, 2 * sum(p.length for p in properties) - 1, file, name, settings)
-    body = file.read().rstrip(b"\x1a\0").replace(b",", b".")  # some locales print decimal commas
-    lines = [line for line in body.splitlines() if line.strip()][skip : skip + count]
-    if len(lines) < count:
-        raise limits.cut_short(name, count, len(lines))
+    """The next `count` text records, one a line, by field."""
+    width = sum(p.length for p in properties)
+    limits.check_records(count, 2 * width - 1, file, name, settings)
     # Text can hold more digits than its declared type: map coordinates must keep them.
     dtype = [
         (str(i), "f8" if p.dtype.kind == "f" else p.dtype, (p.length,))
         for i, p in enumerate(properties)
     ]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            rows = np.loadtxt(lines, dtype, comments=None, ndmin=1, encoding="latin1")
-    except (ValueError, OverflowError) as error:
-        raise InputError(name, f"has a bad point: {str(error).partition(';')[0]}") from error
+    parts, found = [np.zeros(0, dtype)], 0
+    for lines in text_lines(file, count, width, name):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                rows = np.loadtxt(tidied(lines), dtype, comments=None, ndmin=1, encoding="latin1")
+        except (ValueError, OverflowError) as error:
+            after = f" (rows count from point {found})" if found else ""
+            cause = str(error).partition(";")[0][:200]
+            raise InputError(name, f"has a bad point: {cause}{after}") from error
+        parts.append(rows)
+        found += len(rows)
+    if found < count:
+        raise limits.cut_short(name, count, found)
     with np.errstate(over="ignore"):
         blocks = [
-            rows[str(i)] if p.name.lower() in ("x", "y", "z") else rows[str(i)].astype(p.dtype)
+            np.concatenate(
+                [part[str(i)] for part in parts],
+                dtype=None if p.name.lower() in ("x", "y", "z") else p.dtype,
+            )
             for i, p in enumerate(properties)
         ]
     return named_columns(properties, blocks)

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxlidar.errors import InputError
+from jaxlidar.io import limits
 from jaxlidar.io.cloud import plain_names, unused_name
+from jaxlidar.io.colours import COLOURS
 from jaxlidar.io.text import Dialect, dialect_of, without_comment
 from jaxlidar.io.units import Units, length_of
 from jaxlidar.settings import ReadSettings
 
 _SAMPLE = 60  # lines
+_SAMPLE_CHARACTERS = 30_000
 _AXES = {
     "x": ("x", "easting", "east", "pointsmxyz0", "points0", "posx", "positionx", "xcoordinate"),
     "y": ("y", "northing", "north", "pointsmxyz1", "points1", "posy", "positiony", "ycoordinate"),
@@ -26,13 +29,12 @@ _UNITS = {
     **dict.fromkeys(("usft", "ftus", "sft", "usfeet", "ussurveyfeet", "ussurveyfoot"), "us-ft"),
 }
 _OTHER_NAMES = {"id", "lat", "latitude", "lon", "longitude", "range", "azimuth", "time", "n", "e"}
-_COLOURS = ("red", "green", "blue")
 _USUAL_COLUMNS = {
     (".pts", 4): ("intensity",),
-    (".pts", 6): _COLOURS,
-    (".pts", 7): ("intensity", *_COLOURS),
+    (".pts", 6): COLOURS,
+    (".pts", 7): ("intensity", *COLOURS),
     (".xyzn", 6): ("nx", "ny", "nz"),
-    (".xyzrgb", 6): _COLOURS,
+    (".xyzrgb", 6): COLOURS,
 }
 _REMEDY = "name them, as in --columns id,y,x,z"
 
@@ -45,6 +47,7 @@ class Header(NamedTuple):
       names: of its columns, with the coordinates as x, y and z.
       units: metres in the unit of x, y and z; None if no column states one.
       kinds: of each column's first values: int, float or str.
+      hexadecimal: the columns of whole numbers that are written like 0x1f.
       line: the line that names the columns; empty if there is none.
       first: how many lines come before the first point, or before the count of points.
     """
@@ -53,6 +56,7 @@ class Header(NamedTuple):
     names: list[str]
     units: Units | None
     kinds: list[type]
+    hexadecimal: set[int]
     line: str
     first: int
 
@@ -61,6 +65,13 @@ def read_header(lines: Sequence[str], name: str, settings: ReadSettings) -> Head
     """From a table's first lines, which may start with titles, comments and a count."""
     filled = [k for k, line in enumerate(lines[:5000]) if re.search(r"\w", line)]
     written = [k for k in filled if without_comment(lines[k]).strip()][:_SAMPLE]
+    for k in written:  # with decimal commas, a value counts twice
+        limits.check_fields(len(re.findall(r"[^\s;|,]+|[;|]", lines[k])) // 3, name)
+    sizes = itertools.accumulate(len(lines[k]) for k in written)
+    kept = max(sum(size < _SAMPLE_CHARACTERS for size in sizes), 4)
+    if written[kept:] or len(written) == _SAMPLE:
+        written = written[:kept]
+        filled = [k for k in filled if k <= written[-1]]
     dialect = dialect_of([lines[k] for k in written])
     rows = {k: dialect.cells(without_comment(lines[k])) for k in written}
     named = next((k for k in filled if _axes(_names_in(lines[k], dialect))), None)
@@ -88,13 +99,16 @@ def read_header(lines: Sequence[str], name: str, settings: ReadSettings) -> Head
     else:
         _refuse_doubt(sample, _names_in(lines[above[-1]], dialect) if above else [], dialect, name)
         names = usual_names(name, width)
+    limits.check_fields(len(names), name)
     axes = _axes(names)
     spelled: dict[str, None] = {}
     for column, word in enumerate(names):
         spelled[axes.get(column) or unused_name(word or f"column{column}", spelled | _AXES)] = None
     kinds = [float if c in axes else _kind(sample, c, dialect) for c in range(len(names))]
     stated = _units([names[column] for column in axes], name) if settings.unit == "auto" else None
-    return Header(dialect, list(spelled), stated, kinds, line, first)
+    cells = ((c, cell) for row in sample for c, cell in enumerate(row[: len(kinds)]))
+    hexadecimal = {c for c, cell in cells if kinds[c] is int and cell[:2].lower() == "0x"}
+    return Header(dialect, list(spelled), stated, kinds, hexadecimal, line, first)
 
 
 def usual_names(name: str, width: int) -> list[str]:
@@ -105,7 +119,7 @@ def usual_names(name: str, width: int) -> list[str]:
 
 def _names_in(line: str, dialect: Dialect) -> list[str]:
     line = re.sub(r"^\s*(#|//|%)+\s*", "", line)
-    line = re.sub(r"\s+(?=[(\[])", "", line) if dialect.separator is None else line
+    line = re.sub(r"(?<!\s)\s+(?=[(\[])", "", line) if dialect.separator is None else line
     if dialect.separator is None or dialect.separator not in line:
         dialect = Dialect(next((mark for mark in ";\t," if mark in line), None))
     return [cell.lstrip("/") for cell in dialect.cells(line)]
@@ -114,7 +128,9 @@ def _names_in(line: str, dialect: Dialect) -> list[str]:
 def _parts(word: str) -> tuple[str, str]:
     """A column's name in lower-case letters and digits, and its unit."""
     found = re.fullmatch(
-        r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ /](m|cm|mm|ft|feet|us-?ft|ftus))?", word.lower(), re.DOTALL
+        r"(.*?)(?:\s*[(\[](.*)[)\]]|[_ /](m|cm|mm|ft|feet|us-?ft|ftus))?",
+        word[:80].lower(),
+        re.DOTALL,
     )
     assert found
     return re.sub("[^a-z0-9]", "", found[1]), (found[2] or found[3] or "").strip()
@@ -122,7 +138,7 @@ def _parts(word: str) -> tuple[str, str]:
 
 def _axes(names: Sequence[str]) -> dict[int, str]:
     """The column of each coordinate; nothing unless all three are there."""
-    bare, found = [_parts(word)[0] for word in names], dict[int, str]()
+    bare, found = [_parts(word)[0] for word in names[: limits.MOST_FIELDS]], dict[int, str]()
     for axis, spellings in _AXES.items():
         known = [word for word in spellings if word in bare]
         found |= {bare.index(known[0]): axis} if known else {}

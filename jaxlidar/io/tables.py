@@ -2,8 +2,9 @@
 
 import csv
 import dataclasses
+import functools
 import io
-import itertools
+import re
 import warnings
 from collections.abc import Iterator
 from typing import BinaryIO
@@ -20,6 +21,7 @@ from jaxlidar.settings import ReadSettings
 Columns = dict[str, np.ndarray]
 
 _NORMALS = ("nx", "ny", "nz")
+_LONGEST_ROW = 64 * limits.MOST_FIELDS  # characters
 
 
 def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
@@ -52,15 +54,17 @@ def _stored_parts(
     file: BinaryIO, name: str, settings: ReadSettings
 ) -> tuple[Header, Iterator[Columns]]:
     blocks = text.blocks(file, name, settings)
-    start = next(blocks).split("\n")
+    start = _lines(next(blocks), 1, name)
     header = read_header(start, name, settings)
 
     def parts() -> Iterator[Columns]:
         line, found, counts = header.first + 1, 0, list[int]()
-        for block in itertools.chain(["\n".join(start[header.first :])], blocks):
-            part = _quickly(block, header) or _carefully(block, line, header, counts, name)
-            line, found = line + block.count("\n"), found + len(part["x"])
+        lines: list[str] | None = start[header.first :]
+        while lines is not None:
+            part = _quickly(lines, header) or _carefully(lines, line, header, counts, name)
+            line, found = line + len(lines), found + len(part["x"])
             yield part
+            lines = _lines(block, line, name) if (block := next(blocks, "")) else None
         if sum(counts) > found:
             raise limits.cut_short(name, sum(counts), found)
 
@@ -98,40 +102,84 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
 def _as_text(word: object) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     line = " ".join(str(word).splitlines())
-    return "'" * line.startswith(("=", "+", "-", "@")) + line
+    return "'" * bool(re.match(r"[\s\x00-\x1f]*[-=+@]|\t", line)) + line
 
 
-def _quickly(block: str, header: Header) -> Columns | None:
-    """By NumPy's parser, which takes only a block of plain rows."""
-    separator, decimal = header.dialect
-    if '"' in block or (decimal == "," and "." in block) or str in header.kinds:
+def _lines(block: str, first: int, name: str) -> list[str]:
+    lines = block.removesuffix("\n").split("\n")
+    if len(longest := max(lines, key=len)) > _LONGEST_ROW:
+        raise InputError(
+            name,
+            f"line {first + lines.index(longest)} has {len(longest)} characters, too many columns "
+            "for one point; if its rows are x, y and z, transpose it",
+        )
+    return lines
+
+
+def _quickly(lines: list[str], header: Header) -> Columns | None:
+    """By NumPy's parser, which takes only rows with no comments and no open cells."""
+    (separator, decimal), block = header.dialect, "\n".join([*lines, ""])
+    has_words, plain = str in header.kinds, block
+    if decimal == ",":
+        if has_words or "." in block:
+            return None
+        plain = plain.replace(",", ".")
+    if has_words and any(mark in block for mark in ("#", "//", "%", ' "')):
         return None
-    dtype = [(f"f{k}", np.int64 if kind is int else float) for k, kind in enumerate(header.kinds)]
-    lines = block.replace(decimal, ".").replace("0x00000000", "0").split("\n")  # Livox's error code
+    if separator and header.kinds[-1] is not str and lines and lines[0].endswith(separator):
+        plain = plain.replace(f"{separator}\n", "\n")
+    rows = _parsed(lines if plain is block else plain.split("\n"), header, np.int64)
+    if rows is None and int in header.kinds:  # a column may have only started with whole numbers
+        rows = _parsed(plain.split("\n"), header, np.float64)
+    if rows is None or ('"' in block and len(rows) != sum(map(bool, lines))):
+        return None
+    columns = {}
+    for key, kind, field in zip(header.names, header.kinds, rows.dtype.names or (), strict=True):
+        values = rows[field].copy()
+        if kind is str:
+            values = np.array([word.strip().strip("'") for word in values], object)
+        elif kind is int and values.dtype == float:
+            if np.any(np.abs(values) >= 2**53):
+                return None
+            values = values if np.any(values != np.floor(values)) else values.astype(np.int64)
+        columns[key] = values
+    return columns
+
+
+def _parsed(lines: list[str], header: Header, whole: type) -> np.ndarray | None:
+    types = {int: whole, float: float, str: object}
+    dtype = [(f"f{k}", types[kind]) for k, kind in enumerate(header.kinds)]
     try:
         with warnings.catch_warnings(action="error"):
-            rows = np.loadtxt(lines, dtype, comments=None, delimiter=separator, ndmin=1)
-    except (ValueError, Warning):
+            return np.loadtxt(
+                lines,
+                dtype,
+                comments=None,
+                delimiter=header.dialect.separator,
+                converters=dict.fromkeys(header.hexadecimal, functools.partial(int, base=0)),
+                quotechar='"',
+                ndmin=1,
+            )
+    except (ValueError, OverflowError, Warning):
         return None
-    return {key: rows[f"f{k}"].copy() for k, key in enumerate(header.names)}
 
 
-def _carefully(block: str, first: int, header: Header, counts: list[int], name: str) -> Columns:
+def _carefully(
+    lines: list[str], first: int, header: Header, counts: list[int], name: str
+) -> Columns:
     """Line by line, with any fault named. Lines of one whole number are added to `counts`."""
-    lines = block.split("\n")
-    if len(lines) > 512:  # one odd line should not slow down the others
+    if len(lines) > 512 and any(lines):  # one odd line should not slow down the others
         half = len(lines) // 2
         parts = [
             _quickly(some, header) or _carefully(some, line, header, counts, name)
-            for some, line in (
-                ("\n".join(lines[:half]), first),
-                ("\n".join(lines[half:]), first + half),
-            )
+            for some, line in ((lines[:half], first), (lines[half:], first + half))
         ]
         return {key: np.concatenate([part[key] for part in parts]) for key in header.names}
     rows, width = [], len(header.names)
     needed = 1 + max(k for k, kind in enumerate(header.kinds) if kind is not str)
     for number, line in enumerate(lines, first):
+        if not line:
+            continue
         cells = header.dialect.cells(text.without_comment(line))
         if not cells or line == header.line:
             continue

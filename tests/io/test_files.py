@@ -165,6 +165,43 @@ def test_a_bin_of_another_width_names_the_flag(tmp_path, width, rng):
     assert (tmp_path / "b.bin").read_bytes() == rows.tobytes()
 
 
+@pytest.mark.parametrize("width", [4, 5])
+@pytest.mark.parametrize("source", [np.float32, np.float64])
+def test_a_bin_of_doubles(tmp_path, width, source, rng):
+    rows = np.column_stack([rng.normal(0, 9, (80, 3)), rng.random(80), np.arange(80) % 32])
+    rows = np.float64(source(rows[:, :width]))
+    rows.tofile(tmp_path / "a.bin")
+    cloud = jaxlidar.read(tmp_path / "a.bin")
+    np.testing.assert_array_equal(cloud.points, rows[:, :3])
+    jaxlidar.write(tmp_path / "b.bin", cloud)
+    assert (tmp_path / "b.bin").read_bytes() == rows.tobytes()
+
+
+@pytest.mark.parametrize("count", [1, 80, 81])
+def test_nclt_bin(tmp_path, count):
+    hits = (struct.pack("<HHHBB", 22000 + k, 19000, 20300, 255 - k, k % 32) for k in range(count))
+    (tmp_path / "a.bin").write_bytes(b"".join(hits))
+    cloud = jaxlidar.read(tmp_path / "a.bin")
+    np.testing.assert_allclose(cloud.points, [(10 + k / 200, -5, 1.5) for k in range(count)])
+    assert cloud.fields["ring"][-1] == (count - 1) % 32 and cloud.fields["intensity"][0] == 255
+    jaxlidar.write(tmp_path / "b.bin", cloud)
+    assert (tmp_path / "b.bin").read_bytes() == (tmp_path / "a.bin").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "word, bits",
+    [
+        ("4.2108e+06", 0x4A8080E0),
+        ("4210800", 0x404070),
+        ("4294934529", 0xFFFF8001),
+        ("1e-38", 0x6CE3EE),
+    ],
+)
+def test_a_packed_colour_in_a_text_pcd(tmp_path, word, bits):
+    (tmp_path / "a.pcd").write_text(f"FIELDS x y z rgb\nPOINTS 1\nDATA ascii\n1 2 3 {word}\n")
+    assert jaxlidar.read(tmp_path / "a.pcd").fields["rgb"].view(np.uint32).tolist() == [bits]
+
+
 def test_ply_with_its_faces_first(tmp_path):
     lines = ["ply", "format binary_little_endian 1.0", "element face 2", "property short side"]
     lines += ["property list uchar int vertex_indices", "property uchar red", "element vertex 1"]

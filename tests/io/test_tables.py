@@ -3,7 +3,7 @@ import pytest
 
 import jaxlidar
 from jaxlidar import InputError
-from jaxlidar.io import text
+from jaxlidar.io import tables, text
 
 POINTS = [[412345.678, 5819822.652, -1.5], [412346.25, 5819823.125, 2.0]]
 A, B = "412345.678 5819822.652 -1.5", "412346.25 5819823.125 2"
@@ -92,3 +92,23 @@ def test_a_fault_is_found_by_its_line_in_any_block(tmp_path, monkeypatch):
 def test_words_go_back_as_text(tmp_path):
     jaxlidar.write(tmp_path / "b.csv", read(tmp_path, "x,note,y,z\n1.5,=cmd(),2,3\n4,ok,5,6\n"))
     assert (tmp_path / "b.csv").read_text() == "x,note,y,z\n1.5,'=cmd(),2.0,3.0\n4.0,ok,5.0,6.0\n"
+
+
+def test_a_name_that_hides_a_formula_stays_text(tmp_path):
+    jaxlidar.write(tmp_path / "a.csv", jaxlidar.Cloud([[1, 2, 3]], {"\t=1+1": [4], " @a": [5]}))
+    assert (tmp_path / "a.csv").read_text().startswith("x,y,z,'\t=1+1,' @a\n")
+
+
+@pytest.mark.parametrize(
+    "row, last, values",
+    [
+        ("1.5,2,3,0x00000040", "1.5,2,3,0xfF", [64, 255]),
+        ("1.5,2,3,7", "1.5,2,3,7.5", [7, 7.5]),
+        ("1,5;2;3;7;", "1,5;2;3;8;", [7, 8]),
+        ('1.5,2,3,7,"kerb, left"', "1.5,2,3,8,wall", [7, 8]),
+    ],
+)
+def test_usual_oddities_keep_the_fast_parser(tmp_path, monkeypatch, row, last, values):
+    monkeypatch.setattr(tables, "_carefully", None)
+    cloud = read(tmp_path, "\n".join([*[row] * 100, last]))
+    assert cloud.fields["column3"][-2:].tolist() == values and cloud.points[-1, 0] == 1.5
