@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlidar.metrics.trajectory import best_rotation, rotation_angles
 
-_CAMERA_FROM_LIDAR = np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]])
+CAMERA_FROM_LIDAR = np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]])
 _STRETCHES = 20  # motions are taken over this share of the run, to stand above the poses' jitter
 _LEAST_MOTION = 0.05  # RMS of a stretch, in metres and radians
 _LEAST_MISFIT = 0.25  # of the motion: what a frame turned by 15 degrees leaves
@@ -32,11 +32,11 @@ def frame_hints(poses: np.ndarray, reference: np.ndarray) -> list[str]:
     misfits = {
         "the reference looks like a camera's poses (z forward, y down), so the rotation and "
         "relative errors are not the LiDAR's; name KITTI's calib.txt with --calib": max(
-            _rms(ours @ _CAMERA_FROM_LIDAR.T - theirs) - slack, 0
+            _rms(ours @ CAMERA_FROM_LIDAR.T - theirs) - slack, 0
         ),
         "the poses look like a camera's (z forward, y down) and the reference like a LiDAR's; "
         "swap the two, and name KITTI's calib.txt with --calib": max(
-            _rms(ours @ _CAMERA_FROM_LIDAR - theirs) - slack, 0
+            _rms(ours @ CAMERA_FROM_LIDAR - theirs) - slack, 0
         ),
         "the reference looks like the poses of a body turned by "
         f"{np.degrees(rotation_angles(rotation)):.0f} degrees against the sensor, so the rotation "

@@ -18,6 +18,7 @@ from jaxlidar.workflows.fit_patches import fit_patches
 from jaxlidar.workflows.fusion import Submap, merge, submaps_of
 from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.inputs import Scans
+from jaxlidar.workflows.pose_check import checked
 from jaxlidar.workflows.preparation import corrected as apply_model
 from jaxlidar.workflows.sequences import (
     SCAN_POINTS,
@@ -41,7 +42,8 @@ class CalibrationResult:
       model: zero unless `supported`.
       sequences: one result for each sequence.
       supported: the data speak for a bias.
-      trusted: the data allowed a judgement; if not, nothing was changed.
+      trusted: the data allowed a judgement, and the scans agree under the corrected poses; if not,
+        nothing was changed.
       verdict: what was found, or what to record instead, in one sentence.
       details: the figures behind it.
       settings: as they were used.
@@ -134,6 +136,7 @@ def calibrate(
     else:
         size = chosen.patch_size or _PATCH_VOXELS * sizes.voxel_size
         fit = fit_patches(views, function, params, chosen.pose_mode, size, progress)
+    fit = checked(fit, views, params)
     results = tuple(updated(s, fit.poses[views.sequences == k]) for k, s in enumerate(sequences))
     findings = fit.supported, fit.usable, fit.verdict, fit.details
     return CalibrationResult(fit.model, results, *findings, chosen, sizes.map_voxel_size)

@@ -78,6 +78,29 @@ def test_noise_with_no_planes_gets_advice(rng):
     assert not result.trusted and "no planes" in result.verdict and result.model.is_zero
 
 
+def in_the_world(sweeps, poses):
+    moved = [s.points @ p[:3, :3].T + p[:3, 3] for s, p in zip(sweeps, poses, strict=True)]
+    return [m[s.points.any(axis=-1)] for m, s in zip(moved, sweeps, strict=True)]
+
+
+@pytest.mark.parametrize(
+    "fault, cause",
+    [
+        ("world", "world frame already"),
+        ("turned", "turned by about 180 degrees"),
+        ("shuffled", "belong to these scans"),
+    ],
+)
+def test_poses_that_do_not_fit_the_scans_give_no_verdict_on_bias(corridor, rng, fault, cause):
+    sweeps, poses = corridor[0][:8], corridor[2][:8]
+    scans = in_the_world(sweeps, poses) if fault == "world" else [s.points for s in sweeps]
+    wrong = {"turned": poses @ np.diag([-1, -1, 1, 1]), "shuffled": rng.permutation(poses)}
+    result = jaxlidar.calibrate(scans, wrong.get(fault, poses))
+    assert not result.trusted and not result.supported and result.model.is_zero
+    assert "do not fit the scans" in result.verdict and cause in result.verdict
+    np.testing.assert_array_equal(result.poses, wrong.get(fault, poses))
+
+
 def real(data, name, folder="scans"):
     return list(jaxlidar.read_sequence(data / name / folder)), read_poses(
         data / name / "poses.txt"
@@ -98,6 +121,7 @@ def test_courtyard_returns_from_disturbed_poses_and_an_added_bias_is_found(data)
 def test_hiltis_doubled_walls_merge(data):
     result = jaxlidar.calibrate(*real(data, "hilti"))
     before, after = (map_quality(result.points(corrected)) for corrected in (False, True))
+    assert result.trusted and result.details["free_space"]["failed"] == 0
     assert after["wall_thickness"] < 0.5 * before["wall_thickness"]
 
 
