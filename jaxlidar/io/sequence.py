@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import limits
+from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, joined
 from jaxlidar.io.files import ENDINGS, RECORDINGS, PathLike, read_file
 from jaxlidar.io.recordings import livox, storage
@@ -102,7 +102,7 @@ def read(path: PathLike, scan_index: int | None = None, **settings: Any) -> Clou
         for frame in frames_of([Path(path)], chosen):
             parts.append(frame.decode(os.fspath(path)))
             limits.check_points(count := count + len(parts[-1]), os.fspath(path), chosen)
-        return joined(parts, os.fspath(path))
+        return units.in_metres(joined(parts, os.fspath(path)), chosen)
     if scan_index is None and is_one_cloud(path):
         return read_file(path, chosen)
     return picked(read_sequence(path, **settings), scan_index, path)

@@ -124,6 +124,8 @@ def test_padded_clouds_come_by_header_time_and_topics_are_listed(tmp_path, kind,
     np.testing.assert_array_equal([cloud.points for cloud in found], scans)
     np.testing.assert_array_equal(found.times, 1.7e9 + np.arange(50) / 4)
     assert set(jaxlidar.read(path, 7, topic="/front/points").fields["ring"]) == {999}
+    in_mm = jaxlidar.read(path, 7, topic="/front/points", unit="mm")
+    np.testing.assert_allclose(in_mm.points, scans[7] / 1000, rtol=1e-6)
     unstamped = jaxlidar.read_sequence(path, topic="/rear/points")
     assert len(unstamped[-1]) == 0 and np.diff(unstamped.times) == pytest.approx(0.3)
 
@@ -279,10 +281,11 @@ def test_sectors_are_joined_into_turns(tmp_path, parts, stamped, rng):
         np.testing.assert_allclose(cloud.fields["t"], turns[row][1], atol=10)
 
 
-def test_a_narrow_view_is_no_sector(tmp_path, rng):
+@pytest.mark.parametrize("starts", [range(9), (*range(8), 0), (*range(8, 0, -1), 30)])
+def test_a_narrow_view_is_no_sector(tmp_path, starts, rng):
     bag = Bag("mcap")
-    for index in range(9):
-        bag.add_cloud("/points", 9 + index / 10, ring(rng)[0][index:140])
+    for index, start in enumerate(starts):
+        bag.add_cloud("/points", 9 + index / 10, ring(rng)[0][start:140])
     assert len(jaxlidar.read_sequence(bag.write(tmp_path / "run"))) == 9
 
 

@@ -1,5 +1,6 @@
 import contextlib
 import struct
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -97,19 +98,52 @@ def test_lvx2(tmp_path):
     )
 
 
-def test_damaged_bytes_give_a_cloud_or_a_typed_error(tmp_path, rng):
-    whole = np.frombuffer(lvx([package(2, 0, [(5000, 9000, 0)] * 96)] * 2), np.uint8)
-    opened = 0
-    for _ in range(500):
-        damaged = whole[: rng.integers(140, 5 * len(whole))].copy()
-        damaged[rng.integers(0, 135, 2)] = rng.choice([0, 1, 3, 6, 255], 2)
-        damaged.tofile(tmp_path / "a.lvx")
+@given(
+    version=st.sampled_from([1, 2]),
+    edits=st.lists(st.tuples(st.integers(0, 190), st.binary(min_size=1, max_size=8)), max_size=3),
+    length=st.none() | st.integers(0, 3000),
+)
+def test_any_bytes_give_scans_or_a_typed_error_in_little_memory(tmp_path, version, edits, length):
+    one = struct.pack("<BIBBQHBIB4x3i2B", 0, 77, 8, 0, 5, 0, 1, 14, 0, 1500, -2, 3, 9, 0)
+    frame = package(2, 0, [(5000, 9000, 0)] * 96) if version == 1 else 3 * one
+    data = bytearray(lvx([frame] * 2, (version, version % 2)))
+    for at, new in edits:
+        data[at : at + len(new)] = new
+    (tmp_path / "a.lvx").write_bytes(data[:length])
+    tracemalloc.start()
+    try:
         with contextlib.suppress(InputError):
-            opened += all(
-                np.isfinite(scan.points).all()
-                for scan in jaxlidar.read_sequence(tmp_path / "a.lvx")
-            )
-    assert 0 < opened < 500
+            scans = list(jaxlidar.read_sequence(tmp_path / "a.lvx"))
+            assert all(np.isfinite(scan.points).all() for scan in scans)
+            assert sum(map(len, scans)) < len(data) / 8
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
+
+
+def test_wild_stamps_do_not_make_a_scan_of_each_point(tmp_path):
+    frame = b"".join(package(1, k << 50, [(5000, 9000, 0)] * 100) for k in range(5))
+    (tmp_path / "a.lvx").write_bytes(lvx([frame]))
+    assert len(jaxlidar.read_sequence(tmp_path / "a.lvx", scan_seconds=0.001)) <= 10
+
+
+def test_a_sensor_that_starts_late_is_not_lost(tmp_path):
+    frames = [package(1, k * 10**6, [(5000 + k, 9000, 0)] * 100, k // 2) for k in range(3)]
+    (tmp_path / "a.lvx").write_bytes(lvx(frames))
+    with pytest.raises(InputError, match="--topic: 0, 1"):
+        jaxlidar.read(tmp_path / "a.lvx")
+    assert jaxlidar.read(tmp_path / "a.lvx", topic="1").points[0, 0] == pytest.approx(5.002)
+
+
+def test_a_real_csv_of_livox_viewer(data):
+    scans = jaxlidar.read_sequence(data / "formats/users/livox_viewer.csv")
+    assert [len(scan) for scan in scans] == [24_041, 151]
+
+
+def test_a_viewers_csv_without_its_stamps(tmp_path):
+    (tmp_path / "a.csv").write_text("Timestamp Type,X,Y,Z,Reflectivity\n0,1,2,3,4\n")
+    with pytest.raises(InputError, match="no column of numbers named 'timestamp'"):
+        jaxlidar.read_sequence(tmp_path / "a.csv")
 
 
 def test_livox_viewers_csv_is_one_cloud_or_many_scans(tmp_path):

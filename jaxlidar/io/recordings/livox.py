@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxlidar.errors import InputError
 from jaxlidar.io import limits, tables
 from jaxlidar.io.cloud import from_columns
 from jaxlidar.io.files import opened
@@ -15,7 +16,10 @@ from jaxlidar.io.tables import Columns
 from jaxlidar.settings import ReadSettings
 
 UTC, PPS = 3, 4  # kinds of time stamp that start again every hour, and every second
+_NEEDED = ("x", "y", "z", "timestamp", "timestamp type")
+_MOST_SENSORS = 32  # that a hub takes, and a few more
 _SAMPLE_NANOSECONDS = 10_000  # of a Mid-40 or Mid-70; used only while a stream shows no rate
+_SLOWEST_NANOSECONDS = 200_000  # from point to point; longer steps come of damaged stamps
 
 
 def scans_of(parts: Iterable[Columns], name: str, settings: ReadSettings) -> Iterator[Frame]:
@@ -23,7 +27,8 @@ def scans_of(parts: Iterable[Columns], name: str, settings: ReadSettings) -> Ite
 
     Each point gets a time of its own, spread evenly up to the next packet.
     """
-    span, waiting, last, start = round(settings.scan_seconds * 1e9), list[Columns](), None, None
+    span, waiting, count = round(settings.scan_seconds * 1e9), list[Columns](), 0
+    last = start = None
     for part in _with_point_times(parts):
         times = part["timestamp"]
         start = times[0] if start is None else start
@@ -31,10 +36,10 @@ def scans_of(parts: Iterable[Columns], name: str, settings: ReadSettings) -> Ite
         for first, stop in _runs(slots):
             if slots[first] != last and waiting:
                 yield _frame(waiting)
-                waiting = []
-            last = slots[first]
+                waiting, count = [], 0
+            last, count = slots[first], count + stop - first
             waiting.append({key: values[first:stop] for key, values in part.items()})
-            limits.check_points(sum(len(some["x"]) for some in waiting), name, settings)
+            limits.check_points(count, name, settings)
     if waiting:
         yield _frame(waiting)
 
@@ -49,19 +54,34 @@ def is_viewer_csv(path: Path) -> bool:
 def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
     """The scans of one sensor in Livox Viewer's CSV."""
 
-    def parts() -> Iterator[Columns]:
-        sensor = None
+    def parts() -> Iterator[tuple[str, Columns]]:
         with opened(path) as file:
-            for part in tables.parts_of(file, str(path), settings):
-                part = {key.lower(): values for key, values in part.items()}
-                sensors = part.get("slot id", 0) * 10 + part.get("lidar index", 0 * part["x"])
-                if sensor is None and len(sensors):
-                    found = [f"{number:.0f}" for number in np.unique(sensors)]
-                    sensor = int(chosen_topic(found, settings.topic, str(path)))
-                kept = ("x", "y", "z", "reflectivity", "tag", "timestamp", "timestamp type")
-                yield {key: part[key][sensors == sensor] for key in kept if key in part}
+            for table in tables.parts_of(file, str(path), settings):
+                part = {k.lower(): v for k, v in table.items() if v.dtype.kind in "fiu"}
+                if missing := [key for key in _NEEDED if key not in part]:
+                    raise InputError(path, f"has no column of numbers named {missing[0]!r}")
+                numbers = part.get("slot id", 0) * 10 + part.get("lidar index", 0)
+                sensors = np.broadcast_to(np.nan_to_num(numbers), len(part["x"]))
+                kept = [key for key in (*_NEEDED, "reflectivity", "tag") if key in part]
+                for sensor in np.unique(sensors)[:_MOST_SENSORS]:
+                    yield f"{sensor:.0f}", {key: part[key][sensors == sensor] for key in kept}
 
-    return scans_of(parts(), str(path), settings)
+    return scans_of(of_one_sensor(parts(), settings, str(path)), str(path), settings)
+
+
+def of_one_sensor(
+    parts: Iterable[tuple[str, Columns]], settings: ReadSettings, name: str
+) -> Iterator[Columns]:
+    """The parts of the only sensor or of the one that `--topic` names, however late others start."""
+    seen: set[str] = set()
+    for sensor, part in parts:
+        seen.add(sensor)
+        if sensor == settings.topic or (settings.topic is None and len(seen) == 1):
+            yield part
+        elif len(seen) >= _MOST_SENSORS and settings.topic is None:
+            break
+    if seen:
+        chosen_topic(seen, settings.topic, name)
 
 
 def _with_point_times(parts: Iterable[Columns]) -> Iterator[Columns]:
@@ -77,7 +97,8 @@ def _with_point_times(parts: Iterable[Columns]) -> Iterator[Columns]:
             stamps, laps = stamps + wraps * period, wraps[-1]
         firsts = np.flatnonzero(changes)
         if len(firsts) > 2:
-            step = float(np.clip(np.median(np.diff(stamps[firsts]) / np.diff(firsts)), 0, 1e6))
+            shown = float(np.median(np.diff(stamps[firsts]) / np.diff(firsts)))
+            step = shown if 0 < shown <= _SLOWEST_NANOSECONDS else step
         places = rows - np.maximum.accumulate(np.where(changes != 0, rows, -place))
         place = places[-1] + 1  # a packet can go on in the next part
         yield part | {"timestamp": stamps + np.rint(places * step).astype(np.int64)}

@@ -12,7 +12,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import limits
 from jaxlidar.io.files import opened
 from jaxlidar.io.recordings import livox
-from jaxlidar.io.recordings.frames import Frame, chosen_topic
+from jaxlidar.io.recordings.frames import Frame
 from jaxlidar.io.tables import Columns
 from jaxlidar.settings import ReadSettings
 
@@ -69,18 +69,16 @@ class _Package(NamedTuple):
 def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
     """The scans of one sensor, in its own frame: a device's extrinsics are not applied."""
 
-    def parts() -> Iterator[Columns]:
-        device = None
+    def parts() -> Iterator[tuple[str, Columns]]:
         with opened(path) as file:
             for packages in _file_frames(file, str(path), settings):
-                if device is None and packages:
-                    devices = {str(package.device) for package in packages}
-                    device = int(chosen_topic(devices, settings.topic, str(path)))
-                own = (package for package in packages if package.device == device)
-                for _, alike in itertools.groupby(own, lambda p: (p.kind, p.clock)):
-                    yield _columns(list(alike))
+                packages.sort(key=lambda package: package.device)
+                for key, alike in itertools.groupby(
+                    packages, lambda p: (p.device, p.kind, p.clock)
+                ):
+                    yield str(key[0]), _columns(list(alike))
 
-    return livox.scans_of(parts(), str(path), settings)
+    return livox.scans_of(livox.of_one_sensor(parts(), settings, str(path)), str(path), settings)
 
 
 def _file_frames(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[list[_Package]]:
@@ -122,7 +120,7 @@ def _packages(data: bytes, version: int, name: str, offset: int) -> Iterator[_Pa
         at += head.size + size
         if at > len(data) or (kind and size % kind.dtype.itemsize):
             raise _damaged(name, offset)
-        if kind:
+        if kind and size:
             yield _Package(device, kind, clock, min(stamp, 1 << 62), data[at - size : at])
 
 

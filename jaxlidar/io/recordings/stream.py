@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.io import units
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import RECORDINGS, opened
 from jaxlidar.io.recordings import turns
@@ -79,10 +80,9 @@ class Stream:
             for row in wanted:
                 name, places = self.names[row], self._scans[row]
                 parts = [frame.decode(name) for frame in itertools.islice(frames, len(places))]
-                if len(parts) == 1:
-                    yield parts[0]
-                else:
-                    yield turns.as_turn(parts, self._stamps[places], self._unit, name)
+                if len(parts) > 1:
+                    parts = [turns.as_turn(parts, self._stamps[places], self._unit, name)]
+                yield units.in_metres(parts[0], self._settings)
 
     def _scans_among(self, places: np.ndarray, sensors: np.ndarray) -> list[np.ndarray]:
         """One sensor's messages, as the places that make up each scan."""

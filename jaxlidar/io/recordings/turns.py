@@ -12,6 +12,7 @@ from jaxlidar.io.times import UNITS, span_of, ticks_of
 
 _SECTORS = 24
 _FEWEST_RETURNS = 16
+_MORE_ALIKE = 0.6  # as a ratio of differences; a moving sensor's own scans give 1 or more
 _SLOWEST_SPIN = 2 * TURN  # radians a second; no platform turns its sensor's view so fast
 
 
@@ -53,6 +54,7 @@ def are_sectors(footprints: Sequence[Footprint], stamps: np.ndarray) -> bool:
     step, interval = quantile(steps), quantile(np.diff(stamps))
     # Lasers that look to either side make one packet's arc wider than its step.
     moves_on = step > 0.6 * np.nanmedian(widths) or 0 < _SLOWEST_SPIN * interval < step
+    moves_on &= step < 0.7 * TURN  # nearly a whole turn is a fixed view's jitter, backwards
     return bool(moves_on and np.mean(np.abs(steps - step) < step / 2) >= 0.7)
 
 
@@ -102,18 +104,17 @@ def are_two_sensors(footprints: Sequence[Footprint]) -> bool:
         return False
     next_one, next_but_one = (np.abs(ranges[k:] - ranges[:-k]).mean(axis=1) for k in (1, 2))
     # Scans that repeat exactly were copied, not measured.
-    return bool(0 < np.median(next_but_one) < 0.3 * np.median(next_one) > 0.02)
+    return bool(0 < np.median(next_but_one) < _MORE_ALIKE * np.median(next_one) > 0.04)
 
 
 def sensor_numbers(footprints: Sequence[Footprint]) -> list[int]:
-    """0 or 1 for each scan: the sensor whose last scan it is more like."""
+    """0 or 1 for each scan: the other sensor than the last, unless it is far more like that."""
     last, numbers = np.nan_to_num([footprint.ranges for footprint in footprints[:2]]), [0, 1]
     for _, _, ranges in footprints[2:]:
-        if np.isnan(ranges).any():
-            numbers.append(1 - numbers[-1])
-            continue
-        numbers.append(int(np.abs(last - ranges).sum(axis=1).argmin()))
-        last[numbers[-1]] = ranges
+        same, unlike = numbers[-1], np.abs(last - ranges).sum(axis=1)
+        numbers.append(same if unlike[same] < _MORE_ALIKE * unlike[1 - same] else 1 - same)
+        if np.isfinite(ranges).all():
+            last[numbers[-1]] = ranges
     return numbers
 
 
