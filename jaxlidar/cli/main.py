@@ -7,10 +7,9 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NoReturn
 
-from jaxlidar.cli import signals
+from jaxlidar.cli import cache, signals
 from jaxlidar.cli.console import BAD_INPUT, INTERRUPTED, say
 from jaxlidar.errors import InputError, JaxlidarError
 from jaxlidar.version import __version__
@@ -65,9 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if (
             "jax" not in sys.modules
         ):  # or else this is a program of the user's, with settings of its own
-            _keep_compilations()
+            cache.keep_compilations()
             _trace_quickly()
-        with signals.handled():
+        with signals.handled(), cache.mending():
             return int(args.run(args))
     except JaxlidarError as error:
         say(f"error: {error}")
@@ -101,17 +100,3 @@ def _trace_quickly() -> None:
     """Tracing is most of a cached start. It makes many small objects, and a traceback for each operation."""
     gc.set_threshold(100_000)
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-
-
-def _keep_compilations() -> None:
-    """Points JAX, which is not imported yet, at a cache on disk, unless the user has done so."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxlidar")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # no home to write to: compile every time
-        return
-    if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -1,6 +1,7 @@
 """Place street scans or maps in an airborne survey.
 
 It writes one global-from-local pose for each input, in order, and the moved clouds as LAS or LAZ.
+Both are in the survey's own units and reference system, and so are the poses of --initial.
 """
 
 import argparse
@@ -60,14 +61,13 @@ def run(args: argparse.Namespace) -> int:
     settings = read_settings(args, UrbanSettings)
     inputs = _inputs(args)
     outputs = list(inputs)
-    guesses: list[Any] = [None] * len(inputs)
-    if args.initial:
-        guesses = list(open_poses(args.initial, None, args.pose_columns).poses)
-    if len(guesses) != len(inputs):
-        raise InputError(args.initial, f"has {len(guesses)} poses for {len(inputs)} clouds")
+    initial = open_poses(args.initial, None, args.pose_columns) if args.initial else None
+    if initial and len(initial.poses) != len(inputs):
+        raise InputError(args.initial, f"has {len(initial.poses)} poses for {len(inputs)} clouds")
     if args.save_index:
         Guard(args).check_file(Path(args.save_index), _is_index)
 
+    from jaxlidar.io.units import name_of
     from jaxlidar.report import edge_maps_figure
     from jaxlidar.report.contents import of_placements
     from jaxlidar.workflows.sharding import each_scan
@@ -90,6 +90,7 @@ def run(args: argparse.Namespace) -> int:
             about
             | {"trusted": result.trusted, "reason": result.reason}
             | dataclasses.asdict(result)
+            | {"pose": survey.pose_in_own_units(result.pose)}
         )
         return Output(report, placed(cloud, result.pose, survey.crs) if has_a_place else None)
 
@@ -98,6 +99,11 @@ def run(args: argparse.Namespace) -> int:
             key: getattr(args, key) for key in ("max_cells", "max_points", "max_header_bytes")
         }
         survey = Survey.prepare(args.to, **limits)
+        guesses: list[Any] = [None] * len(inputs)
+        if initial:
+            guesses = list(
+                initial.poses if initial.has_unit else survey.pose_in_metres(initial.poses)
+            )
         spool = Spool(team, outputs, place_all)
     reports = spool.reports
     trusted = sum(report["trusted"] for report in reports)
@@ -105,7 +111,12 @@ def run(args: argparse.Namespace) -> int:
         with output_folder(args, (*POSE_FILES, *outputs)) as folder:
             spool.write(folder)
             poses.write_poses(folder, np.array([report["pose"] for report in reports]))
-            findings = {"trusted": trusted == len(reports), "crs": survey.crs, "scans": reports}
+            findings = {
+                "trusted": trusted == len(reports),
+                "crs": survey.crs,
+                "units": list(map(name_of, survey.units)),
+                "scans": reports,
+            }
             given = {"to": args.to, "initial": args.initial} | reading(args)
             figures = {
                 row: edge_maps_figure(cloud, survey, result, guesses[row])
@@ -147,6 +158,7 @@ def _inputs(args: argparse.Namespace) -> dict[str, _Input]:
             found[unused_name(path.stem, found)] = ending, _Input(path)
             continue
         scans = read_sequence(path, **reading(args))
+        warn(scans.notices)
         for scan in range(len(scans)):
             found[unused_name(f"{path.stem}_{scan:06d}", found)] = ".laz", _Input(scans, scan)
     return {stem + ending: where for stem, (ending, where) in found.items()}

@@ -42,6 +42,7 @@ def open_scans(names: list[str], args: argparse.Namespace) -> Any:
     scans = read_sequence(names[0] if len(names) == 1 else paths, **reading(args))
     if scans.ignored:
         warn([f"{len(scans.ignored)} other clouds there are left out (first: {scans.ignored[0]})"])
+    warn(scans.notices)
     return scans
 
 

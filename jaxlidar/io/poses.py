@@ -20,13 +20,23 @@ _MOST_FRAMES = 1e7  # a larger whole number before a matrix is a time
 
 
 class Trajectory(NamedTuple):
-    """(N, 4, 4) world-from-sensor poses; their seconds and scans' names if the file has them."""
+    """What a pose file holds.
+
+    Attributes:
+      poses: (N, 4, 4) world-from-sensor.
+      times: their seconds, if the file has them.
+      name: the file.
+      ids: their scans' names, if the file has them.
+      notices: what a user should know about how it was read.
+      has_unit: its header names a unit of length, from which the positions became metres.
+    """
 
     poses: np.ndarray
     times: np.ndarray | None
     name: str
     ids: tuple[str, ...] | None = None
     notices: tuple[str, ...] = ()
+    has_unit: bool = False
 
 
 def read_poses(
@@ -61,7 +71,7 @@ def read_poses(
         poses = poses @ body_from_lidar
         if ids is None:  # KITTI's world is its first camera's frame, with y down
             poses = np.linalg.inv(body_from_lidar) @ poses
-    return Trajectory(poses, times, name, ids, notices)
+    return Trajectory(poses, times, name, ids, notices, has_unit=layout["x"].unit in METRES)
 
 
 def poses_for(

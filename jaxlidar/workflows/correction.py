@@ -17,7 +17,13 @@ from jaxlidar.io.grid import GridFinder
 from jaxlidar.io.rays import planes_of, rays_of
 from jaxlidar.normals import adaptive_normals
 from jaxlidar.workflows.depth_model import DepthModel, as_model
-from jaxlidar.workflows.inputs import Scan, in_sensor_frame, one_cloud, require_sensor_frame
+from jaxlidar.workflows.inputs import (
+    Scan,
+    in_sensor_frame,
+    one_cloud,
+    require_sensor_frame,
+    stations_of,
+)
 from jaxlidar.workflows.normals import estimate_normals, on_grid, padded
 from jaxlidar.workflows.sharding import spread
 
@@ -28,6 +34,15 @@ def correct(scan: Scan, model: DepthModel | PathLike) -> Any:
     Points move only along their rays. Those with no reliable normal stay as they are.
     """
     model, cloud = as_model(model), one_cloud(scan)
+    parts = [_corrected(part, model) for part in stations_of(cloud)]
+    points = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    if not isinstance(scan, np.ndarray | jax.Array):
+        return dataclasses.replace(cloud, points=points)
+    return with_points(np.asarray(scan), points, cloud.name)
+
+
+def _corrected(cloud: Cloud, model: DepthModel) -> np.ndarray:
+    """The points of a scan from one viewpoint, in the frame that they were given in."""
     local, _ = in_sensor_frame(cloud)
     planes, distances = planes_of(local.points)
     require_sensor_frame(cloud.name, distances[are_returns(distances)])
@@ -40,9 +55,7 @@ def correct(scan: Scan, model: DepthModel | PathLike) -> Any:
     points = (cloud.points.T * (1 - shares.astype(float))).T
     if local is not cloud:
         points += shares[:, None] * np.array(cloud.metadata["viewpoint"][:3])
-    if not isinstance(scan, np.ndarray | jax.Array):
-        return dataclasses.replace(cloud, points=points)
-    return with_points(np.asarray(scan), points, cloud.name)
+    return points
 
 
 def _with_no_grid(cloud: Cloud, model: DepthModel) -> np.ndarray:
