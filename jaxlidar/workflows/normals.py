@@ -95,6 +95,8 @@ def _of_one_scan(scan: Cloud, settings: NormalSettings) -> NormalsResult:
         notices.append(f"no beam grid was found, so the normals are PCA and not {method}")
     if grid is None or method == "pca":
         method, (normals, curved) = "pca", _by_pca(seen.local, settings.neighbours, in_a_map)
+    elif seen.small_unit:  # unlike PCA, the methods on a grid have lengths of their own
+        raise InputError(scan.name, seen.small_unit)
     else:
         normals, curved = on_grid(planes, grid, _kernel(settings))
     normals = (normals @ seen.rotation.T).astype(np.float32)

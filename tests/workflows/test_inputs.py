@@ -56,8 +56,9 @@ def test_viewpoints_of_real_scans_with_no_sharp_beams(data, tmp_path, folder, ro
 @pytest.mark.parametrize("unit, scale", [("mm", 1000), ("cm", 100)])
 def test_a_small_unit_is_named_and_the_flag_converts_it(tmp_path, unit, scale):
     np.save(tmp_path / "a.npy", room_scan() * scale)
-    with pytest.raises(InputError, match=f"give --unit {unit} "):
-        in_sensor_frame(jaxlidar.read(tmp_path / "a.npy"))
+    for work in in_sensor_frame, jaxlidar.estimate_normals:
+        with pytest.raises(InputError, match=f"give --unit {unit} "):
+            work(jaxlidar.read(tmp_path / "a.npy"))
     local, _ = in_sensor_frame(jaxlidar.read(tmp_path / "a.npy", unit=unit))
     np.testing.assert_allclose(local.points, room_scan())
     in_sensor_frame(jaxlidar.read(tmp_path / "a.npy", unit="m"))

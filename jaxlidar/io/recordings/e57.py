@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import limits, units
+from jaxlidar.io import limits
 from jaxlidar.io.cloud import NO_VIEWPOINT, Cloud, from_columns
 from jaxlidar.io.colours import COLOURS, as_integers
 from jaxlidar.io.extras import blamed, require
@@ -36,7 +36,7 @@ def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
         counts = [file.get_header(index).point_count for index in range(file.scan_count)]
     for index, count in enumerate(counts):
         limits.check_points(count, str(path), settings)
-        yield Frame(np.nan, functools.partial(_scan, path, index, settings))
+        yield Frame(np.nan, functools.partial(_scan, path, index))
 
 
 @contextlib.contextmanager
@@ -46,7 +46,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
         yield library.libe57, file
 
 
-def _scan(path: Path, index: int, settings: ReadSettings, name: str) -> Cloud:
+def _scan(path: Path, index: int, name: str) -> Cloud:
     with _opened(path) as (library, file):
         header = file.get_header(index)
         data, viewpoint = _arrays(library, file, header), _viewpoint(header.node, name)
@@ -67,7 +67,7 @@ def _scan(path: Path, index: int, settings: ReadSettings, name: str) -> Cloud:
         normals = rotation @ np.array([data[key] for key in _NORMALS])
         columns.update(zip(("nx", "ny", "nz"), normals, strict=True))
     metadata = {} if viewpoint == NO_VIEWPOINT else {"viewpoint": viewpoint}
-    return units.in_metres(from_columns(columns, name, metadata=metadata), settings)
+    return from_columns(columns, name, metadata=metadata)
 
 
 def _arrays(library: Any, file: Any, header: Any) -> dict[str, np.ndarray]:

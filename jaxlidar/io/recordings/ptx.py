@@ -5,7 +5,7 @@ import functools
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxlidar.io import ptx, records, units
+from jaxlidar.io import ptx, records
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import opened
 from jaxlidar.io.recordings.frames import Frame
@@ -19,7 +19,7 @@ def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
         with opened(path) as stored:
             file = records.as_saved(stored, name, settings)
             file.seek(start)
-            return units.in_metres(ptx.scan(file, header, name, settings), settings)
+            return ptx.scan(file, header, name, settings)
 
     with opened(path) as stored:
         file = records.as_saved(stored, str(path), settings)
