@@ -19,7 +19,7 @@ PathLike = str | os.PathLike[str]
 
 TABLES = (".asc", ".csv", ".pts", ".tsv", ".txt", ".xyz", ".xyzn", ".xyzrgb")
 
-# Ending -> "module.function" in this package. A module is imported when its format is met.
+# Ending -> "module.function" in `formats`. A module is imported when its format is met.
 READERS = {
     ".bin": "raw.read",
     ".las": "las.read",
@@ -107,4 +107,4 @@ def _one_line(cause: str) -> str:
 
 def _load(target: str) -> Callable[..., Any]:
     module, function = target.split(".")
-    return getattr(importlib.import_module(f"jaxlidar.io.{module}"), function)
+    return getattr(importlib.import_module(f"jaxlidar.io.formats.{module}"), function)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import coordinates, crs, las, units
+from jaxlidar.io import coordinates, crs, units
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.io.files import opened
+from jaxlidar.io.formats import las
 from jaxlidar.io.sequence import read
 from jaxlidar.settings import ReadSettings
 

@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from jaxlidar.depth.models import biases
 from jaxlidar.geometry.vectors import dot, inverse_length, stacked
-from jaxlidar.io.arrays import with_points
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.files import PathLike
+from jaxlidar.io.formats.arrays import with_points
 from jaxlidar.io.grid import GridFinder
 from jaxlidar.io.rays import planes_of, rays_of
 from jaxlidar.normals import adaptive_normals

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io.arrays import read_array
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import opened
+from jaxlidar.io.formats.arrays import read_array
 from jaxlidar.io.limits import bytes_left
 from jaxlidar.io.sequence import read
 from jaxlidar.io.times import point_times

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxlidar
 from jaxlidar import Cloud, InputError, OutputError
-from jaxlidar.io import ply
+from jaxlidar.io.formats import ply
 
 ENDINGS = ["ply", "pcd", "las", "laz", "npy", "npz"]
 TEXT = ["csv", "xyz", "pts", "tsv"]

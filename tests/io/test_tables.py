@@ -3,7 +3,8 @@ import pytest
 
 import jaxlidar
 from jaxlidar import InputError
-from jaxlidar.io import tables, text
+from jaxlidar.io import text
+from jaxlidar.io.formats import tables
 
 POINTS = [[412345.678, 5819822.652, -1.5], [412346.25, 5819823.125, 2.0]]
 A, B = "412345.678 5819822.652 -1.5", "412346.25 5819823.125 2"

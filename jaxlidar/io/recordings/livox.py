@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import limits, tables
+from jaxlidar.io import limits
 from jaxlidar.io.cloud import from_columns
 from jaxlidar.io.files import opened
+from jaxlidar.io.formats import tables
+from jaxlidar.io.formats.tables import Columns
 from jaxlidar.io.recordings.frames import Frame, chosen_topic
-from jaxlidar.io.tables import Columns
 from jaxlidar.settings import ReadSettings
 
 UTC, PPS = 3, 4  # kinds of time stamp that start again every hour, and every second

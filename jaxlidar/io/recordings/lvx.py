@@ -11,9 +11,9 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.io import limits
 from jaxlidar.io.files import opened
+from jaxlidar.io.formats.tables import Columns
 from jaxlidar.io.recordings import livox
 from jaxlidar.io.recordings.frames import Frame
-from jaxlidar.io.tables import Columns
 from jaxlidar.settings import ReadSettings
 
 _FILE = struct.Struct("<16s4BIIB")  # signature, version, magic, milliseconds a frame, devices

@@ -5,9 +5,9 @@ import functools
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxlidar.io import ptx, records
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import opened
+from jaxlidar.io.formats import ptx, records
 from jaxlidar.io.recordings.frames import Frame
 from jaxlidar.settings import ReadSettings
 

@@ -11,9 +11,10 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import limits, records
+from jaxlidar.io import limits
 from jaxlidar.io.cloud import Cloud, from_columns, joined, plain_names
 from jaxlidar.io.colours import COLOURS, as_integers
+from jaxlidar.io.formats import records
 from jaxlidar.settings import ReadSettings
 
 _HEADER_WIDTHS = (1, 1, 3, 3, 3, 3, 4, 4, 4, 4)

@@ -14,8 +14,8 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.io import limits, text, units
 from jaxlidar.io.cloud import Cloud, from_columns, to_columns
-from jaxlidar.io.records import flat_columns, text_rows
-from jaxlidar.io.table_header import Header, read_header, usual_names
+from jaxlidar.io.formats.records import flat_columns, text_rows
+from jaxlidar.io.formats.table_header import Header, read_header, usual_names
 from jaxlidar.settings import ReadSettings
 
 Columns = dict[str, np.ndarray]

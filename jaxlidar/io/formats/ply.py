@@ -5,8 +5,9 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
-from jaxlidar.io import limits, records, units
+from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, from_columns, pack, to_columns
+from jaxlidar.io.formats import records
 from jaxlidar.settings import ReadSettings
 
 _NAMES = {

@@ -8,8 +8,9 @@ import lzf
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import limits, records, units
+from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import NO_VIEWPOINT, Cloud, from_columns, pack, to_columns
+from jaxlidar.io.formats import records
 from jaxlidar.settings import ReadSettings
 
 _Record = list[records.Property]
