@@ -110,12 +110,13 @@ def test_an_input_is_never_replaced_even_if_it_is_ours(p, refused, words):
     refused("is an input", *words.split())
 
 
-def test_a_run_beside_its_inputs_leaves_them_and_a_strangers_files(cli, p):
+@pytest.mark.parametrize("command", ["correct", "normals"])
+def test_a_run_beside_its_inputs_leaves_them_and_a_strangers_files(cli, p, command):
     (p / "notes.txt").write_text("mine")
     ours = {"p/result.json", "p/report.html"}
     before = {name: data for name, data in contents().items() if name not in ours}
     for _ in range(2):
-        assert cli("correct", *RUNS["correct"][0], "--out", p, "--overwrite")[0] == 0
+        assert cli(command, *RUNS[command][0], "--out", p, "--overwrite")[0] == 0
         assert before.items() <= contents().items()
 
 
