@@ -86,7 +86,9 @@ class ReadSettings(Checked):
         None, "which topic or sensor, in a recording that has several", metavar="NAME"
     )
     metadata: str | None = setting(
-        None, "an Ouster capture's .json file (default: beside it)", metavar="FILE"
+        None,
+        "a capture's calibration: Ouster .json (default: beside it), Velodyne .yaml or XT32 .csv",
+        metavar="FILE",
     )
     columns: str | None = setting(
         None, "names for a text table's columns, such as id,y,x,z", metavar="NAMES"

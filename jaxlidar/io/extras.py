@@ -10,6 +10,7 @@ from jaxlidar.errors import InputError
 # Top-level module -> our extra, and the package that it installs.
 _EXTRAS = {
     "rosbags": ("ros", "rosbags"),
+    "mcap": ("ros", "mcap"),
     "velodyne_decoder": ("velodyne", "velodyne-decoder"),
     "ouster": ("ouster", "ouster-sdk"),
     "pye57": ("e57", "pye57"),

@@ -28,14 +28,9 @@ READERS = {
     ".npz": "arrays.read_npz",
     ".pcd": "pcd.read",
     ".ply": "ply.read",
-    ".ptx": "ptx.read",
     **dict.fromkeys(TABLES, "tables.read"),
 }
-WRITERS = {
-    ending: reader.replace("read", "write")
-    for ending, reader in READERS.items()
-    if ending != ".ptx"
-}
+WRITERS = {ending: reader.replace("read", "write") for ending, reader in READERS.items()}
 
 # Ending -> module in `recordings`, for the files that hold many scans.
 RECORDINGS = {
@@ -44,6 +39,7 @@ RECORDINGS = {
     **dict.fromkeys((".lvx", ".lvx2"), "lvx"),
     ".e57": "e57",
     ".osf": "osf",
+    ".ptx": "ptx",
 }
 ENDINGS = (*READERS, *RECORDINGS)
 

@@ -21,7 +21,7 @@ from jaxlidar.io.times_file import given_times, times_beside
 from jaxlidar.settings import ReadSettings
 
 _OFTEN_NO_CLOUD = (".txt", ".csv", ".tsv")  # poses, times and labels lie among scans
-_ONE_CLOUD = (".e57", ".lvx", ".lvx2")  # recordings that are also one cloud as a whole
+_ONE_CLOUD = (".e57", ".ptx", ".lvx", ".lvx2")  # recordings that are also one cloud as a whole
 
 
 class ScanSequence:

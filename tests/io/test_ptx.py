@@ -3,8 +3,6 @@ import pytest
 
 import jaxlidar
 from jaxlidar import InputError
-from jaxlidar.io.recordings import ptx
-from jaxlidar.settings import ReadSettings
 from jaxlidar.workflows.inputs import in_sensor_frame
 
 PLAIN = "0 0 0\n1 0 0\n0 1 0\n0 0 1\n1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1\n"
@@ -22,7 +20,7 @@ def test_several_scans_come_in_the_files_frame(tmp_path, encoding, end):
     cloud = jaxlidar.read(path)
     assert cloud.points[cloud.valid].tolist() == [[1, 0, 0], [2, 0, 1], [10, 21, 30], [10, 22, 31]]
     assert cloud.fields["green"].tolist() == [128, 0, 2, 0] * 2
-    _, second = (frame.decode("") for frame in list(ptx.frames(path, ReadSettings())))
+    _, second = jaxlidar.read_sequence(path)
     assert second.shape == (2, 2)
     np.testing.assert_allclose(in_sensor_frame(second)[0].points[2], (2, 0, 1), atol=1e-12)
 

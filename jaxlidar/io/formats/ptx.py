@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io import limits
-from jaxlidar.io.cloud import Cloud, from_columns, joined, plain_names
+from jaxlidar.io.cloud import Cloud, from_columns, plain_names
 from jaxlidar.io.colours import COLOURS, as_integers
 from jaxlidar.io.formats import records
 from jaxlidar.settings import ReadSettings
@@ -34,16 +34,6 @@ class Header(NamedTuple):
     rows: int
     scanner: np.ndarray
     transform: np.ndarray
-
-
-def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
-    """All scans of an open file as one cloud."""
-    file = records.as_saved(file, name, settings)
-    parts, count = [], 0
-    for header in headers(file, name, settings):
-        limits.check_points(count := count + header.columns * header.rows, name, settings)
-        parts.append(scan(file, header, name, settings))
-    return joined([part for part in parts if len(part)], name)
 
 
 def headers(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[Header]:
