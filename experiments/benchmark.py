@@ -17,7 +17,7 @@ import common
 import jaxlidar
 from jaxlidar import sim
 from jaxlidar.io import read_poses
-from jaxlidar.workflows.runtime import keep_freed_memory
+from jaxlidar.runtime.kernels import keep_freed_memory
 from jaxlidar.workflows.simulation import as_clouds
 
 REPEATS = flags.DEFINE_integer("repeats", 5, "Timed passes; the median counts.", lower_bound=1)

@@ -12,11 +12,11 @@ import common
 import jaxlidar
 from jaxlidar import depth, sim
 from jaxlidar.depth import evidence
+from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.settings import CalibrationSettings
-from jaxlidar.workflows import fit_patches, fit_published
-from jaxlidar.workflows.patch_shards import whitened_loss
-from jaxlidar.workflows.sequences import load_sequences
-from jaxlidar.workflows.sharding import each_scan
+from jaxlidar.workflows.depth import fit_patches, fit_published
+from jaxlidar.workflows.depth.patch_shards import whitened_loss
+from jaxlidar.workflows.depth.sequences import load_sequences
 
 
 def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, float]:

@@ -17,8 +17,8 @@ import jaxlidar
 import peers
 from jaxlidar.metrics import ate
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.odometer import Odometer
-from jaxlidar.workflows.preparation import Preparer
+from jaxlidar.workflows.slam.odometer import Odometer
+from jaxlidar.workflows.slam.preparation import Preparer
 
 # The command itself, which says when its first scan is done and stops there.
 _TO_FIRST_SCAN = """

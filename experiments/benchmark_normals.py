@@ -11,7 +11,7 @@ import jaxlidar
 import peers
 from jaxlidar import geometry, normals, slam
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.preparation import Preparer
+from jaxlidar.workflows.slam.preparation import Preparer
 
 
 def copy_of(*arrays: Any) -> Callable[[], Any]:

@@ -10,7 +10,7 @@ import common
 import jaxlidar
 import peers
 import rosette_cases
-from jaxlidar.workflows.rosette import PatternTracker
+from jaxlidar.workflows.rosette.registration import PatternTracker
 
 
 def pattern_steps(scans: list[np.ndarray]) -> list[Any]:

@@ -12,7 +12,7 @@ import common
 import jaxlidar
 import peers
 import urban_cases
-from jaxlidar.workflows.survey import downsampled, inside
+from jaxlidar.workflows.urban.survey import downsampled, inside
 from urban_cases import Case
 
 VOXEL, GATE = 1 / 3, 2.5  # the paper's, for the peers too

@@ -14,15 +14,15 @@ if TYPE_CHECKING:
     from jaxlidar.io.cloud import Cloud
     from jaxlidar.io.files import write
     from jaxlidar.io.sequence import read, read_sequence
-    from jaxlidar.workflows.calibration import calibrate, cross_validate
-    from jaxlidar.workflows.correction import correct
-    from jaxlidar.workflows.depth_model import DepthModel
-    from jaxlidar.workflows.mapping import build_map
-    from jaxlidar.workflows.normals import estimate_normals, estimate_normals_batch
-    from jaxlidar.workflows.rosette import register_rosette
-    from jaxlidar.workflows.rosette_fit import fit_rosette
-    from jaxlidar.workflows.survey import Survey
-    from jaxlidar.workflows.urban import register_urban, register_urban_batch
+    from jaxlidar.workflows.depth.calibration import calibrate, cross_validate
+    from jaxlidar.workflows.depth.correction import correct
+    from jaxlidar.workflows.depth.model import DepthModel
+    from jaxlidar.workflows.normals.estimation import estimate_normals, estimate_normals_batch
+    from jaxlidar.workflows.rosette.fitting import fit_rosette
+    from jaxlidar.workflows.rosette.registration import register_rosette
+    from jaxlidar.workflows.slam.mapping import build_map
+    from jaxlidar.workflows.urban.registration import register_urban, register_urban_batch
+    from jaxlidar.workflows.urban.survey import Survey
 
 __all__ = [
     "Cloud",
@@ -49,20 +49,20 @@ __all__ = [
 # Imported on first use, so that reading a file or asking for --help does not start JAX.
 _HOMES = {
     "Cloud": "io.cloud",
-    "DepthModel": "workflows.depth_model",
-    "build_map": "workflows.mapping",
-    "calibrate": "workflows.calibration",
-    "correct": "workflows.correction",
-    "cross_validate": "workflows.calibration",
-    "estimate_normals": "workflows.normals",
-    "estimate_normals_batch": "workflows.normals",
-    "fit_rosette": "workflows.rosette_fit",
-    "register_rosette": "workflows.rosette",
+    "DepthModel": "workflows.depth.model",
+    "build_map": "workflows.slam.mapping",
+    "calibrate": "workflows.depth.calibration",
+    "correct": "workflows.depth.correction",
+    "cross_validate": "workflows.depth.calibration",
+    "estimate_normals": "workflows.normals.estimation",
+    "estimate_normals_batch": "workflows.normals.estimation",
+    "fit_rosette": "workflows.rosette.fitting",
+    "register_rosette": "workflows.rosette.registration",
     "read": "io.sequence",
     "read_sequence": "io.sequence",
-    "register_urban": "workflows.urban",
-    "register_urban_batch": "workflows.urban",
-    "Survey": "workflows.survey",
+    "register_urban": "workflows.urban.registration",
+    "register_urban_batch": "workflows.urban.registration",
+    "Survey": "workflows.urban.survey",
     "write": "io.files",
 }
 _PACKAGES = (

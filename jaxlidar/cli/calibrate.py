@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
 
     from jaxlidar.metrics import distance_to_reference
     from jaxlidar.report import contents
-    from jaxlidar.workflows.calibration import calibrate
+    from jaxlidar.workflows.depth.calibration import calibrate
 
     each = *POSE_FILES, "map.ply"
     outputs = "model.json", *([f"{place}/{name}" for place in places for name in each] or each)

@@ -49,7 +49,7 @@ def team_for(args: argparse.Namespace, outputs: Iterable[str]) -> Iterator[Any]:
     flags = args.coordinator, args.processes, args.process_id
     if not args.distributed and flags == (None, None, None):
         check_output(args, outputs)
-        from jaxlidar.workflows.team import Team
+        from jaxlidar.runtime.processes import Team
 
         yield Team()
         return
@@ -146,7 +146,7 @@ def _connected(coordinator: str | None, count: int | None, rank: int | None) -> 
         raise InputError("--coordinator", f"must be HOST:PORT, not {coordinator!r}")
     import jax
 
-    from jaxlidar.workflows.team import Team
+    from jaxlidar.runtime.processes import Team
 
     # With everything given, JAX need not look for a cluster; and loopback must stay loopback.
     options: dict[str, Any] = {"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS}

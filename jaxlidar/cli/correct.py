@@ -23,9 +23,9 @@ def run(args: argparse.Namespace) -> int:
     from jaxlidar.io import files
     from jaxlidar.report.contents import bias_section
     from jaxlidar.report.page import Verdict
-    from jaxlidar.workflows.correction import correct
-    from jaxlidar.workflows.depth_model import DepthModel
-    from jaxlidar.workflows.sharding import each_scan
+    from jaxlidar.runtime.sharding import each_scan
+    from jaxlidar.workflows.depth.correction import correct
+    from jaxlidar.workflows.depth.model import DepthModel
 
     scans, model = open_scans(args.scans, args), DepthModel.load(args.model)
     names = output_names(scans)

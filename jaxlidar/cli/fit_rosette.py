@@ -19,7 +19,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from jaxlidar.report.contents import of_rosette
-    from jaxlidar.workflows.rosette_fit import fit_rosette, scan_or_table
+    from jaxlidar.workflows.rosette.fitting import fit_rosette, scan_or_table
 
     settings = read_settings(args, RosetteFitSettings)
     scan = scan_or_table(args.scan, args.scan_index, **reading(args))

@@ -17,7 +17,7 @@ from jaxlidar.settings import MapSettings
 if TYPE_CHECKING:
     import numpy as np
 
-    from jaxlidar.workflows.map_result import MapResult
+    from jaxlidar.workflows.slam.map_result import MapResult
 
 MAP_FILES = (*POSE_FILES, "map.ply")
 
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
 def map_with_progress(scans: Iterable[Any], count: int, settings: dict[str, Any]) -> "MapResult":
     """`build_map` under a progress bar."""
-    from jaxlidar.workflows.mapping import build_map
+    from jaxlidar.workflows.slam.mapping import build_map
 
     with scan_progress(count) as progress:
         return build_map(scans, progress=progress, keep_partial=True, **settings)

@@ -88,7 +88,7 @@ def _every_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
     from jaxlidar.io.sequence import read
     from jaxlidar.report.contents import cloud_section
     from jaxlidar.report.page import Verdict
-    from jaxlidar.workflows.sharding import each_scan
+    from jaxlidar.runtime.sharding import each_scan
 
     scans = open_scans([args.scan], args)
     names = output_names(scans, unfit=(".bin",))
@@ -129,7 +129,7 @@ def _every_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
 
 
 def _with_normals(cloud: Any, settings: dict[str, Any]) -> Output:
-    from jaxlidar.workflows.normals import estimate_normals
+    from jaxlidar.workflows.normals.estimation import estimate_normals
 
     found = estimate_normals(cloud, **settings)
     counts = {"points": cloud.valid.sum(), "normals": found.valid.sum()}

@@ -19,7 +19,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.workflows.rosette import register_rosette
+    from jaxlidar.workflows.rosette.registration import register_rosette
 
     settings, scans = read_settings(args, RosetteSettings), open_scans(args.scans, args)
     reference = read_reference(args, scans)

@@ -70,9 +70,9 @@ def run(args: argparse.Namespace) -> int:
     from jaxlidar.io.units import name_of
     from jaxlidar.report import edge_maps_figure
     from jaxlidar.report.contents import of_placements
-    from jaxlidar.workflows.sharding import each_scan
-    from jaxlidar.workflows.survey import Survey
-    from jaxlidar.workflows.urban import placed, register_urban
+    from jaxlidar.runtime.sharding import each_scan
+    from jaxlidar.workflows.urban.registration import placed, register_urban
+    from jaxlidar.workflows.urban.survey import Survey
 
     pictured: dict[int, Any] = {}
 

@@ -11,9 +11,9 @@ from jaxlidar.report.mapping import trajectory_figure
 from jaxlidar.report.page import Section, Verdict
 from jaxlidar.report.rosette import rosette_figure
 from jaxlidar.report.view import cloud_view
-from jaxlidar.workflows.depth_model import DepthModel
-from jaxlidar.workflows.map_result import MapResult
-from jaxlidar.workflows.rosette_fit import RosetteFit
+from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.rosette.fitting import RosetteFit
+from jaxlidar.workflows.slam.map_result import MapResult
 
 Contents = tuple[Verdict, list[Section]]
 

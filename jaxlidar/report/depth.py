@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlidar.report.figures import BLUE, GREY, ORANGE, Picture, panels, some_rows
-from jaxlidar.workflows.depth_model import DepthModel
-from jaxlidar.workflows.normals import local_planes
+from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.normals.estimation import local_planes
 
 _HALF_SIZES = np.array([0.15, 4.0, 0.6])  # of a wall's section, in metres: across, along and up
 _WALLS_TRIED = 150

@@ -7,7 +7,7 @@ import numpy as np
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.metrics.trajectory import align
 from jaxlidar.report.figures import BLUE, GREEN, GREY, ORANGE, RED, Picture, panels, some_rows
-from jaxlidar.workflows.map_result import MapResult
+from jaxlidar.workflows.slam.map_result import MapResult
 
 _MOST_POINTS = 60_000
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlidar.report.figures import BLUE, GREY, ORANGE, Picture, panels, some_rows
-from jaxlidar.workflows.rosette_fit import RosetteFit
+from jaxlidar.workflows.rosette.fitting import RosetteFit
 
 _SHOWN = 10_000  # returns: a tenth of a second
 

@@ -10,9 +10,9 @@ from jaxlidar.report.figures import BLUE, RED, Picture, panels, some_rows
 from jaxlidar.urban import edge_map
 from jaxlidar.urban.relief import make_relief
 from jaxlidar.workflows.host_poses import moved
-from jaxlidar.workflows.normals import local_planes
-from jaxlidar.workflows.survey import Survey, downsampled
-from jaxlidar.workflows.urban import UrbanResult
+from jaxlidar.workflows.normals.estimation import local_planes
+from jaxlidar.workflows.urban.registration import UrbanResult
+from jaxlidar.workflows.urban.survey import Survey, downsampled
 
 _REACH = 300.0  # metres from the cloud's middle that are drawn
 _MOST_PIXELS = 700

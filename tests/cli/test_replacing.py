@@ -16,7 +16,7 @@ import pytest
 import jaxlidar
 from jaxlidar.cli.main import COMMANDS, main
 from jaxlidar.io import atomic
-from jaxlidar.workflows import mapping
+from jaxlidar.workflows.slam import mapping
 
 MODEL = {"format_version": 1, "model": "polynomial", "weights": [0, 0]}
 MODEL |= {"depth_range": [1, 9], "angle_range": [0, 1], "covariance": None}

@@ -8,7 +8,7 @@ from laspy.vlrs import known
 
 import jaxlidar
 from jaxlidar import Cloud, InputError, Survey
-from jaxlidar.workflows.urban import placed
+from jaxlidar.workflows.urban.registration import placed
 
 FOOT, US_FOOT = 0.3048, 1200 / 3937
 NEW_YORK, UTM = (987000, 210000, 50), (512000, 5419000, 50)

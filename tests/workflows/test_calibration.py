@@ -9,7 +9,7 @@ from jaxlidar import DepthModel, InputError, depth, sim
 from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, distance_to_reference, map_quality
-from jaxlidar.workflows import sequences
+from jaxlidar.workflows.depth import sequences
 
 
 @pytest.fixture(scope="module")

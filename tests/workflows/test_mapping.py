@@ -11,8 +11,8 @@ from jaxlidar.depth import evidence
 from jaxlidar.depth.models import both_polynomials
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
-from jaxlidar.workflows.fit_patches import Solver
-from jaxlidar.workflows.sequences import load_sequences
+from jaxlidar.workflows.depth.fit_patches import Solver
+from jaxlidar.workflows.depth.sequences import load_sequences
 
 
 @pytest.mark.parametrize(

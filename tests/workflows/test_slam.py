@@ -14,10 +14,10 @@ from jaxlidar.metrics import ate
 from jaxlidar.settings import MapSettings, SimulationSettings
 from jaxlidar.sim.recording import Recording
 from jaxlidar.sim.routes import Route
-from jaxlidar.workflows import closure, fusion
-from jaxlidar.workflows.odometer import Odometer
-from jaxlidar.workflows.preparation import Preparer
 from jaxlidar.workflows.simulation import as_clouds
+from jaxlidar.workflows.slam import closure, fusion
+from jaxlidar.workflows.slam.odometer import Odometer
+from jaxlidar.workflows.slam.preparation import Preparer
 
 
 @pytest.fixture(scope="module")

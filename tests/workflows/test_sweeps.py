@@ -4,7 +4,7 @@ import pytest
 import jaxlidar
 from jaxlidar import Cloud, InputError
 from jaxlidar.io.times import point_times
-from jaxlidar.workflows.sweeps import SweepClock
+from jaxlidar.workflows.slam.sweeps import SweepClock
 
 SHARES = np.linspace(0, 1, 2001)
 SECONDS, PHASES = 0.1 * SHARES, SHARES - 0.5

@@ -11,13 +11,13 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import coordinates, crs
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.units import units_of
+from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.settings import UrbanSettings
-from jaxlidar.workflows import urban_published
 from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans, distortion, one_cloud, small_unit
-from jaxlidar.workflows.sharding import each_scan
-from jaxlidar.workflows.survey import Survey
-from jaxlidar.workflows.urban_auto import Candidate, Local
+from jaxlidar.workflows.urban import published as urban_published
+from jaxlidar.workflows.urban.auto import Candidate, Local
+from jaxlidar.workflows.urban.survey import Survey
 
 _FEWEST_POINTS = 200
 _LEAST_OVERLAP = 0.3

@@ -6,15 +6,15 @@ from typing import Any
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.files import PathLike
+from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.depth_model import DepthModel, as_model
-from jaxlidar.workflows.fusion import merge, submaps_of
+from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Clouds, Scans
-from jaxlidar.workflows.map_result import MapResult, ScanReport
-from jaxlidar.workflows.odometry import track_and_fuse
-from jaxlidar.workflows.preparation import Preparer, straightened
-from jaxlidar.workflows.runtime import prefetched
-from jaxlidar.workflows.sweeps import velocities
+from jaxlidar.workflows.slam.fusion import merge, submaps_of
+from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
+from jaxlidar.workflows.slam.odometry import track_and_fuse
+from jaxlidar.workflows.slam.preparation import Preparer, straightened
+from jaxlidar.workflows.slam.sweeps import velocities
 
 
 def build_map(
@@ -54,7 +54,7 @@ def build_map(
 
 def _refined(result: MapResult, clouds: Clouds) -> MapResult:
     """Calibrates on the run, and fuses every scan again with the model and poses found."""
-    from jaxlidar.workflows.calibration import calibrate  # optax is slow to import
+    from jaxlidar.workflows.depth.calibration import calibrate  # optax is slow to import
 
     calibration = calibrate(clouds, result.poses, deskew=result.settings.deskew)
     if calibration.trusted:

@@ -16,7 +16,8 @@ from jaxlidar.io.formats.arrays import with_points
 from jaxlidar.io.grid import GridFinder
 from jaxlidar.io.rays import planes_of, rays_of
 from jaxlidar.normals import adaptive_normals
-from jaxlidar.workflows.depth_model import DepthModel, as_model
+from jaxlidar.runtime.sharding import spread
+from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import (
     Scan,
     in_sensor_frame,
@@ -24,8 +25,7 @@ from jaxlidar.workflows.inputs import (
     require_sensor_frame,
     stations_of,
 )
-from jaxlidar.workflows.normals import estimate_normals, on_grid, padded
-from jaxlidar.workflows.sharding import spread
+from jaxlidar.workflows.normals.estimation import estimate_normals, on_grid, padded
 
 
 def correct(scan: Scan, model: DepthModel | PathLike) -> Any:

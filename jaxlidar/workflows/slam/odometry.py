@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.depth_model import DepthModel
-from jaxlidar.workflows.fusion import merge
+from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import Clouds
-from jaxlidar.workflows.map_result import MapResult, ScanReport
-from jaxlidar.workflows.odometer import Odometer
-from jaxlidar.workflows.preparation import Preparer
-from jaxlidar.workflows.runtime import prefetched
+from jaxlidar.workflows.slam.fusion import merge
+from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
+from jaxlidar.workflows.slam.odometer import Odometer
+from jaxlidar.workflows.slam.preparation import Preparer
 
 
 def track_and_fuse(
@@ -47,7 +47,10 @@ def track_and_fuse(
         tell()
     if not odometer.poses:
         raise InputError(clouds.name, "there are none")
-    from jaxlidar.workflows.closure import Closed, close_loops  # SciPy would delay the first scan
+    from jaxlidar.workflows.slam.closure import (  # SciPy would delay the first scan
+        Closed,
+        close_loops,
+    )
 
     settings, submaps, closed = (
         prepare.settings,

@@ -11,24 +11,24 @@ import numpy as np
 from jaxlidar.depth.models import MODELS, Model, polynomial
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.runtime.processes import Team
 from jaxlidar.settings import CalibrationSettings
-from jaxlidar.workflows import fit_published as published
-from jaxlidar.workflows.depth_model import DepthModel
-from jaxlidar.workflows.fit_patches import fit_patches
-from jaxlidar.workflows.fusion import Submap, merge, submaps_of
-from jaxlidar.workflows.host_poses import moved
-from jaxlidar.workflows.inputs import Scans
-from jaxlidar.workflows.pose_check import checked
-from jaxlidar.workflows.preparation import corrected as apply_model
-from jaxlidar.workflows.sequences import (
+from jaxlidar.workflows.depth import fit_published as published
+from jaxlidar.workflows.depth.fit_patches import fit_patches
+from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.depth.pose_check import checked
+from jaxlidar.workflows.depth.sequences import (
     SCAN_POINTS,
     SequenceResult,
     joined,
     load_sequences,
     updated,
 )
-from jaxlidar.workflows.team import Team
-from jaxlidar.workflows.views import Fit
+from jaxlidar.workflows.depth.views import Fit
+from jaxlidar.workflows.host_poses import moved
+from jaxlidar.workflows.inputs import Scans
+from jaxlidar.workflows.slam.fusion import Submap, merge, submaps_of
+from jaxlidar.workflows.slam.preparation import corrected as apply_model
 
 _PATCH_VOXELS = 2.0
 _MOST_MOMENT_WEIGHTS = 6

@@ -9,13 +9,13 @@ from jaxtyping import Array
 from scipy.linalg import expm, logm
 
 from jaxlidar import slam
-from jaxlidar.workflows import sweeps
-from jaxlidar.workflows.depth_model import DepthModel
-from jaxlidar.workflows.fusion import Fuser, Submap
+from jaxlidar.runtime.kernels import host, kernel, single
+from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.host_poses import rigid
-from jaxlidar.workflows.map_result import ScanReport
-from jaxlidar.workflows.preparation import Prepared, Preparer, Sample, corrected, straightened
-from jaxlidar.workflows.runtime import host, kernel, single
+from jaxlidar.workflows.slam import sweeps
+from jaxlidar.workflows.slam.fusion import Fuser, Submap
+from jaxlidar.workflows.slam.map_result import ScanReport
+from jaxlidar.workflows.slam.preparation import Prepared, Preparer, Sample, corrected, straightened
 
 _init = kernel(slam.init)
 

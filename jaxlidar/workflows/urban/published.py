@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxlidar import urban
 from jaxlidar.geometry import registration, voxel_map
+from jaxlidar.runtime.kernels import host
+from jaxlidar.runtime.sharding import spread
 from jaxlidar.settings import IcpSettings, UrbanSettings
 from jaxlidar.urban.relief import Relief, ground_offset, make_relief
 from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
-from jaxlidar.workflows.normals import local_planes, padded
-from jaxlidar.workflows.runtime import host
-from jaxlidar.workflows.sharding import spread
-from jaxlidar.workflows.survey import Survey, downsampled, inside
+from jaxlidar.workflows.normals.estimation import local_planes, padded
+from jaxlidar.workflows.urban.survey import Survey, downsampled, inside
 
 _REACH = 80.0  # metres from the sensor that take part
 _IMAGE = 384  # pixels

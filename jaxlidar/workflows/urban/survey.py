@@ -21,7 +21,7 @@ from jaxlidar.settings import ReadSettings, UrbanSettings
 from jaxlidar.urban import edge_map, search, wall_points
 from jaxlidar.urban.relief import Relief, make_relief
 from jaxlidar.workflows.inputs import Scan
-from jaxlidar.workflows.normals import local_planes, padded
+from jaxlidar.workflows.normals.estimation import local_planes, padded
 
 FORMAT_VERSION = 2  # as 1, but its system may be in other units than its points, which are metres
 

@@ -10,15 +10,15 @@ from scipy import ndimage
 
 from jaxlidar.geometry import registration, voxel_map
 from jaxlidar.geometry.eigen import eigh3
+from jaxlidar.runtime.kernels import host
+from jaxlidar.runtime.sharding import spread
 from jaxlidar.settings import IcpSettings, UrbanSettings
 from jaxlidar.urban import relief, search
 from jaxlidar.urban.gravity import ground_aided_gravity
 from jaxlidar.urban.search import Placement
 from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
-from jaxlidar.workflows.normals import padded
-from jaxlidar.workflows.runtime import host
-from jaxlidar.workflows.sharding import spread
-from jaxlidar.workflows.survey import Survey
+from jaxlidar.workflows.normals.estimation import padded
+from jaxlidar.workflows.urban.survey import Survey
 
 _VOXEL = 1.25  # metres; holds a dozen airborne points
 _POINTS, _VOXELS = 32768, 8192  # for a single scan; a larger cloud gets more

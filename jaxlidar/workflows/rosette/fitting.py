@@ -17,7 +17,7 @@ from jaxlidar.io.times import point_times
 from jaxlidar.rosette import fit_prisms, timing
 from jaxlidar.settings import ReadSettings, RosetteFitSettings
 from jaxlidar.workflows.inputs import Scan, in_sensor_frame, one_cloud
-from jaxlidar.workflows.normals import padded
+from jaxlidar.workflows.normals.estimation import padded
 
 _FEWEST_POINTS, _MOST_POINTS = 1000, 1 << 20
 _STRETCH = 2500  # samples that share their prisms' phases

@@ -14,10 +14,10 @@ from jaxlidar.depth.evidence import Candidate
 from jaxlidar.depth.models import Model, both_polynomials, polynomial, scaled_polynomial
 from jaxlidar.depth.patch_set import PatchSet
 from jaxlidar.depth.patches import scan_entries, steadied
-from jaxlidar.workflows import views as v
-from jaxlidar.workflows.patch_shards import Whitened, on_devices, whitened_loss
-from jaxlidar.workflows.runtime import in_parallel, kernel, single
-from jaxlidar.workflows.sharding import WHOLE, each_scan, on_mesh, spread
+from jaxlidar.runtime.kernels import in_parallel, kernel, single
+from jaxlidar.runtime.sharding import WHOLE, each_scan, on_mesh, spread
+from jaxlidar.workflows.depth import views as v
+from jaxlidar.workflows.depth.patch_shards import Whitened, on_devices, whitened_loss
 
 _COARSE_SIZES = (2.5, 1.0)  # of the final patch; each is repeated while the poses still move
 _MOST_REPEATS = 4

@@ -16,7 +16,7 @@ from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io.atomic import new_file
 from jaxlidar.io.files import PathLike, opened
 from jaxlidar.io.results import to_json
-from jaxlidar.workflows.runtime import single
+from jaxlidar.runtime.kernels import single
 
 FORMAT_VERSION = 1
 

@@ -15,13 +15,13 @@ from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.grid import BeamGrid, GridFinder
 from jaxlidar.io.rays import planes_of, quantile, rays_of
 from jaxlidar.normals import GRID_METHODS, voxel_normals
+from jaxlidar.runtime.kernels import kernel, single
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam import deskew
-from jaxlidar.workflows.depth_model import DepthModel
+from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import in_sensor_frame, require_sensor_frame
-from jaxlidar.workflows.normals import round_up
-from jaxlidar.workflows.runtime import kernel, single
-from jaxlidar.workflows.sweeps import SweepClock
+from jaxlidar.workflows.normals.estimation import round_up
+from jaxlidar.workflows.slam.sweeps import SweepClock
 
 _FEWEST_POINTS = 200
 _ODOMETRY_POINTS = 8192

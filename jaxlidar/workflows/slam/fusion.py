@@ -13,10 +13,10 @@ from jaxlidar.geometry import poses, voxel_map
 from jaxlidar.geometry.vectors import unit
 from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.workflows.depth_model import DepthModel
+from jaxlidar.runtime.kernels import kernel, single
+from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.host_poses import moved
-from jaxlidar.workflows.preparation import Sample, corrected
-from jaxlidar.workflows.runtime import kernel, single
+from jaxlidar.workflows.slam.preparation import Sample, corrected
 
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
 _SUBMAP_VOXELS = 30  # of the odometry, from a submap's first scan to its last

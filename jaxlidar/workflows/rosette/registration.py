@@ -10,15 +10,15 @@ from jaxlidar import rosette
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.rosette.pairs import PairResult
+from jaxlidar.runtime.kernels import host, kernel, prefetched
 from jaxlidar.settings import MapSettings, RosetteSettings
-from jaxlidar.workflows.fusion import Fuser, merge
 from jaxlidar.workflows.host_poses import rigid
 from jaxlidar.workflows.inputs import Clouds, Scans, in_sensor_frame
-from jaxlidar.workflows.map_result import MapResult, ScanReport
-from jaxlidar.workflows.normals import padded
-from jaxlidar.workflows.odometry import stopping, track_and_fuse
-from jaxlidar.workflows.preparation import Preparer
-from jaxlidar.workflows.runtime import host, kernel, prefetched
+from jaxlidar.workflows.normals.estimation import padded
+from jaxlidar.workflows.slam.fusion import Fuser, merge
+from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
+from jaxlidar.workflows.slam.odometry import stopping, track_and_fuse
+from jaxlidar.workflows.slam.preparation import Preparer
 
 _FAILURES = ("no_wall", "another_wall", "no_objects")
 

@@ -14,15 +14,15 @@ from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.poses import poses_for, read_poses
 from jaxlidar.io.sequence import are_recording
+from jaxlidar.runtime.kernels import prefetched
+from jaxlidar.runtime.processes import Team
 from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.depth.views import Views
 from jaxlidar.workflows.host_poses import following
 from jaxlidar.workflows.inputs import Clouds
-from jaxlidar.workflows.odometry import track_and_fuse
-from jaxlidar.workflows.preparation import Preparer, straightened
-from jaxlidar.workflows.runtime import prefetched
-from jaxlidar.workflows.sweeps import velocities
-from jaxlidar.workflows.team import Team
-from jaxlidar.workflows.views import Views
+from jaxlidar.workflows.slam.odometry import track_and_fuse
+from jaxlidar.workflows.slam.preparation import Preparer, straightened
+from jaxlidar.workflows.slam.sweeps import velocities
 
 MOST_SCANS = 500  # in the joint problem; the poses of the others follow their neighbours'
 SCAN_POINTS = 16384

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxlidar.workflows.runtime import in_parallel, kernel
+from jaxlidar.runtime.kernels import in_parallel, kernel
 
 T = TypeVar("T")
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxlidar.depth.models import Model
 from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.workflows.depth_model import DepthModel
-from jaxlidar.workflows.team import Team
+from jaxlidar.runtime.processes import Team
+from jaxlidar.workflows.depth.model import DepthModel
 
 
 class Views(NamedTuple):

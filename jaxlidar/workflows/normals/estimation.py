@@ -18,6 +18,7 @@ from jaxlidar.io.rays import planes_of, rays_of
 from jaxlidar.normals import GRID_METHODS
 from jaxlidar.normals.adaptive import MARGIN
 from jaxlidar.normals.pca import CURVED, patch_planes
+from jaxlidar.runtime.sharding import each_scan, spread
 from jaxlidar.settings import NormalSettings
 from jaxlidar.workflows.inputs import (
     Clouds,
@@ -28,7 +29,6 @@ from jaxlidar.workflows.inputs import (
     one_cloud,
     stations_of,
 )
-from jaxlidar.workflows.sharding import each_scan, spread
 
 _MOST_LAYERS = 8  # points in one cell that each get a normal
 _SAME_SPOT = 0.01  # of the range

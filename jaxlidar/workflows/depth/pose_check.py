@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from jaxlidar.metrics.frames import CAMERA_FROM_LIDAR
-from jaxlidar.workflows.free_space import MOST_CONFLICT, Pair, conflict, overlap, pairs_of
-from jaxlidar.workflows.views import TOO_LITTLE_MOTION, Fit, Views
+from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict, overlap, pairs_of
+from jaxlidar.workflows.depth.views import TOO_LITTLE_MOTION, Fit, Views
 
 _MOST_FAILED = 0.15  # share of a sequence's pairs; traffic and passers-by spoil a few
 _PAIRS_FOR_A_CAUSE = 5

@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import dijkstra
 
 from jaxlidar.geometry import pose_graph
 from jaxlidar.geometry.pose_graph import Edge
+from jaxlidar.runtime.kernels import host, kernel, single
 from jaxlidar.slam.loops import align_submaps, guess_by_appearance
 from jaxlidar.slam.surfels import Surfels
-from jaxlidar.workflows.fusion import Submap
 from jaxlidar.workflows.host_poses import following, moved, planar_pose
-from jaxlidar.workflows.normals import padded
-from jaxlidar.workflows.runtime import host, kernel, single
+from jaxlidar.workflows.normals.estimation import padded
+from jaxlidar.workflows.slam.fusion import Submap
 
 _DRIFT = 0.02  # share of the distance travelled by which the odometry may be off
 _NEARBY = 25  # voxels between two submaps' paths within which they may overlap

@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jaxlidar.errors import InputError, JaxlidarError
-from jaxlidar.workflows.sharding import mesh_of
+from jaxlidar.runtime.sharding import mesh_of
 
 _PIECE = 1 << 26  # bytes from each process at a time
 

@@ -1,0 +1,1 @@
+"""How the workflows run: jit options, threads, devices and processes."""

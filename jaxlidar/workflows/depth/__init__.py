@@ -1,0 +1,1 @@
+"""Depth correction on the host; `calibration` is the entry."""

@@ -1,0 +1,1 @@
+"""Normals on the host; `estimation` is the entry."""

@@ -1,0 +1,1 @@
+"""Livox rosettes on the host; `registration` is the entry."""

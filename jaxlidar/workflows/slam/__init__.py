@@ -1,0 +1,1 @@
+"""Mapping on the host; `mapping` is the entry."""

@@ -1,0 +1,1 @@
+"""Urban registration on the host; `registration` is the entry."""
