@@ -43,6 +43,7 @@ setup(
     package_data={"jaxlidar": ["py.typed"], "jaxlidar.report.templates": ["*.html", "*.js"]},
     install_requires=[
         "absl-py>=1.4",
+        "chex>=0.1.90",
         "jax>=0.7.2",
         "jaxtyping>=0.3",
         "jinja2>=3.1",
