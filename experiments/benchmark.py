@@ -13,12 +13,12 @@ import benchmark_normals
 import benchmark_reading
 import benchmark_rosette
 import benchmark_urban
-import common
 import jaxlidar
 from jaxlidar import sim
 from jaxlidar.io import read_poses
 from jaxlidar.runtime.kernels import keep_freed_memory
 from jaxlidar.workflows.simulation import as_clouds
+from lib import common
 
 REPEATS = flags.DEFINE_integer("repeats", 5, "Timed passes; the median counts.", lower_bound=1)
 PARTS = flags.DEFINE_list("parts", None, "Which tables to make (default: all).")

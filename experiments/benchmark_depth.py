@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-import common
 import jaxlidar
 from jaxlidar import depth, sim
 from jaxlidar.depth import evidence
@@ -17,6 +16,7 @@ from jaxlidar.settings import CalibrationSettings
 from jaxlidar.workflows.depth import fit_patches, fit_published
 from jaxlidar.workflows.depth.patch_shards import whitened_loss
 from jaxlidar.workflows.depth.sequences import load_sequences
+from lib import common
 
 
 def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, float]:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import common
 import jaxlidar
 from jaxlidar import sim
 from jaxlidar.workflows.simulation import as_clouds
+from lib import common
 
 _LAP = 1000  # scans
 

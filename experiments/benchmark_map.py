@@ -12,13 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import common
 import jaxlidar
-import peers
 from jaxlidar.metrics import ate
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.slam.odometer import Odometer
 from jaxlidar.workflows.slam.preparation import Preparer
+from lib import common, peers
 
 # The command itself, which says when its first scan is done and stops there.
 _TO_FIRST_SCAN = """

@@ -6,12 +6,11 @@ from typing import Any
 
 import jax
 
-import common
 import jaxlidar
-import peers
 from jaxlidar import geometry, normals, slam
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.slam.preparation import Preparer
+from lib import common, peers
 
 
 def copy_of(*arrays: Any) -> Callable[[], Any]:

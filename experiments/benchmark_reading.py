@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-import common
 import jaxlidar
+from lib import common
 
 
 def cost(paths: list[Path], repeats: int) -> np.ndarray:

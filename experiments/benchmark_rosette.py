@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-import common
 import jaxlidar
-import peers
-import rosette_cases
 from jaxlidar.workflows.rosette.registration import PatternTracker
+from lib import common, peers, rosette_cases
 
 
 def pattern_steps(scans: list[np.ndarray]) -> list[Any]:

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-import common
 import jaxlidar
-import urban_cases
 import urban_registration
+from lib import common, urban_cases
 
 
 def prepare(folder: str) -> tuple[float, float]:

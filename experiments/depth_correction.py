@@ -11,14 +11,13 @@ import numpy as np
 from absl import app
 from matplotlib.figure import Figure
 
-import biased
-import common
 import jaxlidar
 from jaxlidar import depth, sim
 from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, map_quality
 from jaxlidar.metrics.trajectory import rotation_angles
+from lib import biased, common
 
 
 def corridor(scans: int, step: float, seed: int = 0) -> tuple[list[Any], np.ndarray]:

@@ -9,11 +9,11 @@ import numpy as np
 from absl import app, flags
 from matplotlib.figure import Figure
 
-import common
 import jaxlidar
 from jaxlidar import normals, sim
 from jaxlidar.metrics import normal_errors
 from jaxlidar.settings import LABEL_THRESHOLD_DEG
+from lib import common
 
 NOISE = flags.DEFINE_float("noise", 0.01, "Range noise in metres.")
 VIEWS = flags.DEFINE_integer("views", 8, "Scans of the office for each sensor.")

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from absl import app
 
-import common
 import jaxlidar
-import peers
-import rosette_cases
 from jaxlidar.metrics import ate
+from lib import common, peers, rosette_cases
 
 
 def methods(voxel_size: float) -> dict[str, Callable[[list[np.ndarray]], np.ndarray]]:

@@ -7,12 +7,11 @@ import numpy as np
 from absl import app, flags
 from matplotlib.figure import Figure
 
-import biased
-import common
 import jaxlidar
 from jaxlidar import sim
 from jaxlidar.io import read_poses, recover_grid
 from jaxlidar.metrics.trajectory import ate, position_errors
+from lib import biased, common
 
 SEEDS = flags.DEFINE_integer("seeds", 3, "Simulated runs for each figure.", lower_bound=1)
 

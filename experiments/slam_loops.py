@@ -5,12 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from absl import app
 
-import common
 import jaxlidar
-import peers
 from jaxlidar import sim
 from jaxlidar.metrics import ate
 from jaxlidar.workflows.simulation import as_clouds
+from lib import common, peers
 
 
 def loop_rows(

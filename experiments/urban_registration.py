@@ -8,12 +8,10 @@ import numpy as np
 from absl import app
 from matplotlib.figure import Figure
 
-import common
 import jaxlidar
-import peers
-import urban_cases
 from jaxlidar.workflows.urban.survey import downsampled, inside
-from urban_cases import Case
+from lib import common, peers, urban_cases
+from lib.urban_cases import Case
 
 VOXEL, GATE = 1 / 3, 2.5  # the paper's, for the peers too
 SEARCH = "auto, no initial pose"

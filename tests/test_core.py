@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import jaxlidar
-import urban_cases
 from jaxlidar import sim
 from jaxlidar.metrics import ate
+from lib import urban_cases
 
 
 def test_mapping_and_calibration():

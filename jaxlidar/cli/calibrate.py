@@ -10,12 +10,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.cli.cluster import add_cluster_flags, team_for
-from jaxlidar.cli.console import DONE, UNTRUSTED, progress_bar, say, show, warn
-from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
-from jaxlidar.cli.poses import add_columns_flag, open_poses
-from jaxlidar.cli.scans import add_reading_flags, open_scans, reading
+from jaxlidar.cli.common.cluster import add_cluster_flags, team_for
+from jaxlidar.cli.common.console import DONE, UNTRUSTED, progress_bar, say, show, warn
+from jaxlidar.cli.common.flags import add_settings, read_settings
+from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.common.poses import add_columns_flag, open_poses
+from jaxlidar.cli.common.scans import add_reading_flags, open_scans, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import CalibrationSettings
 
@@ -44,7 +44,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.io import files, poses
+    from jaxlidar.io import files
+    from jaxlidar.io.poses import files as poses
     from jaxlidar.io.sequence import are_recording, read
 
     settings = read_settings(args, CalibrationSettings)

@@ -6,9 +6,9 @@ The scans of a bag or a capture become PCD files.
 import argparse
 from typing import Any
 
-from jaxlidar.cli.console import DONE, progress_bar, show, warn
-from jaxlidar.cli.output import add_output_flags, output_folder, save_result
-from jaxlidar.cli.scans import add_scans_argument, open_scans, output_names, reading
+from jaxlidar.cli.common.console import DONE, progress_bar, show, warn
+from jaxlidar.cli.common.output import add_output_flags, output_folder, save_result
+from jaxlidar.cli.common.scans import add_scans_argument, open_scans, output_names, reading
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -5,9 +5,9 @@ import dataclasses
 import math
 from typing import Any
 
-from jaxlidar.cli.console import show
+from jaxlidar.cli.common.console import show
+from jaxlidar.cli.common.output import add_output_flags, output_folder
 from jaxlidar.cli.map import MAP_FILES, exit_code, map_with_progress, save_map
-from jaxlidar.cli.output import add_output_flags, output_folder
 
 _BIAS = -0.08  # metres at 80 degrees
 

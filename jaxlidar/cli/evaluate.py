@@ -5,8 +5,13 @@ Rows are paired in order. Two timed files of different lengths are paired by tim
 
 import argparse
 
-from jaxlidar.cli.console import DONE, warn
-from jaxlidar.cli.poses import add_columns_flag, add_reference_flags, open_poses, open_reference
+from jaxlidar.cli.common.console import DONE, warn
+from jaxlidar.cli.common.poses import (
+    add_columns_flag,
+    add_reference_flags,
+    open_poses,
+    open_reference,
+)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -16,8 +21,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.io.poses import paired
-    from jaxlidar.io.results import to_json
+    from jaxlidar.io.outputs.results import to_json
+    from jaxlidar.io.poses.files import paired
     from jaxlidar.metrics.frames import frame_hints
     from jaxlidar.metrics.trajectory import trajectory_errors
 

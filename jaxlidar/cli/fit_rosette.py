@@ -3,10 +3,10 @@
 import argparse
 import dataclasses
 
-from jaxlidar.cli.console import DONE, UNTRUSTED, say, show
-from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import add_output_flags, output_folder, save_result
-from jaxlidar.cli.scans import add_reading_flags, reading
+from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, show
+from jaxlidar.cli.common.flags import add_settings, read_settings
+from jaxlidar.cli.common.output import add_output_flags, output_folder, save_result
+from jaxlidar.cli.common.scans import add_reading_flags, reading
 from jaxlidar.settings import RosetteFitSettings
 
 

@@ -2,8 +2,8 @@
 
 import argparse
 
-from jaxlidar.cli.console import DONE
-from jaxlidar.cli.scans import add_reading_flags, reading
+from jaxlidar.cli.common.console import DONE
+from jaxlidar.cli.common.scans import add_reading_flags, reading
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -12,7 +12,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.io.results import to_json
+    from jaxlidar.io.outputs.results import to_json
     from jaxlidar.workflows.description import describe
 
     print(to_json(describe(args.file, args.scan_index, **reading(args))), end="")

@@ -9,9 +9,10 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from jaxlidar.cli import cache, signals
-from jaxlidar.cli.console import BAD_INPUT, INTERRUPTED, say
+from jaxlidar.cli.common import signals
+from jaxlidar.cli.common.console import BAD_INPUT, INTERRUPTED, say
 from jaxlidar.errors import InputError, JaxlidarError
+from jaxlidar.runtime import cache
 from jaxlidar.version import __version__
 
 # Each is a module here with `add_flags(parser)` and `run(args) -> exit code`.

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxlidar.cli.calibrate import save_calibration
-from jaxlidar.cli.console import DONE, UNTRUSTED, say, scan_progress, show, warn
-from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
-from jaxlidar.cli.poses import add_reference_flags, read_reference
-from jaxlidar.cli.scans import add_scans_argument, open_scans, reading
+from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, scan_progress, show, warn
+from jaxlidar.cli.common.flags import add_settings, read_settings
+from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.common.poses import add_reference_flags, read_reference
+from jaxlidar.cli.common.scans import add_scans_argument, open_scans, reading
 from jaxlidar.settings import MapSettings
 
 if TYPE_CHECKING:
@@ -70,7 +70,8 @@ def save_map(
     `reference` is the rows that have a reference pose, and those poses. `planted` is the bias of a
     simulated recording.
     """
-    from jaxlidar.io import files, poses
+    from jaxlidar.io import files
+    from jaxlidar.io.poses import files as poses
     from jaxlidar.metrics.frames import frame_hints
     from jaxlidar.metrics.trajectory import trajectory_errors
     from jaxlidar.report import contents

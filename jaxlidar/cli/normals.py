@@ -9,11 +9,11 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.cli.cluster import Output, Spool, add_cluster_flags, team_for
-from jaxlidar.cli.console import DONE, UNTRUSTED, say, show, warn
-from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import add_overwrite_flag, output_folder, save_result
-from jaxlidar.cli.scans import add_reading_flags, open_scans, output_names, reading
+from jaxlidar.cli.common.cluster import Output, Spool, add_cluster_flags, team_for
+from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, show, warn
+from jaxlidar.cli.common.flags import add_settings, read_settings
+from jaxlidar.cli.common.output import add_overwrite_flag, output_folder, save_result
+from jaxlidar.cli.common.scans import add_reading_flags, open_scans, output_names, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import NormalSettings
 
@@ -46,8 +46,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _one_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
-    from jaxlidar.cli.replacing import Guard
-    from jaxlidar.io import files, provenance
+    from jaxlidar.cli.common.replacing import Guard
+    from jaxlidar.io import files
+    from jaxlidar.io.outputs import provenance
     from jaxlidar.io.sequence import read
 
     files.writer_for(args.out)

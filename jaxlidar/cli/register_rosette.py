@@ -2,12 +2,12 @@
 
 import argparse
 
-from jaxlidar.cli.console import scan_progress
-from jaxlidar.cli.flags import add_settings, read_settings
+from jaxlidar.cli.common.console import scan_progress
+from jaxlidar.cli.common.flags import add_settings, read_settings
+from jaxlidar.cli.common.output import add_output_flags, output_folder
+from jaxlidar.cli.common.poses import add_reference_flags, read_reference
+from jaxlidar.cli.common.scans import add_scans_argument, open_scans, reading
 from jaxlidar.cli.map import MAP_FILES, exit_code, save_map
-from jaxlidar.cli.output import add_output_flags, output_folder
-from jaxlidar.cli.poses import add_reference_flags, read_reference
-from jaxlidar.cli.scans import add_scans_argument, open_scans, reading
 from jaxlidar.settings import RosetteSettings
 
 

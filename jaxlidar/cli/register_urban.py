@@ -12,12 +12,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxlidar.cli.cluster import Output, Spool, add_cluster_flags, team_for
-from jaxlidar.cli.console import DONE, UNTRUSTED, show, warn
-from jaxlidar.cli.flags import add_settings, read_settings
-from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
-from jaxlidar.cli.poses import add_columns_flag, open_poses
-from jaxlidar.cli.scans import add_reading_flags, reading
+from jaxlidar.cli.common.cluster import Output, Spool, add_cluster_flags, team_for
+from jaxlidar.cli.common.console import DONE, UNTRUSTED, show, warn
+from jaxlidar.cli.common.flags import add_settings, read_settings
+from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.common.poses import add_columns_flag, open_poses
+from jaxlidar.cli.common.scans import add_reading_flags, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import UrbanSettings
 
@@ -55,8 +55,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from jaxlidar.cli.replacing import Guard
-    from jaxlidar.io import poses, provenance
+    from jaxlidar.cli.common.replacing import Guard
+    from jaxlidar.io.outputs import provenance
+    from jaxlidar.io.poses import files as poses
 
     settings = read_settings(args, UrbanSettings)
     inputs = _inputs(args)

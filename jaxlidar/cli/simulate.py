@@ -2,9 +2,9 @@
 
 import argparse
 
-from jaxlidar.cli.console import DONE, progress_bar, show
-from jaxlidar.cli.flags import add_settings, read_settings, spelled
-from jaxlidar.cli.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.common.console import DONE, progress_bar, show
+from jaxlidar.cli.common.flags import add_settings, read_settings, spelled
+from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
 from jaxlidar.settings import SCENES, SimulationSettings
 
 
@@ -23,7 +23,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.io import files, poses
+    from jaxlidar.io import files
+    from jaxlidar.io.poses import files as poses
     from jaxlidar.report.contents import cloud_section
     from jaxlidar.report.page import Verdict
     from jaxlidar.sim import simulate

@@ -11,7 +11,7 @@ import numpy as np
 import pyproj
 from pyproj.exceptions import CRSError, ProjError
 
-from jaxlidar.io import geokeys
+from jaxlidar.io.formats import geokeys
 from jaxlidar.io.units import METRES, METRIC, Units, name_of
 
 _UNIT_NAMES = {

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io import units
-from jaxlidar.io.atomic import new_file
 from jaxlidar.io.cloud import Cloud, as_cloud
+from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.settings import ReadSettings
 
 PathLike = str | os.PathLike[str]

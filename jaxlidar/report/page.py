@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlidar.io.atomic import new_file
+from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.report.figures import Picture
 from jaxlidar.report.templates import render
 from jaxlidar.report.view import CloudView

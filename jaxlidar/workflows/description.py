@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxlidar.beams.grid import recover_grid
 from jaxlidar.io.files import PathLike
-from jaxlidar.io.grid import recover_grid
 from jaxlidar.io.sequence import is_one_cloud, picked, read, read_sequence
 from jaxlidar.io.units import METRIC, name_of, units_of
 from jaxlidar.workflows.inputs import examine, far_from_origin

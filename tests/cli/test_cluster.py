@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 import jaxlidar
-import urban_cases
 from jaxlidar.cli.main import main
-from jaxlidar.io.poses import write_poses
+from jaxlidar.io.poses.files import write_poses
 from jaxlidar.metrics import distance_to_reference
+from lib import urban_cases
 
 JOBS = {
     "calibrate": ["calibrate", "sim/scans", "--poses", "sim/poses_kitti.txt"],

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxlidar.io.poses import read_poses, write_poses
+from jaxlidar.io.poses.files import read_poses, write_poses
 from jaxlidar.metrics.frames import frame_hints
 
 CAMERA = np.array([[0, -1, 0, 0], [0, 0, -1, -0.08], [1, 0, 0, -0.27], [0, 0, 0, 1]])

@@ -10,9 +10,9 @@ import pyproj
 import pytest
 
 import jaxlidar
-import urban_cases
 from jaxlidar import DepthModel, depth, sim
 from jaxlidar.io.cloud import Cloud, Station
+from lib import urban_cases
 
 FOOT = 1200 / 3937
 MODEL = DepthModel(depth.polynomial, np.array([0.0, -0.02]))

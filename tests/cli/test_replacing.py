@@ -15,7 +15,7 @@ import pytest
 
 import jaxlidar
 from jaxlidar.cli.main import COMMANDS, main
-from jaxlidar.io import atomic
+from jaxlidar.io.outputs import atomic
 from jaxlidar.workflows.slam import mapping
 
 MODEL = {"format_version": 1, "model": "polynomial", "weights": [0, 0]}

@@ -10,9 +10,9 @@ import pytest
 
 import jaxlidar
 from jaxlidar import InputError
+from jaxlidar.beams.times import point_times
 from jaxlidar.io import recover_grid
 from jaxlidar.io.recordings import messages
-from jaxlidar.io.times import point_times
 from jaxlidar.settings import ReadSettings
 
 rosbag1, rosbag2, typesys = (

@@ -8,8 +8,8 @@ import pytest
 
 import jaxlidar
 from jaxlidar import InputError
+from jaxlidar.beams.times import point_times
 from jaxlidar.io import recover_grid
-from jaxlidar.io.times import point_times
 
 dpkt, decoder, _ = (
     pytest.importorskip(name) for name in ("dpkt", "velodyne_decoder", "ouster.sdk")

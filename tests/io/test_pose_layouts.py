@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from jaxlidar import InputError
-from jaxlidar.io.poses import poses_for, read_poses, write_poses
+from jaxlidar.io.poses.files import poses_for, read_poses, write_poses
 
 STEPS = np.arange(12)
 ANGLES = np.column_stack([0.02 * np.sin(STEPS), 0.03 * np.cos(STEPS), 0.4 + 0.15 * STEPS])

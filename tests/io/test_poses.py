@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxlidar import InputError
 from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.io.poses import Trajectory, paired, poses_for, read_poses, write_poses
+from jaxlidar.io.poses.files import Trajectory, paired, poses_for, read_poses, write_poses
 
 
 @pytest.fixture

@@ -3,13 +3,13 @@ import json
 import numpy as np
 import pytest
 
-import biased
 import jaxlidar
 from jaxlidar import DepthModel, InputError, depth, sim
 from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, distance_to_reference, map_quality
 from jaxlidar.workflows.depth import sequences
+from lib import biased
 
 
 @pytest.fixture(scope="module")

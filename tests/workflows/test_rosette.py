@@ -7,13 +7,13 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxlidar
-import rosette_cases
 from jaxlidar import Cloud, InputError, rosette, sim
 from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
 from jaxlidar.metrics.trajectory import rotation_angles
 from jaxlidar.sim import indoor
+from lib import rosette_cases
 
 
 def assert_mid70(fit, radius_deg=35.09):

@@ -8,8 +8,8 @@ import pytest
 
 import jaxlidar
 from jaxlidar import sim
+from jaxlidar.beams.times import point_times
 from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.io.times import point_times
 from jaxlidar.metrics import ate
 from jaxlidar.settings import MapSettings, SimulationSettings
 from jaxlidar.sim.recording import Recording

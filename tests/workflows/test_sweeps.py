@@ -3,7 +3,7 @@ import pytest
 
 import jaxlidar
 from jaxlidar import Cloud, InputError
-from jaxlidar.io.times import point_times
+from jaxlidar.beams.times import point_times
 from jaxlidar.workflows.slam.sweeps import SweepClock
 
 SHARES = np.linspace(0, 1, 2001)

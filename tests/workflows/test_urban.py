@@ -7,8 +7,8 @@ import pyproj
 import pytest
 
 import jaxlidar
-import urban_cases
 from jaxlidar import Cloud, InputError, Survey
+from lib import urban_cases
 
 
 @pytest.fixture(scope="module")

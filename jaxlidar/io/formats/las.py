@@ -13,8 +13,8 @@ import numpy as np
 from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, from_columns, to_columns
-from jaxlidar.io.colours import COLOURS, in_16_bits
 from jaxlidar.io.extras import blamed
+from jaxlidar.io.formats.colours import COLOURS, in_16_bits
 from jaxlidar.settings import ReadSettings
 
 _CHUNK = 1 << 25  # bytes; a LAZ header's count cannot be checked before decompressing

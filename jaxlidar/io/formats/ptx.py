@@ -13,8 +13,8 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.io import limits
 from jaxlidar.io.cloud import Cloud, from_columns, plain_names
-from jaxlidar.io.colours import COLOURS, as_integers
 from jaxlidar.io.formats import records
+from jaxlidar.io.formats.colours import COLOURS, as_integers
 from jaxlidar.settings import ReadSettings
 
 _HEADER_WIDTHS = (1, 1, 3, 3, 3, 3, 4, 4, 4, 4)

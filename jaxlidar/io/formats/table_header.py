@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxlidar.errors import InputError
 from jaxlidar.io import limits
 from jaxlidar.io.cloud import plain_names, unused_name
-from jaxlidar.io.colours import COLOURS
+from jaxlidar.io.formats.colours import COLOURS
 from jaxlidar.io.text import Dialect, dialect_of, without_comment
 from jaxlidar.io.units import Units, length_of
 from jaxlidar.settings import ReadSettings

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.extras import blamed, require
-from jaxlidar.io.recordings import hesai, messages, ouster, undecoded, velodyne_models
+from jaxlidar.io.recordings import messages, undecoded
 from jaxlidar.io.recordings.frames import Frame, chosen_topic
+from jaxlidar.io.recordings.packets import hesai, ouster, velodyne_models
 from jaxlidar.io.recordings.storage import Storage, open_storage
 from jaxlidar.settings import ReadSettings
 

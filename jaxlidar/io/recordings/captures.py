@@ -9,8 +9,9 @@ from typing import BinaryIO, NamedTuple
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.files import opened
-from jaxlidar.io.recordings import hesai, ouster, undecoded, velodyne, velodyne_models
+from jaxlidar.io.recordings import undecoded
 from jaxlidar.io.recordings.frames import Frame, chosen_topic
+from jaxlidar.io.recordings.packets import hesai, ouster, velodyne, velodyne_models
 from jaxlidar.settings import ReadSettings
 
 # A pcap file's first four bytes -> its byte order, and the ticks of its stamps in a second.

@@ -11,8 +11,8 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.io import limits
 from jaxlidar.io.cloud import NO_VIEWPOINT, Cloud, from_columns
-from jaxlidar.io.colours import COLOURS, as_integers
 from jaxlidar.io.extras import blamed, require
+from jaxlidar.io.formats.colours import COLOURS, as_integers
 from jaxlidar.io.recordings.frames import Frame
 from jaxlidar.io.viewpoints import rotation_of
 from jaxlidar.settings import ReadSettings

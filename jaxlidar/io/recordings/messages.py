@@ -11,7 +11,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import limits
 from jaxlidar.io.cloud import Cloud, from_columns, unused_name
 from jaxlidar.io.extras import blamed, require
-from jaxlidar.io.recordings import velodyne
+from jaxlidar.io.recordings.packets import velodyne
 from jaxlidar.settings import ReadSettings
 
 _POINT_FIELD_TYPES = dict(

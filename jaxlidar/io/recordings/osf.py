@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxlidar.io.extras import blamed, require
-from jaxlidar.io.recordings import ouster
 from jaxlidar.io.recordings.frames import Frame, chosen_topic
+from jaxlidar.io.recordings.packets import ouster
 from jaxlidar.settings import ReadSettings
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlidar.beams.rays import TURN, quantile
+from jaxlidar.beams.times import UNITS, span_of, ticks_of
 from jaxlidar.io.cloud import Cloud, joined
-from jaxlidar.io.rays import TURN, quantile
-from jaxlidar.io.times import UNITS, span_of, ticks_of
 
 _SECTORS = 24
 _FEWEST_RETURNS = 16

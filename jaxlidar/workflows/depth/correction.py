@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxlidar.beams.grid import GridFinder
+from jaxlidar.beams.rays import planes_of, rays_of
 from jaxlidar.depth.models import biases
 from jaxlidar.geometry.vectors import dot, inverse_length, stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.formats.arrays import with_points
-from jaxlidar.io.grid import GridFinder
-from jaxlidar.io.rays import planes_of, rays_of
 from jaxlidar.normals import adaptive_normals
 from jaxlidar.runtime.sharding import spread
 from jaxlidar.workflows.depth.model import DepthModel, as_model

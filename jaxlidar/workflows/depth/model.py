@@ -13,9 +13,9 @@ from jaxtyping import Array
 
 from jaxlidar.depth.models import MODELS, Model, corrected_points
 from jaxlidar.errors import InputError, OutputError
-from jaxlidar.io.atomic import new_file
 from jaxlidar.io.files import PathLike, opened
-from jaxlidar.io.results import to_json
+from jaxlidar.io.outputs.atomic import new_file
+from jaxlidar.io.outputs.results import to_json
 from jaxlidar.runtime.kernels import single
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.poses import poses_for, read_poses
+from jaxlidar.io.poses.files import poses_for, read_poses
 from jaxlidar.io.sequence import are_recording
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.runtime.processes import Team

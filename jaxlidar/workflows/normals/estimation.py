@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxlidar.beams.grid import BeamGrid, GridFinder
+from jaxlidar.beams.rays import planes_of, rays_of
 from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import dot, stacked
 from jaxlidar.io.cloud import Cloud, are_returns
-from jaxlidar.io.grid import BeamGrid, GridFinder
-from jaxlidar.io.rays import planes_of, rays_of
 from jaxlidar.normals import GRID_METHODS
 from jaxlidar.normals.adaptive import MARGIN
 from jaxlidar.normals.pca import CURVED, patch_planes

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlidar.beams.times import point_times
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import opened
 from jaxlidar.io.formats.arrays import read_array
 from jaxlidar.io.limits import bytes_left
 from jaxlidar.io.sequence import read
-from jaxlidar.io.times import point_times
 from jaxlidar.rosette import fit_prisms, timing
 from jaxlidar.settings import ReadSettings, RosetteFitSettings
 from jaxlidar.workflows.inputs import Scan, in_sensor_frame, one_cloud

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxlidar.beams.grid import BeamGrid, GridFinder
+from jaxlidar.beams.rays import planes_of, quantile, rays_of
 from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
-from jaxlidar.io.grid import BeamGrid, GridFinder
-from jaxlidar.io.rays import planes_of, quantile, rays_of
 from jaxlidar.normals import GRID_METHODS, voxel_normals
 from jaxlidar.runtime.kernels import kernel, single
 from jaxlidar.settings import MapSettings

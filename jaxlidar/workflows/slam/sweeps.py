@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from jaxlidar.beams.clock import Clock, Sweep, settled, sweep_of, within_the_hour
+from jaxlidar.beams.rays import TURN, quantile, wrapped
+from jaxlidar.beams.times import UNITS, has_time_field, ticks_of, without_outliers
 from jaxlidar.errors import InputError
-from jaxlidar.io.clock import Clock, Sweep, settled, sweep_of, within_the_hour
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.rays import TURN, quantile, wrapped
 from jaxlidar.io.stamps import usual_interval
-from jaxlidar.io.times import UNITS, has_time_field, ticks_of, without_outliers
 
 _SETTLING_SCANS = 7
 _FEWEST_RETURNS = 200  # of a scan that has a say in settling the clock

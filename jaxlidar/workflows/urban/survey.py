@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io import crs
-from jaxlidar.io.atomic import new_file
 from jaxlidar.io.extras import blamed
 from jaxlidar.io.files import PathLike, opened
 from jaxlidar.io.formats.arrays import read_arrays
+from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.io.sequence import files_of
 from jaxlidar.io.survey_tiles import chunks_of
 from jaxlidar.io.units import METRIC

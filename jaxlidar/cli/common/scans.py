@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.cli.console import warn
-from jaxlidar.cli.flags import add_settings, read_settings
+from jaxlidar.cli.common.console import warn
+from jaxlidar.cli.common.flags import add_settings, read_settings
 from jaxlidar.errors import InputError
 from jaxlidar.settings import ReadSettings
 

@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
-from jaxlidar.cli import signals
-from jaxlidar.cli.console import BAD_INPUT, INTERRUPTED, progress_bar, say
-from jaxlidar.cli.output import check_output
+from jaxlidar.cli.common import signals
+from jaxlidar.cli.common.console import BAD_INPUT, INTERRUPTED, progress_bar, say
+from jaxlidar.cli.common.output import check_output
 from jaxlidar.errors import InputError, JaxlidarError, OutputError
 
 _HEARTBEAT_SECONDS = 30
@@ -129,7 +129,7 @@ class Spool:
 
 def _encoded(output: Output, name: str) -> tuple[str, memoryview]:
     from jaxlidar.io.files import writer_for
-    from jaxlidar.io.results import to_json
+    from jaxlidar.io.outputs.results import to_json
 
     file = io.BytesIO()
     if output.cloud is not None:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlidar.io import beams
+from jaxlidar.beams import rings
+from jaxlidar.beams.rays import TURN, Rays, planes_of, quantile, rays_of, wrapped
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.rays import TURN, Rays, planes_of, quantile, rays_of, wrapped
 
 _FEWEST_POINTS = 64
 _MOST_COLUMNS = 16384
@@ -92,7 +92,7 @@ def _organized(rays: Rays, cloud: Cloud) -> _Layout | None:
         return None
     rows, columns = _cells(rays, cloud.shape)
     for layout in (_Layout(rows, columns, cloud.shape[1]), _Layout(columns, rows, cloud.shape[0])):
-        if beams.are_level(rays, layout.rows) and not beams.contradicted(
+        if rings.are_level(rays, layout.rows) and not rings.contradicted(
             rays, layout.rows, cloud.fields
         ):
             return _destaggered(rays, layout) or _by_azimuth(rays, layout.rows)
@@ -111,7 +111,7 @@ def _as_image(rays: Rays, cloud: Cloud) -> _Layout | None:
     if not len(steps) or np.median(steps) >= 0.1:
         return None
     rows, columns = _cells(rays, cloud.shape)
-    if all(beams.contradicted(rays, axis, cloud.fields) for axis in (rows, columns)):
+    if all(rings.contradicted(rays, axis, cloud.fields) for axis in (rows, columns)):
         return None
     return _Layout(rows, columns, cloud.shape[1])
 
@@ -122,7 +122,7 @@ def _cells(rays: Rays, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_firing_order(rays: Rays, cloud: Cloud) -> _Layout | None:
-    if (period := beams.firing_period(rays, len(cloud))) is None:
+    if (period := rings.firing_period(rays, len(cloud))) is None:
         return None
     columns = rays.index // period
     rows = rays.index - period * columns
@@ -132,12 +132,12 @@ def _in_firing_order(rays: Rays, cloud: Cloud) -> _Layout | None:
 
 _WAYS: tuple[tuple[str, Callable[[Rays, Cloud], _Layout | None]], ...] = (
     ("organized", _organized),
-    ("ring field", lambda rays, cloud: _by_azimuth(rays, beams.from_field(rays, cloud.fields))),
+    ("ring field", lambda rays, cloud: _by_azimuth(rays, rings.from_field(rays, cloud.fields))),
     ("firing order", _in_firing_order),
     ("organized", _as_image),
-    ("ring order", lambda rays, _: _by_azimuth(rays, beams.from_ring_order(rays))),
-    ("elevations", lambda rays, _: _by_azimuth(rays, beams.from_elevations(rays))),
-    ("elevations", lambda rays, _: _by_azimuth(rays, beams.from_bent_elevations(rays))),
+    ("ring order", lambda rays, _: _by_azimuth(rays, rings.from_ring_order(rays))),
+    ("elevations", lambda rays, _: _by_azimuth(rays, rings.from_elevations(rays))),
+    ("elevations", lambda rays, _: _by_azimuth(rays, rings.from_bent_elevations(rays))),
 )
 
 
@@ -222,8 +222,8 @@ def _columns_in_a_turn(rays: Rays, rows: np.ndarray) -> int | None:
 def _finish(rays: Rays, layout: _Layout, count: int, source: str) -> BeamGrid:
     """Puts rows in order of elevation, which undoes the interleaving of lasers."""
     rows, rank = layout.rows, np.arange(layout.rows.max() + 1)
-    if source != "organized" or beams.are_level(rays, rows):
-        elevations = beams.mean_elevations(rays, rows)
+    if source != "organized" or rings.are_level(rays, rows):
+        elevations = rings.mean_elevations(rays, rows)
         present = np.flatnonzero(np.isfinite(elevations))
         rank[:] = 0
         rank[present[np.argsort(elevations[present], kind="stable")]] = np.arange(len(present))

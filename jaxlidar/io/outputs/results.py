@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlidar.io.atomic import new_file
+from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.version import __version__
 
 FORMAT_VERSION = 1

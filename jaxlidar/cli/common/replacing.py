@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from jaxlidar.errors import InputError, OutputError
-from jaxlidar.io import atomic, provenance
+from jaxlidar.io.outputs import atomic, provenance
 from jaxlidar.io.sequence import files_of
 
 _OUTPUT_ARGUMENTS = ("out", "save_index")

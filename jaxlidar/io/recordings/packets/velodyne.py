@@ -13,7 +13,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud, from_columns
 from jaxlidar.io.extras import blamed, require
 from jaxlidar.io.recordings.frames import Frame
-from jaxlidar.io.recordings.velodyne_models import BANKS, MODELS, model_of, relabelled
+from jaxlidar.io.recordings.packets.velodyne_models import BANKS, MODELS, model_of, relabelled
 from jaxlidar.settings import ReadSettings
 
 Packet = tuple[float, bytes]  # when the host got it, and its payload

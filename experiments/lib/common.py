@@ -19,7 +19,7 @@ from absl import flags, logging
 
 import jaxlidar
 from jaxlidar.io import recover_grid
-from jaxlidar.io.results import to_json
+from jaxlidar.io.outputs.results import to_json
 
 SEED = flags.DEFINE_integer("seed", 0, "Seed of the simulated scenes and their noise.")
 OUT = flags.DEFINE_string("out", None, "Folder for the results (default: a new one in runs/).")
@@ -43,7 +43,7 @@ Recordings = dict[str, tuple[Path, np.ndarray]]  # scans and their true poses
 
 def real_data() -> Path | None:
     """The real recordings, or None with a warning."""
-    folder = Path(DATA.value or Path(__file__).resolve().parents[2] / "shared" / "data")
+    folder = Path(DATA.value or Path(__file__).resolve().parents[3] / "shared" / "data")
     if (folder / "kitti").is_dir():
         return folder
     logging.warning("No recordings in %s, so only simulated results follow; see --data.", folder)

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.files import PathLike
-from jaxlidar.io.pose_layout import TOLERANCE
-from jaxlidar.io.pose_table import cells_of, lines_of, number
+from jaxlidar.io.poses.layout import TOLERANCE
+from jaxlidar.io.poses.table import cells_of, lines_of, number
 
 KITTI_360 = "calib_cam_to_velo.txt"
 

@@ -3,13 +3,13 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from jaxlidar.cli.console import warn
+from jaxlidar.cli.common.console import warn
 from jaxlidar.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from jaxlidar.io.poses import Trajectory
+    from jaxlidar.io.poses.files import Trajectory
 
 
 def add_columns_flag(
@@ -22,7 +22,7 @@ def add_columns_flag(
 
 def open_poses(path: str, calib: str | None, columns: str | None) -> "Trajectory":
     """A pose file, with its notices shown."""
-    from jaxlidar.io.poses import read_poses
+    from jaxlidar.io.poses.files import read_poses
 
     trajectory = read_poses(path, calib, columns=columns)
     warn(trajectory.notices)
@@ -52,6 +52,6 @@ def open_reference(args: argparse.Namespace) -> "Trajectory":
 
 def read_reference(args: argparse.Namespace, scans: Any) -> "tuple[np.ndarray, np.ndarray] | None":
     """The scans that have a reference pose, and those poses."""
-    from jaxlidar.io.poses import poses_for
+    from jaxlidar.io.poses.files import poses_for
 
     return poses_for(open_reference(args), scans.names, scans.times) if args.reference else None

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import pose_header as header
-from jaxlidar.io.pose_header import (
+from jaxlidar.io.poses import header
+from jaxlidar.io.poses.header import (
     ANGLES,
     MATRIX_3X4,
     MATRIX_4X4,
@@ -17,7 +17,7 @@ from jaxlidar.io.pose_header import (
     Layout,
     layout_of,
 )
-from jaxlidar.io.pose_table import PoseTable
+from jaxlidar.io.poses.table import PoseTable
 
 COLUMNS_FLAG = "--pose-columns"
 TOLERANCE = 0.02  # of a rotation; files printed to three decimals stay well inside it

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from jaxlidar.cli import signals
+from jaxlidar.cli.common import signals
 
 DONE, BAD_INPUT, UNTRUSTED, INTERRUPTED = 0, 2, 3, 130
 

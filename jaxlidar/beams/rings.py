@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxlidar.io.rays import TURN, Rays, quantile
+from jaxlidar.beams.rays import TURN, Rays, quantile
 
 _RING_FIELDS = ("ring", "channel", "laser_id", "laser_number", "laser", "beam", "scanid", "row")
 _MOST_BEAMS = 512

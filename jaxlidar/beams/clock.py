@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlidar.beams.rays import TURN, quantile, wrapped
+from jaxlidar.beams.times import span_of, ticks_of, ticks_per_second
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.rays import TURN, quantile, wrapped
-from jaxlidar.io.times import span_of, ticks_of, ticks_per_second
 
 _HOUR = 3600.0  # sensors count from the top of the hour, and time zones differ by whole ones
 _LATENCY = 0.5  # seconds; stamps that are further from their points' times are on another clock

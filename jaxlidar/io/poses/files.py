@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import pose_calib, pose_layout
-from jaxlidar.io.atomic import new_file
 from jaxlidar.io.files import ENDINGS, PathLike
-from jaxlidar.io.pose_header import METRES, POSITION, SECONDS, Layout
-from jaxlidar.io.pose_layout import COLUMNS_FLAG, TOLERANCE, taken
-from jaxlidar.io.pose_table import PoseTable, cells_of, number, read_table
+from jaxlidar.io.outputs.atomic import new_file
+from jaxlidar.io.poses import calib as pose_calib
+from jaxlidar.io.poses import layout as pose_layout
+from jaxlidar.io.poses.header import METRES, POSITION, SECONDS, Layout
+from jaxlidar.io.poses.layout import COLUMNS_FLAG, TOLERANCE, taken
+from jaxlidar.io.poses.table import PoseTable, cells_of, number, read_table
 
 _TIME_TOLERANCE = 0.01  # seconds
 _MOST_FRAMES = 1e7  # a larger whole number before a matrix is a time

@@ -13,8 +13,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.io.atomic import files_under
-from jaxlidar.io.results import to_json
+from jaxlidar.io.outputs.atomic import files_under
+from jaxlidar.io.outputs.results import to_json
 
 RESULT = "result.json"
 

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.cli import signals
-from jaxlidar.cli.console import say, show
+from jaxlidar.cli.common import signals
+from jaxlidar.cli.common.console import say, show
 from jaxlidar.errors import OutputError
 
 POSE_FILES = ("poses_kitti.txt", "poses_tum.txt")
@@ -41,7 +41,7 @@ def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Pa
     A folder that cannot be written, or where `names` may not be (see `replacing`), is refused here,
     before the work begins.
     """
-    from jaxlidar.io.atomic import staged
+    from jaxlidar.io.outputs.atomic import staged
 
     _check_names(args, names)
     folder = Path(args.out) if args.out else _new_run(args.command)
@@ -59,9 +59,9 @@ def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Pa
 
 def _publish(args: argparse.Namespace, scratch: Path, folder: Path) -> Path:
     """Returns where the result went. A partial one never takes the place of a whole one."""
-    from jaxlidar.cli.replacing import Guard
-    from jaxlidar.io import atomic
-    from jaxlidar.io.provenance import StoredResult, digest
+    from jaxlidar.cli.common.replacing import Guard
+    from jaxlidar.io.outputs import atomic
+    from jaxlidar.io.outputs.provenance import StoredResult, digest
 
     result, earlier = StoredResult(scratch), StoredResult(folder)
     if result.partial and earlier.names and not earlier.partial:
@@ -83,7 +83,7 @@ def save_result(
     folder: Path, command: str, findings: dict[str, Any], settings: dict[str, Any], contents: Any
 ) -> None:
     """Writes `result.json`, and `report.html` with these `report.contents`."""
-    from jaxlidar.io.results import write_result
+    from jaxlidar.io.outputs.results import write_result
     from jaxlidar.report.page import write_report
 
     write_result(folder, command, findings, settings)
@@ -102,7 +102,7 @@ def save_result(
 
 def check_output(args: argparse.Namespace, names: Iterable[str]) -> None:
     """Refuses now what `output_folder` would refuse later; it leaves nothing behind."""
-    from jaxlidar.io.atomic import staged
+    from jaxlidar.io.outputs.atomic import staged
 
     _check_names(args, names)
     with staged(Path(args.out or "runs")):
@@ -110,7 +110,7 @@ def check_output(args: argparse.Namespace, names: Iterable[str]) -> None:
 
 
 def _check_names(args: argparse.Namespace, names: Iterable[str]) -> None:
-    from jaxlidar.cli.replacing import Guard
+    from jaxlidar.cli.common.replacing import Guard
 
     if args.out:  # a folder of our own choosing is new
         Guard(args).check_folder(Path(args.out), (*names, *_ALWAYS))

@@ -1,0 +1,1 @@
+"""What the experiments share: flags, tables, test cases and peers."""

@@ -1,0 +1,1 @@
+"""What the commands write: atomically, with `result.json`, and noted as ours."""

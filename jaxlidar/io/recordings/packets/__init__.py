@@ -1,0 +1,1 @@
+"""The decoders of each maker's network packets."""
