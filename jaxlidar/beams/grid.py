@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlidar.beams import rings
-from jaxlidar.beams.rays import TURN, Rays, planes_of, quantile, rays_of, wrapped
+from jaxlidar.beams.rays import TURN, Rays, channels_of, quantile, rays_of, wrapped
 from jaxlidar.io.cloud import Cloud
 
 _FEWEST_POINTS = 64
@@ -63,7 +63,7 @@ def recover_grid(cloud: Cloud) -> BeamGrid | None:
     In turn it tries: the cloud's own organization, unless a ring field contradicts it; a ring or
     channel field; firing order with every laser present; ring-by-ring order; the elevations alone.
     """
-    return GridFinder()(cloud, rays_of(*planes_of(cloud.points)))
+    return GridFinder()(cloud, rays_of(*channels_of(cloud.points)))
 
 
 class GridFinder:

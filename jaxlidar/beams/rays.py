@@ -19,20 +19,20 @@ class Rays(NamedTuple):
     distance: np.ndarray
 
 
-def planes_of(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def channels_of(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Float32 x, y and z as three rows, and the distances; each with a zero more, for the index -1."""
-    planes = np.empty((3, len(points) + 1), np.float32)
+    channels = np.empty((3, len(points) + 1), np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        planes[:, :-1], planes[:, -1] = points.T, 0
-        return planes, np.sqrt(np.einsum("in,in->n", planes, planes))
+        channels[:, :-1], channels[:, -1] = points.T, 0
+        return channels, np.sqrt(np.einsum("in,in->n", channels, channels))
 
 
-def rays_of(planes: np.ndarray, distances: np.ndarray) -> Rays:
-    """The rays to the returns, from what `planes_of` gives."""
+def rays_of(channels: np.ndarray, distances: np.ndarray) -> Rays:
+    """The rays to the returns, from what `channels_of` gives."""
     valid = are_returns(distances[:-1])
     index = np.arange(len(valid)) if valid.all() else np.flatnonzero(valid)
     x, y, z, distance = (
-        c[:-1] if len(index) == len(valid) else c[index] for c in (*planes, distances)
+        c[:-1] if len(index) == len(valid) else c[index] for c in (*channels, distances)
     )
     return Rays(index, _arctan2(y, x), _arctan2(z, np.sqrt(x * x + y * y)), distance)
 

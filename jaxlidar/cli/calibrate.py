@@ -10,7 +10,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.cli.common.cluster import add_cluster_flags, team_for
+from jaxlidar.cli.common.cluster import add_cluster_flags, process_group
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, progress_bar, say, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
 from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
 
     each = *POSE_FILES, "map.ply"
     outputs = "model.json", *([f"{place}/{name}" for place in places for name in each] or each)
-    with team_for(args, outputs) as team, progress_bar(None, "step") as bar:
+    with process_group(args, outputs) as team, progress_bar(None, "step") as bar:
         options = {"validation": args.validation or (), "distributed": team.size > 1, **settings}
         result = calibrate(recordings, given, progress=bar.update, **options)
         maps = [result.make_map(k) for k in range(len(recordings))]

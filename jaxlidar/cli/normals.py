@@ -9,7 +9,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.cli.common.cluster import Output, Spool, add_cluster_flags, team_for
+from jaxlidar.cli.common.cluster import Output, Spool, add_cluster_flags, process_group
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
 from jaxlidar.cli.common.output import add_overwrite_flag, output_folder, save_result
@@ -93,16 +93,16 @@ def _every_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
 
     scans = open_scans([args.scan], args)
     names = output_names(scans, unfit=(".bin",))
-    with team_for(args, names) as team:
+    with process_group(args, names) as group:
         spool = Spool(
-            team,
+            group,
             names,
             lambda rows: each_scan(lambda c: _with_normals(c, settings), scans.some(rows)),
         )
     normals, points = (
         sum(report[key] for report in spool.reports) for key in ("normals", "points")
     )
-    if team.rank == 0:
+    if group.rank == 0:
         with output_folder(args, names) as folder:
             spool.write(folder)
             notices = list(dict.fromkeys(n for report in spool.reports for n in report["notices"]))

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxlidar.cli.common.cluster import Output, Spool, add_cluster_flags, team_for
+from jaxlidar.cli.common.cluster import Output, Spool, add_cluster_flags, process_group
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
 from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
@@ -95,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
         )
         return Output(report, placed(cloud, result.pose, survey.crs) if has_a_place else None)
 
-    with team_for(args, (*POSE_FILES, *outputs)) as team:
+    with process_group(args, (*POSE_FILES, *outputs)) as group:
         limits = {
             key: getattr(args, key) for key in ("max_cells", "max_points", "max_header_bytes")
         }
@@ -105,10 +105,10 @@ def run(args: argparse.Namespace) -> int:
             guesses = list(
                 initial.poses if initial.has_unit else survey.pose_in_metres(initial.poses)
             )
-        spool = Spool(team, outputs, place_all)
+        spool = Spool(group, outputs, place_all)
     reports = spool.reports
     trusted = sum(report["trusted"] for report in reports)
-    if team.rank == 0:
+    if group.rank == 0:
         with output_folder(args, (*POSE_FILES, *outputs)) as folder:
             spool.write(folder)
             poses.write_poses(folder, np.array([report["pose"] for report in reports]))

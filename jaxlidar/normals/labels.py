@@ -47,13 +47,13 @@ def label_components(
     column: Float[Array, "n 3"], valid: Bool[Array, " n"], threshold: float | Array
 ) -> Components:
     """`label_points`, with the strengths and the high-curvature mark."""
-    planes, valid = split(column[:, None], valid[:, None])
-    found, _ = components(planes, valid.astype(float), threshold)
+    channels, valid = split(column[:, None], valid[:, None])
+    found, _ = components(channels, valid.astype(float), threshold)
     return Components(*(field[:, 0] for field in found))
 
 
 def components(grid: Vec, hits: Array, threshold: float | Array) -> tuple[Components, Vec]:
-    """`label_components` for every column of a grid of planes; and Eq. 1's top - bottom.
+    """`label_components` for every column of a grid of channels; and Eq. 1's top - bottom.
 
     In that, the point stands in for a neighbour that has another label. `hits` is 1 for a return
     and else 0. The scans only select and count: XLA would split a heavier step over threads, which

@@ -1,6 +1,6 @@
-"""Arithmetic on a beam grid held as three (H, W) planes of x, y and z.
+"""Arithmetic on a beam grid held as three (H, W) channels of x, y and z.
 
-XLA vectorizes stencils on planes well, and those on (H, W, 3) arrays poorly.
+XLA vectorizes stencils on channels well, and those on (H, W, 3) arrays poorly.
 """
 
 from collections.abc import Callable
@@ -29,14 +29,14 @@ class Normals(NamedTuple):
 
 
 def split(points: Float[Array, "*n 3"], valid: Bool[Array, "*n"]) -> tuple[Vec, Array]:
-    """Points as planes, and which are returns; all others are zero, so that no NaN spreads."""
+    """Points as channels, and which are returns; all others are zero, so that no NaN spreads."""
     if points.shape != (*valid.shape, 3):
         raise InputError("points", f"shape {points.shape} does not go with valid's {valid.shape}")
     points = jnp.asarray(points, jnp.result_type(float))
-    planes = Vec(*(points[..., axis] for axis in range(3)))
-    valid = valid.astype(bool) & (jax.lax.stop_gradient(planes.dot(planes)) < jnp.inf)
+    channels = Vec(*(points[..., axis] for axis in range(3)))
+    valid = valid.astype(bool) & (jax.lax.stop_gradient(channels.dot(channels)) < jnp.inf)
     valid = stored(valid.astype(float)) > 0
-    return stored(Vec(*(jnp.where(valid, plane, 0.0) for plane in planes))), valid
+    return stored(Vec(*(jnp.where(valid, channel, 0.0) for channel in channels))), valid
 
 
 def facing_sensor(direction: Vec, points: Vec, valid: Array, high_curvature: Array) -> Normals:

@@ -37,11 +37,11 @@ def pca_normals(
     points: Float[Array, "n 3"], valid: Bool[Array, " n"], neighbours: Int[Array, "n k"]
 ) -> Normals:
     """Plane fits to given neighbourhoods, as from `nearest_neighbours`; -1 is no neighbour."""
-    planes, valid = split(points, valid)
-    points = jnp.stack(planes, axis=-1)
+    channels, valid = split(points, valid)
+    points = jnp.stack(channels, axis=-1)
     used = valid[neighbours] & (neighbours >= 0)
     directions, variation = patch_planes(points[neighbours] - points[:, None], used)
-    return facing_sensor(Vec(*directions.T), planes, valid, valid & (variation > CURVED))
+    return facing_sensor(Vec(*directions.T), channels, valid, valid & (variation > CURVED))
 
 
 @jax.jit
@@ -77,8 +77,8 @@ def voxel_normals(
     turns the normal away from the ray, alike in every scan, which ICP would take for structure. A plane
     that runs nearly through the sensor, which is at the origin, gives no normal.
     """
-    planes, valid = split(points, valid)
-    points = jnp.stack(planes, axis=-1)
+    channels, valid = split(points, valid)
+    points = jnp.stack(channels, axis=-1)
 
     def coarsen(best: tuple[Array, Array], scale: Array) -> tuple[tuple[Array, Array], None]:
         voxels = voxel_map.empty(len(points), scale * voxel_size)
@@ -99,4 +99,4 @@ def voxel_normals(
 
     nothing = jnp.zeros_like(points), jnp.full(len(points), jnp.inf)
     (normals, _), _ = jax.lax.scan(coarsen, nothing, jnp.array([1.0, 2.0, 4.0]))
-    return facing_sensor(Vec(*normals.T), planes, valid, valid & jnp.all(normals == 0, axis=1))
+    return facing_sensor(Vec(*normals.T), channels, valid, valid & jnp.all(normals == 0, axis=1))

@@ -1,1 +1,1 @@
-"""How the workflows run: jit options, threads, devices and processes."""
+"""How the workflows run: jit options, the compile cache, padding, threads, devices, processes."""

@@ -25,7 +25,7 @@ def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     return jax.jit(function, compiler_options=_ON_A_CPU, **options)
 
 
-def single(tree: Any) -> Any:
+def to_device(tree: Any) -> Any:
     """Float32 copies on the device, of an array or a tree of them."""
     return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), tree))
 

@@ -16,7 +16,7 @@ from jaxlidar.runtime.sharding import mesh_of
 _PIECE = 1 << 26  # bytes from each process at a time
 
 
-class Team:
+class ProcessGroup:
     """All processes, or this one alone. All must make the same calls in the same order.
 
     Attributes:
@@ -30,7 +30,7 @@ class Team:
 
     @property
     def mesh(self) -> Mesh:
-        """Of the team's devices."""
+        """Of the group's devices."""
         return mesh_of(jax.devices() if self.size > 1 else jax.local_devices())
 
     def share(self, count: int) -> range:

@@ -1,7 +1,7 @@
-"""Spreads scans over this process's devices.
+"""Shards scans over this process's devices.
 
 A scan's workflow alternates between the host and its kernels. `each_scan` runs one workflow for each
-device, in threads; they meet at every `spread` kernel, which then runs once, under `shard_map`.
+device, in threads; they meet at every `shard_over_scans` kernel, which then runs once, under `shard_map`.
 """
 
 import concurrent.futures
@@ -49,7 +49,7 @@ def on_mesh(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
-def spread(function: Callable[..., T]) -> Callable[..., T]:
+def shard_over_scans(function: Callable[..., T]) -> Callable[..., T]:
     """A `kernel` whose calls within `each_scan` are sharded. Its keyword arguments are static."""
 
     def call(*arrays: Any, **fixed: Any) -> Any:

@@ -41,17 +41,17 @@ def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
 
 
 @contextlib.contextmanager
-def team_for(args: argparse.Namespace, outputs: Iterable[str]) -> Iterator[Any]:
-    """The `Team` for a command's work. Write the results only after this block has ended.
+def process_group(args: argparse.Namespace, outputs: Iterable[str]) -> Iterator[Any]:
+    """The `ProcessGroup` for a command's work. Write the results only after this block has ended.
 
     JAX aborts a process whose peers are lost, which leaves no chance to clean up.
     """
     flags = args.coordinator, args.processes, args.process_id
     if not args.distributed and flags == (None, None, None):
         check_output(args, outputs)
-        from jaxlidar.runtime.processes import Team
+        from jaxlidar.runtime.processes import ProcessGroup
 
-        yield Team()
+        yield ProcessGroup()
         return
 
     def check() -> tuple[()]:
@@ -59,13 +59,13 @@ def team_for(args: argparse.Namespace, outputs: Iterable[str]) -> Iterator[Any]:
         return ()
 
     with signals.watched(functools.partial(_leave, "interrupted", INTERRUPTED)):
-        team = _connected(*flags)
+        group = _connected(*flags)
         try:
             # Connecting gave SIGTERM to JAX, which only takes note of it.
-            with signals.handled(signals.ignore), team.together():
-                team.from_one(0, check)
-                yield team
-                team.gather(tuple)
+            with signals.handled(signals.ignore), group.together():
+                group.from_one(0, check)
+                yield group
+                group.gather(tuple)
                 sys.modules["jax"].distributed.shutdown()
         except JaxlidarError as error:
             _leave(f"error: {error}", BAD_INPUT)
@@ -88,14 +88,14 @@ class Spool:
     """
 
     def __init__(
-        self, team: Any, names: list[str], work: Callable[[range], Iterable[Output]]
+        self, group: Any, names: list[str], work: Callable[[range], Iterable[Output]]
     ) -> None:
         """Runs `work` on this process's share of the scans."""
         import numpy as np
 
         self._names, self._places = names, dict[int, tuple[int, int]]()
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        share, reports = team.share(len(names)), {}
+        share, reports = group.share(len(names)), {}
         outputs = zip(share, work(share), strict=True)
 
         def following() -> list[Any]:
@@ -103,10 +103,10 @@ class Spool:
             return [] if output is None else [row, *map(np.asarray, _encoded(output, names[row]))]
 
         with progress_bar(len(names)) as bar:
-            for _ in range(-(-len(names) // team.size)):
-                for row, report, data in filter(None, team.gather(following)):
+            for _ in range(-(-len(names) // group.size)):
+                for row, report, data in filter(None, group.gather(following)):
                     reports[int(row)] = json.loads(str(report))
-                    if team.rank == 0 and len(data):
+                    if group.rank == 0 and len(data):
                         self._keep(int(row), data)
                     bar.update()
         self.reports = [reports[row] for row in range(len(names))]
@@ -146,7 +146,7 @@ def _connected(coordinator: str | None, count: int | None, rank: int | None) -> 
         raise InputError("--coordinator", f"must be HOST:PORT, not {coordinator!r}")
     import jax
 
-    from jaxlidar.runtime.processes import Team
+    from jaxlidar.runtime.processes import ProcessGroup
 
     # With everything given, JAX need not look for a cluster; and loopback must stay loopback.
     options: dict[str, Any] = {"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS}
@@ -159,4 +159,4 @@ def _connected(coordinator: str | None, count: int | None, rank: int | None) -> 
     except (ValueError, RuntimeError) as error:
         remedy = "give --coordinator, --processes and --process-id"
         raise InputError("--distributed", f"{str(error).splitlines()[0]} ({remedy})") from error
-    return Team(distributed=True)
+    return ProcessGroup(distributed=True)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxlidar.depth.models import MODELS, Model, polynomial
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.runtime.processes import Team
+from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import CalibrationSettings
 from jaxlidar.workflows.depth import fit_published as published
 from jaxlidar.workflows.depth.fit_patches import fit_patches
@@ -124,7 +124,9 @@ def calibrate(
         chosen = dataclasses.replace(chosen, method="published")
     if chosen.method == "published" and distributed:
         raise InputError("method", "as published runs in one process only")
-    sequences, sizes = load_sequences(scans, poses, progress, chosen.deskew, Team(distributed))
+    sequences, sizes = load_sequences(
+        scans, poses, progress, chosen.deskew, ProcessGroup(distributed)
+    )
     if not set(validation) < set(range(len(sequences))):
         raise InputError("validation", f"must be some but not all of {len(sequences)} sequences")
     views = joined([sequence.views for sequence in sequences])

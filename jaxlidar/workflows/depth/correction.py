@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxlidar.beams.grid import GridFinder
-from jaxlidar.beams.rays import planes_of, rays_of
+from jaxlidar.beams.rays import channels_of, rays_of
 from jaxlidar.depth.models import biases
 from jaxlidar.geometry.vectors import dot, inverse_length, stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.formats.arrays import with_points
 from jaxlidar.normals import adaptive_normals
-from jaxlidar.runtime.sharding import spread
+from jaxlidar.runtime.padding import padded
+from jaxlidar.runtime.sharding import shard_over_scans
 from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import (
     Scan,
@@ -25,7 +26,7 @@ from jaxlidar.workflows.inputs import (
     require_sensor_frame,
     stations_of,
 )
-from jaxlidar.workflows.normals.estimation import estimate_normals, on_grid, padded
+from jaxlidar.workflows.normals.estimation import estimate_normals, on_grid
 
 
 def correct(scan: Scan, model: DepthModel | PathLike) -> Any:
@@ -44,12 +45,12 @@ def correct(scan: Scan, model: DepthModel | PathLike) -> Any:
 def _corrected(cloud: Cloud, model: DepthModel) -> np.ndarray:
     """The points of a scan from one viewpoint, in the frame that they were given in."""
     local, _ = in_sensor_frame(cloud)
-    planes, distances = planes_of(local.points)
+    channels, distances = channels_of(local.points)
     require_sensor_frame(cloud.name, distances[are_returns(distances)])
     if model.is_zero:
         shares = np.zeros(len(cloud))
-    elif grid := GridFinder()(local, rays_of(planes, distances)):
-        (shares,) = on_grid(planes, grid, functools.partial(_on_grid, model), leftover=0.02)
+    elif grid := GridFinder()(local, rays_of(channels, distances)):
+        (shares,) = on_grid(channels, grid, functools.partial(_on_grid, model), leftover=0.02)
     else:
         shares = _with_no_grid(local, model)
     points = (cloud.points.T * (1 - shares.astype(float))).T
@@ -72,10 +73,10 @@ def _share(model: DepthModel, points: Array, normals: Array) -> Array:
     )
 
 
-_of_points = spread(_share)
+_of_points = shard_over_scans(_share)
 
 
-@spread
-def _on_grid(model: DepthModel, planes: Array) -> tuple[Array]:
-    points = stacked(*planes)
+@shard_over_scans
+def _on_grid(model: DepthModel, channels: Array) -> tuple[Array]:
+    points = stacked(*channels)
     return (_share(model, points, adaptive_normals(points, dot(points, points) > 0).normals),)

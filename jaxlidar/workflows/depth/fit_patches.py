@@ -14,8 +14,8 @@ from jaxlidar.depth.evidence import Candidate
 from jaxlidar.depth.models import Model, both_polynomials, polynomial, scaled_polynomial
 from jaxlidar.depth.patch_set import PatchSet
 from jaxlidar.depth.patches import scan_entries, steadied
-from jaxlidar.runtime.kernels import in_parallel, kernel, single
-from jaxlidar.runtime.sharding import WHOLE, each_scan, on_mesh, spread
+from jaxlidar.runtime.kernels import in_parallel, kernel, to_device
+from jaxlidar.runtime.sharding import WHOLE, each_scan, on_mesh, shard_over_scans
 from jaxlidar.workflows.depth import views as v
 from jaxlidar.workflows.depth.patch_shards import Whitened, on_devices, whitened_loss
 
@@ -30,7 +30,7 @@ _LEAST_BIAS = 1e-3  # metres RMS; less is not worth the risk of being wrong
 # The variables are whitened, so a unit step is right and no line search is needed.
 LBFGS = optax.lbfgs(learning_rate=1.0, scale_init_precond=False, linesearch=None)
 
-_entries, _steadied = spread(scan_entries), spread(steadied)
+_entries, _steadied = shard_over_scans(scan_entries), shard_over_scans(steadied)
 take_step = kernel(optimize.step, static_argnums=(2, 3))
 _init = kernel(optimize.init, static_argnums=1)
 
@@ -59,7 +59,7 @@ class Solver:
         cells = np.floor(self.poses[:, :3, 3] / size).astype(np.int64)
         local = self.poses.copy()
         local[:, :3, 3] -= cells * size  # whole voxels, so that float32 sees only small numbers
-        params = self.unflatten(single(self.weights))
+        params = self.unflatten(to_device(self.weights))
 
         def entries(scan: int) -> tuple[np.ndarray, ...]:
             (points, _, valid), (normals, depths) = self._views.samples[scan], self._steady[scan]

@@ -16,7 +16,7 @@ from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io.files import PathLike, opened
 from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.io.outputs.results import to_json
-from jaxlidar.runtime.kernels import single
+from jaxlidar.runtime.kernels import to_device
 
 FORMAT_VERSION = 1
 
@@ -56,7 +56,7 @@ class DepthModel:
     def bias(self, depths: Any, angles: Any) -> np.ndarray:
         """Measured minus true depth, in metres."""
         return jax.device_get(
-            _bias_and_slopes(*single((self, *np.broadcast_arrays(depths, angles))))[0]
+            _bias_and_slopes(*to_device((self, *np.broadcast_arrays(depths, angles))))[0]
         )
 
     def band(self, depths: Any, angles: Any) -> np.ndarray:
@@ -64,7 +64,7 @@ class DepthModel:
         depths, angles = np.broadcast_arrays(depths, angles)
         if self.covariance is None:
             return np.full(depths.shape, np.nan)
-        slopes = jax.device_get(_bias_and_slopes(*single((self, depths, angles)))[1])
+        slopes = jax.device_get(_bias_and_slopes(*to_device((self, depths, angles)))[1])
         return _BAND * np.sqrt(np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0))
 
     def apply(self, points: Array, normals: Array) -> Array:

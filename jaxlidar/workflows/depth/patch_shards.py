@@ -13,8 +13,8 @@ from jaxtyping import Array
 from jaxlidar.depth.optimize import Params
 from jaxlidar.depth.patches import Patches, patch_loss
 from jaxlidar.geometry.vectors import matmul
+from jaxlidar.runtime.padding import round_up
 from jaxlidar.runtime.sharding import SPLIT, WHOLE, on_mesh
-from jaxlidar.workflows.normals.estimation import round_up
 
 _SCANS_STEP = 32
 _ENTRIES, _PATCHES = 4096, 1024  # in a block

@@ -15,7 +15,7 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.poses.files import poses_for, read_poses
 from jaxlidar.io.sequence import are_recording
 from jaxlidar.runtime.kernels import prefetched
-from jaxlidar.runtime.processes import Team
+from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.views import Views
 from jaxlidar.workflows.host_poses import following
@@ -54,7 +54,7 @@ def load_sequences(
     poses: Any,
     progress: Callable[[], object],
     deskew: str = MapSettings.deskew,
-    team: Team | None = None,
+    team: ProcessGroup | None = None,
 ) -> tuple[list[SequenceResult], Any]:
     """Each recording's samples and initial poses, and the sizes that suit them."""
     several = isinstance(scans, list | tuple) and len(scans) > 0 and not _is_scan(scans[0])
@@ -66,7 +66,7 @@ def load_sequences(
         )
     sizes, results = MapSettings(scan_points=SCAN_POINTS, deskew=deskew), []
     most = max(MOST_SCANS // len(recordings), 2)
-    team = team or Team()
+    team = team or ProcessGroup()
     for number, (clouds, source) in enumerate(zip(recordings, given, strict=True)):
         rows, initial = team.from_one(
             number, functools.partial(_initial_poses, clouds, source, progress, deskew)
@@ -87,7 +87,7 @@ def _read_share(
     rows: np.ndarray,
     motions: np.ndarray,
     sizes: MapSettings,
-    team: Team,
+    team: ProcessGroup,
     progress: Callable[[], object],
 ) -> tuple[dict[int, Any], np.ndarray, MapSettings]:
     """This process's samples by their place in `rows`; all places that have one; and the sizes."""

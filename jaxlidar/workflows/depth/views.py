@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlidar.depth.models import Model
 from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.runtime.processes import Team
+from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.workflows.depth.model import DepthModel
 
 
@@ -24,7 +24,7 @@ class Views(NamedTuple):
     samples: list[Any]
     poses: np.ndarray
     sequences: np.ndarray
-    team: Team
+    team: ProcessGroup
 
     @property
     def own(self) -> list[int]:

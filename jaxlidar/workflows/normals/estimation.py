@@ -11,14 +11,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxlidar.beams.grid import BeamGrid, GridFinder
-from jaxlidar.beams.rays import planes_of, rays_of
+from jaxlidar.beams.rays import channels_of, rays_of
 from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import dot, stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.normals import GRID_METHODS
 from jaxlidar.normals.adaptive import MARGIN
 from jaxlidar.normals.pca import CURVED, patch_planes
-from jaxlidar.runtime.sharding import each_scan, spread
+from jaxlidar.runtime.padding import round_up
+from jaxlidar.runtime.sharding import each_scan, shard_over_scans
 from jaxlidar.settings import NormalSettings
 from jaxlidar.workflows.inputs import (
     Clouds,
@@ -34,7 +35,7 @@ _MOST_LAYERS = 8  # points in one cell that each get a normal
 _SAME_SPOT = 0.01  # of the range
 _PCA_ENTRIES = 1 << 17  # neighbours on the device at a time
 
-_patch_planes = spread(patch_planes)
+_patch_planes = shard_over_scans(patch_planes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,11 +85,11 @@ def _of_one_scan(scan: Cloud, settings: NormalSettings) -> NormalsResult:
     seen, method = examine(scan), settings.method
     if seen.fault:
         raise InputError(scan.name, seen.fault)
-    planes, distances = planes_of(seen.local.points)
+    channels, distances = channels_of(seen.local.points)
     in_a_map = far_from_origin(distances[are_returns(distances)])
     grid, notices = None, list(seen.notices)
     if (method != "pca" and not in_a_map) or seen.small_unit:
-        grid = GridFinder()(seen.local, rays_of(planes, distances))
+        grid = GridFinder()(seen.local, rays_of(channels, distances))
     if in_a_map := in_a_map and grid is None:
         notices.append("the points are not in a sensor's frame, so the normals are PCA, facing up")
     elif grid is None and method != "pca":
@@ -98,7 +99,7 @@ def _of_one_scan(scan: Cloud, settings: NormalSettings) -> NormalsResult:
     elif seen.small_unit:  # unlike PCA, the methods on a grid have lengths of their own
         raise InputError(scan.name, seen.small_unit)
     else:
-        normals, curved = on_grid(planes, grid, _kernel(settings))
+        normals, curved = on_grid(channels, grid, _kernel(settings))
     normals = (normals @ seen.rotation.T).astype(np.float32)
     return NormalsResult(normals, normals.any(axis=-1), curved, method, tuple(notices))
 
@@ -112,14 +113,9 @@ def estimate_normals_batch(
     return each_scan(lambda scan: estimate_normals(scan, method, **settings), items)
 
 
-def round_up(count: int, step: int) -> int:
-    """The first multiple of `step` from `count` on."""
-    return -(-count // step) * step
-
-
-@spread
-def _on_cells(planes: Array, options: dict[str, Any], method: str) -> tuple[Array, Array]:
-    points = stacked(*planes)
+@shard_over_scans
+def _on_cells(channels: Array, options: dict[str, Any], method: str) -> tuple[Array, Array]:
+    points = stacked(*channels)
     found = GRID_METHODS[method](points, dot(points, points) > 0, **options)
     return found.normals, found.high_curvature
 
@@ -129,17 +125,17 @@ def _kernel(settings: NormalSettings) -> Callable[..., tuple[Any, Any]]:
         "adaptive": {"noise": settings.noise},
         "labeled": {"threshold": math.radians(settings.threshold_deg)},
     }
-    return lambda planes: _on_cells(
-        planes, options.get(settings.method, {}), method=settings.method
+    return lambda channels: _on_cells(
+        channels, options.get(settings.method, {}), method=settings.method
     )
 
 
 def on_grid(
-    planes: np.ndarray, grid: BeamGrid, kernel: Callable[..., tuple], leftover: float = 0.0
+    channels: np.ndarray, grid: BeamGrid, kernel: Callable[..., tuple], leftover: float = 0.0
 ) -> list[np.ndarray]:
-    """What `kernel(planes)` gives each cell, by row of the cloud; zero for no return.
+    """What `kernel(channels)` gives each cell, by row of the cloud; zero for no return.
 
-    `planes` are those of `planes_of`. The kernel runs again with each later point of a shared
+    `channels` are those of `channels_of`. The kernel runs again with each later point of a shared
     cell swapped in, until no more than the share `leftover` of the points is left with zeros.
     """
     (height, width), first = grid.shape, grid.index()
@@ -156,7 +152,7 @@ def on_grid(
         index[:height, : width + 2 * margin] = np.hstack(
             [layer[:, width - margin :], layer, layer[:, :margin]]
         )
-        found = jax.device_get(kernel(planes.take(index, axis=1)))
+        found = jax.device_get(kernel(channels.take(index, axis=1)))
         return [
             values.reshape(-1, *values.shape[2:]).take(places[rows], axis=0, mode="clip")
             for values in found
@@ -165,8 +161,8 @@ def on_grid(
     results, owners = run(first, slice(None)), first.take(grid.cells)
     rows = np.flatnonzero((owners != np.arange(len(owners))) & (grid.cells >= 0))
     # A point that lies beside its cell's first one is on the same surface, and needs no run.
-    gaps = planes[:, rows] - planes[:, owners[rows]]
-    rows = rows[np.sum(gaps**2, axis=0) >= _SAME_SPOT**2 * np.sum(planes[:, rows] ** 2, axis=0)]
+    gaps = channels[:, rows] - channels[:, owners[rows]]
+    rows = rows[np.sum(gaps**2, axis=0) >= _SAME_SPOT**2 * np.sum(channels[:, rows] ** 2, axis=0)]
     on_surfaces = int(np.count_nonzero(results[0][rows]))  # the others are mostly in foliage
     for result in results:
         result[rows], result[grid.cells < 0] = 0, 0
@@ -207,16 +203,6 @@ def local_planes(
         ):
             result[start : start + batch] = found[: len(some)]
     return normals, variation
-
-
-def padded(*arrays: np.ndarray, least: int = 4096) -> tuple[np.ndarray, ...]:
-    """Float32 arrays with rows added up to a power of two, and last the mask of their own rows."""
-    count = len(arrays[0])
-    size = max(1 << (count - 1).bit_length(), least)
-    more = (
-        np.pad(a.astype(np.float32), [(0, size - count)] + [(0, 0)] * (a.ndim - 1)) for a in arrays
-    )
-    return *more, np.arange(size) < count
 
 
 def _by_pca(cloud: Cloud, count: int, face_up: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -15,9 +15,9 @@ from jaxlidar.io.formats.arrays import read_array
 from jaxlidar.io.limits import bytes_left
 from jaxlidar.io.sequence import read
 from jaxlidar.rosette import fit_prisms, timing
+from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import ReadSettings, RosetteFitSettings
 from jaxlidar.workflows.inputs import Scan, in_sensor_frame, one_cloud
-from jaxlidar.workflows.normals.estimation import padded
 
 _FEWEST_POINTS, _MOST_POINTS = 1000, 1 << 20
 _STRETCH = 2500  # samples that share their prisms' phases

@@ -11,10 +11,10 @@ from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.rosette.pairs import PairResult
 from jaxlidar.runtime.kernels import host, kernel, prefetched
+from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import MapSettings, RosetteSettings
 from jaxlidar.workflows.host_poses import rigid
 from jaxlidar.workflows.inputs import Clouds, Scans, in_sensor_frame
-from jaxlidar.workflows.normals.estimation import padded
 from jaxlidar.workflows.slam.fusion import Fuser, merge
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
 from jaxlidar.workflows.slam.odometry import stopping, track_and_fuse

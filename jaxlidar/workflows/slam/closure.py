@@ -10,11 +10,11 @@ from scipy.sparse.csgraph import dijkstra
 
 from jaxlidar.geometry import pose_graph
 from jaxlidar.geometry.pose_graph import Edge
-from jaxlidar.runtime.kernels import host, kernel, single
+from jaxlidar.runtime.kernels import host, kernel, to_device
+from jaxlidar.runtime.padding import padded
 from jaxlidar.slam.loops import align_submaps, guess_by_appearance
 from jaxlidar.slam.surfels import Surfels
 from jaxlidar.workflows.host_poses import following, moved, planar_pose
-from jaxlidar.workflows.normals.estimation import padded
 from jaxlidar.workflows.slam.fusion import Submap
 
 _DRIFT = 0.02  # share of the distance travelled by which the odometry may be off
@@ -103,7 +103,7 @@ def _matched(
     source, target = _surfels(new, _SOURCE_POINTS), _surfels(old, _TARGET_POINTS)
 
     def verified(start: np.ndarray) -> np.ndarray | None:
-        result, proven = jax.device_get(_align(source, target, *single((start, size))))
+        result, proven = jax.device_get(_align(source, target, *to_device((start, size))))
         pose = host(result.pose)
         return pose if proven and _difference(pose, guess, _LEVER * size) < tolerance else None
 

@@ -13,7 +13,7 @@ from jaxlidar.geometry import poses, voxel_map
 from jaxlidar.geometry.vectors import unit
 from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.runtime.kernels import kernel, single
+from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.slam.preparation import Sample, corrected
@@ -54,9 +54,9 @@ class Fuser:
             self.freeze()
         self._most += len(sample.valid)
         if self._voxels is None:
-            self._voxels = _empty(capacity, single(self._size))
+            self._voxels = _empty(capacity, to_device(self._size))
             self._anchor, self._anchor_from_world = index, np.linalg.inv(world_from_sensor)
-        pose = single(self._anchor_from_world @ world_from_sensor)
+        pose = to_device(self._anchor_from_world @ world_from_sensor)
         self._voxels = _fuse(self._voxels, sample, pose)
 
     def finished(self) -> list[Submap]:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from scipy.linalg import expm, logm
 
 from jaxlidar import slam
-from jaxlidar.runtime.kernels import host, kernel, single
+from jaxlidar.runtime.kernels import host, kernel, to_device
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.host_poses import rigid
 from jaxlidar.workflows.slam import sweeps
@@ -42,13 +42,13 @@ class Odometer:
         self.poses: list[np.ndarray] = []
         self.reports: list[ScanReport] = []
         self._prepare, self._stamps = prepare, stamps
-        self._model = None if model is None or model.is_zero else single(model)
+        self._model = None if model is None or model.is_zero else to_device(model)
         self._fuser: Fuser | None = None
         self._state: Any = None
         self._velocity = np.eye(4)  # over one usual interval
         self._first: Prepared | None = None  # waits for a velocity to be deskewed with
         self._running: _Step | None = None
-        self._no_guess, self._no_phases = single(np.full((4, 4), np.nan)), None
+        self._no_guess, self._no_phases = to_device(np.full((4, 4), np.nan)), None
 
     def add(self, scan: Prepared, hint: np.ndarray | None) -> None:
         """Starts on the next scan; `hint` is previous_from_current from another source, if any."""
@@ -99,9 +99,9 @@ class Odometer:
             )
             return
         sizes = self._prepare.settings
-        self._state = _init(single(sizes.voxel_size))
+        self._state = _init(to_device(sizes.voxel_size))
         self._fuser = Fuser(sizes.map_voxel_size, sizes.voxel_size)
-        self._no_phases = single(np.zeros(len(scan.sparse.valid)))
+        self._no_phases = to_device(np.zeros(len(scan.sparse.valid)))
         self._first = scan if scan.phases else None
         self._running = _Step(scan, self._start(scan, np.eye(4), 0.0), 0.0)
         self.settle()
@@ -112,7 +112,7 @@ class Odometer:
         """Two scans that are equally skewed give a velocity; the first is then added anew with it."""
         motion = np.asarray(_unpacked(self._start(second, guess, 0.0)).motion)
         self._first, self._velocity = None, _repeated(motion, 1 / gap)
-        self._state = _init(single(self._prepare.settings.voxel_size))
+        self._state = _init(to_device(self._prepare.settings.voxel_size))
         self._start(first, self._velocity, 1.0)
         self._fuse(len(self.poses) - 1, first, self.poses[-1])
         return motion
@@ -121,8 +121,8 @@ class Odometer:
         self._state, packed = _step(
             self._state,
             corrected(scan.sparse, self._model),
-            self._no_guess if guess is None else single(guess),
-            single(scan.phases[1] * phase_scale) if scan.phases else self._no_phases,
+            self._no_guess if guess is None else to_device(guess),
+            to_device(scan.phases[1] * phase_scale) if scan.phases else self._no_phases,
         )
         return packed
 

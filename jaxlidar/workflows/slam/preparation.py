@@ -11,16 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxlidar.beams.grid import BeamGrid, GridFinder
-from jaxlidar.beams.rays import planes_of, quantile, rays_of
+from jaxlidar.beams.rays import channels_of, quantile, rays_of
 from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.normals import GRID_METHODS, voxel_normals
-from jaxlidar.runtime.kernels import kernel, single
+from jaxlidar.runtime.kernels import kernel, to_device
+from jaxlidar.runtime.padding import round_up
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam import deskew
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import in_sensor_frame, require_sensor_frame
-from jaxlidar.workflows.normals.estimation import round_up
 from jaxlidar.workflows.slam.sweeps import SweepClock
 
 _FEWEST_POINTS = 200
@@ -73,7 +73,7 @@ class Preparer:
 
     def __call__(self, cloud: Cloud) -> Prepared:
         cloud, _ = in_sensor_frame(cloud)
-        planes, distances = planes_of(cloud.points)
+        planes, distances = channels_of(cloud.points)
         is_return = are_returns(distances)
         returns = int(np.count_nonzero(is_return))
         if returns < _FEWEST_POINTS:
@@ -150,7 +150,7 @@ def straightened(
     sample = corrected(scan.dense, model)
     if scan.phases is None:
         return sample
-    points, normals = _deskew(sample.points, sample.normals, *single((scan.phases[0], velocity)))
+    points, normals = _deskew(sample.points, sample.normals, *to_device((scan.phases[0], velocity)))
     return Sample(points, normals, sample.valid)
 
 

@@ -11,13 +11,13 @@ from scipy import ndimage
 from jaxlidar.geometry import registration, voxel_map
 from jaxlidar.geometry.eigen import eigh3
 from jaxlidar.runtime.kernels import host
-from jaxlidar.runtime.sharding import spread
+from jaxlidar.runtime.padding import padded
+from jaxlidar.runtime.sharding import shard_over_scans
 from jaxlidar.settings import IcpSettings, UrbanSettings
 from jaxlidar.urban import relief, search
 from jaxlidar.urban.gravity import ground_aided_gravity
 from jaxlidar.urban.search import Placement
 from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
-from jaxlidar.workflows.normals.estimation import padded
 from jaxlidar.workflows.urban.survey import Survey
 
 _VOXEL = 1.25  # metres; holds a dozen airborne points
@@ -149,7 +149,7 @@ def _evened(points: np.ndarray, most: int) -> np.ndarray:
     return points[np.diff(total.astype(int), prepend=0) > 0][:most]
 
 
-@spread
+@shard_over_scans
 def _planes(points: Any, valid: Any, capacity: int) -> tuple[voxel_map.VoxelMap, tuple]:
     voxels, _ = voxel_map.add(voxel_map.empty(capacity, _VOXEL), points, valid)
     held = voxel_map.moments(voxels)
@@ -158,7 +158,7 @@ def _planes(points: Any, valid: Any, capacity: int) -> tuple[voxel_map.VoxelMap,
     return voxels, (held.means, axes[:, :, 0], flat)
 
 
-@spread
+@shard_over_scans
 def _finish(points: Any, valid: Any, voxels: voxel_map.VoxelMap) -> Any:
     # The ground, which fits at once, narrows the kernel before the few wall points have pulled the
     # cloud home. Each fresh start widens it again.

@@ -8,11 +8,12 @@ import numpy as np
 from jaxlidar import urban
 from jaxlidar.geometry import registration, voxel_map
 from jaxlidar.runtime.kernels import host
-from jaxlidar.runtime.sharding import spread
+from jaxlidar.runtime.padding import padded
+from jaxlidar.runtime.sharding import shard_over_scans
 from jaxlidar.settings import IcpSettings, UrbanSettings
 from jaxlidar.urban.relief import Relief, ground_offset, make_relief
 from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
-from jaxlidar.workflows.normals.estimation import local_planes, padded
+from jaxlidar.workflows.normals.estimation import local_planes
 from jaxlidar.workflows.urban.survey import Survey, downsampled, inside
 
 _REACH = 80.0  # metres from the sensor that take part
@@ -22,7 +23,7 @@ _LOWEST_WALL = 1.0
 _NORMALS = 4096  # most that are estimated
 _POINT_TO_POINT = IcpSettings(metric="point")
 
-_icp2d, _empc = spread(urban.icp2d), spread(urban.empc)
+_icp2d, _empc = shard_over_scans(urban.icp2d), shard_over_scans(urban.empc)
 
 
 class Refined(NamedTuple):
@@ -98,7 +99,7 @@ def _few_a_pixel(points: np.ndarray, size: float) -> np.ndarray:
     return order if len(order) <= _NORMALS else order[np.diff(marks, prepend=0) > 0]
 
 
-@spread
+@shard_over_scans
 def _gravity_and_walls(normals: Any, variation: Any, valid: Any, settings: UrbanSettings) -> tuple:
     gravity = urban.estimate_gravity(normals, variation, valid, settings)
     return gravity, urban.wall_points(normals, variation, valid, gravity.direction, settings)
@@ -130,7 +131,7 @@ def _by_phase(
     return float(found.angle), host(found.shift) * settings.pixel_size
 
 
-@spread
+@shard_over_scans
 def _icp3d(source: Any, valid: Any, target: Any, target_valid: Any, size: Any) -> Any:
     def at_level(pose: Any, scale: Any) -> tuple[Any, None]:
         empty = voxel_map.empty(len(target), size * scale, covariances=False)

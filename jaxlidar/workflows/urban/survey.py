@@ -17,11 +17,12 @@ from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.io.sequence import files_of
 from jaxlidar.io.survey_tiles import chunks_of
 from jaxlidar.io.units import METRIC
+from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import ReadSettings, UrbanSettings
 from jaxlidar.urban import edge_map, search, wall_points
 from jaxlidar.urban.relief import Relief, make_relief
 from jaxlidar.workflows.inputs import Scan
-from jaxlidar.workflows.normals.estimation import local_planes, padded
+from jaxlidar.workflows.normals.estimation import local_planes
 
 FORMAT_VERSION = 2  # as 1, but its system may be in other units than its points, which are metres
 
