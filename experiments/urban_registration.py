@@ -9,7 +9,8 @@ from absl import app
 from matplotlib.figure import Figure
 
 import jaxlidar
-from jaxlidar.workflows.urban.survey import downsampled, inside
+from jaxlidar.workflows.downsampling import downsampled
+from jaxlidar.workflows.urban.survey import inside
 from lib import common, peers, urban_cases
 from lib.urban_cases import Case
 

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from jaxlidar.io.recordings import livox, storage
 from jaxlidar.io.recordings.stream import Stream, frames_of
 from jaxlidar.io.stamps import advancing
 from jaxlidar.io.times_file import given_times, times_beside
+from jaxlidar.keywords import ReadKeywords, resolved
 from jaxlidar.settings import ReadSettings
 
 _OFTEN_NO_CLOUD = (".txt", ".csv", ".tsv")  # poses, times and labels lie among scans
@@ -87,8 +88,14 @@ class ScanSequence:
         return read(path, **vars(self._settings))
 
 
-def read(path: PathLike, scan_index: int | None = None, **settings: Any) -> Cloud:
-    """The cloud in a file. Keywords are the fields of `ReadSettings`.
+def read(
+    path: PathLike,
+    scan_index: int | None = None,
+    *,
+    settings: ReadSettings | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> Cloud:
+    """The cloud in a file. Keywords override `settings`.
 
     Of a recording it is scan `scan_index`. By default that is the first of a bag or a capture, and
     all of an E57 or Livox file as one cloud.
@@ -96,7 +103,7 @@ def read(path: PathLike, scan_index: int | None = None, **settings: Any) -> Clou
     Raises:
       InputError: the file is missing, empty, cut short, damaged, too large or of an unknown kind.
     """
-    chosen, ending = ReadSettings(**settings), Path(path).suffix.lower()
+    chosen, ending = resolved(ReadSettings, settings, keywords), Path(path).suffix.lower()
     if scan_index is None and ending in _ONE_CLOUD:
         parts, count = [], 0
         for frame in frames_of([Path(path)], chosen):
@@ -105,17 +112,22 @@ def read(path: PathLike, scan_index: int | None = None, **settings: Any) -> Clou
         return units.in_metres(joined(parts, os.fspath(path)), chosen)
     if scan_index is None and is_one_cloud(path):
         return read_file(path, chosen)
-    return picked(read_sequence(path, **settings), scan_index, path)
+    return picked(read_sequence(path, settings=chosen), scan_index, path)
 
 
-def read_sequence(scans: PathLike | Iterable[PathLike], **settings: Any) -> ScanSequence:
+def read_sequence(
+    scans: PathLike | Iterable[PathLike],
+    *,
+    settings: ReadSettings | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> ScanSequence:
     """The scans in a folder, a glob, a list of files, a bag or a capture.
 
     Folders and globs are put in natural order (2 before 10); a list keeps its own. Of a folder's
     files, only those of its most common format count, and numbered ones before unnumbered ones.
-    Several bags or captures are the parts of one recording. Keywords are the fields of `ReadSettings`.
+    Several bags or captures are the parts of one recording. Keywords override `settings`.
     """
-    chosen = ReadSettings(**settings)
+    chosen = resolved(ReadSettings, settings, keywords)
     if not isinstance(scans, str | os.PathLike):
         return ScanSequence(map(Path, scans), chosen)
     paths, ignored = files_of(scans)

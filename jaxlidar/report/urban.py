@@ -9,10 +9,11 @@ from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.report.figures import BLUE, RED, Picture, panels, some_rows
 from jaxlidar.urban import edge_map
 from jaxlidar.urban.relief import make_relief
+from jaxlidar.workflows.downsampling import downsampled
 from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.normals.estimation import local_planes
 from jaxlidar.workflows.urban.registration import UrbanResult
-from jaxlidar.workflows.urban.survey import Survey, downsampled
+from jaxlidar.workflows.urban.survey import Survey
 
 _REACH = 300.0  # metres from the cloud's middle that are drawn
 _MOST_PIXELS = 700

@@ -1,7 +1,7 @@
 """A whole simulated recording: a sensor carried along a scene's route."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.geometry import poses
+from jaxlidar.keywords import SimulationKeywords, resolved
 from jaxlidar.settings import SimulationSettings
 from jaxlidar.sim import city, indoor
 from jaxlidar.sim.builder import SceneBuilder, within_reach
@@ -81,9 +82,14 @@ def make_scene(name: str, seed: int = 0) -> tuple[Scene, Route]:
     return builder.build(), route
 
 
-def simulate(scene: str, **settings: Any) -> Recording:
-    """A recording of a named scene. Keywords are the fields of `SimulationSettings`."""
-    chosen = SimulationSettings(**settings)
+def simulate(
+    scene: str,
+    *,
+    settings: SimulationSettings | None = None,
+    **keywords: Unpack[SimulationKeywords],
+) -> Recording:
+    """A recording of a named scene. Keywords override `settings`."""
+    chosen = resolved(SimulationSettings, settings, keywords)
     return Recording(*make_scene(scene, chosen.seed), chosen)
 
 

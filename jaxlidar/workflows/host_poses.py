@@ -5,17 +5,28 @@ from typing import Any
 import numpy as np
 
 
-def levelling(gravity: np.ndarray) -> np.ndarray:
-    """The pose of the least turn that makes `gravity` point down."""
-    from scipy.spatial.transform import Rotation  # slow to import, and mapping does not need it
-
-    pose = np.eye(4)
-    pose[:3, :3] = Rotation.align_vectors([0, 0, -1], gravity)[0].as_matrix()
+def make_pose(rotation: np.ndarray, translation: Any) -> np.ndarray:
+    """(..., 4, 4) poses from (..., 3, 3) rotations and their translations."""
+    pose = np.tile(np.eye(4), (*rotation.shape[:-2], 1, 1))
+    pose[..., :3, :3], pose[..., :3, 3] = rotation, translation
     return pose
 
 
+def nearest_rotation(matrix: np.ndarray) -> np.ndarray:
+    """The projection onto SO(3) of (..., 3, 3) matrices with a positive determinant."""
+    u, _, vt = np.linalg.svd(matrix)
+    return u @ vt
+
+
+def levelling(gravity: np.ndarray) -> np.ndarray:
+    """The pose of the least rotation that makes `gravity` point down."""
+    from scipy.spatial.transform import Rotation  # slow to import, and mapping does not need it
+
+    return make_pose(Rotation.align_vectors([0, 0, -1], gravity)[0].as_matrix(), 0)
+
+
 def planar_pose(heading: float, position: Any) -> np.ndarray:
-    """A turn about z, then a shift in x and y."""
+    """A rotation about z, then a translation in x and y."""
     pose = np.eye(4)
     pose[:2, :2] = (np.cos(heading), -np.sin(heading)), (np.sin(heading), np.cos(heading))
     pose[:2, 3] = position[:2]
@@ -25,6 +36,11 @@ def planar_pose(heading: float, position: Any) -> np.ndarray:
 def moved(pose: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Points in the pose's target frame."""
     return (pose[:3, :3] @ points.T + pose[:3, 3:]).T  # this way round, columns stay contiguous
+
+
+def rotated(pose: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Directions in the pose's target frame."""
+    return vectors @ pose[:3, :3].T
 
 
 def rigid(pose: np.ndarray) -> np.ndarray:
@@ -41,7 +57,6 @@ def following(initial: np.ndarray, rows: np.ndarray, corrected: np.ndarray) -> n
     poses = (
         (1 - share) * changes[place.astype(int)] + share * changes[np.ceil(place).astype(int)]
     ) @ initial
-    u, _, vt = np.linalg.svd(poses[:, :3, :3])
-    poses[:, :3, :3] = u @ vt
+    poses[:, :3, :3] = nearest_rotation(poses[:, :3, :3])
     poses[rows] = corrected
     return poses

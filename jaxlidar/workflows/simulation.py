@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.sim.recording import Recording
-from jaxlidar.workflows.host_poses import moved
+from jaxlidar.workflows.host_poses import moved, rotated
 
 
 def as_clouds(recording: Recording, with_truth: bool = False) -> Iterator[Cloud]:
@@ -32,5 +32,5 @@ def true_map(recording: Recording, scans: int = 12) -> Cloud:
     for index in np.unique(np.linspace(0, len(recording) - 1, scans).astype(int)):
         sweep, pose = recording[index], recording.poses[index]
         points.append(moved(pose, np.asarray(sweep.true_points[sweep.valid])))
-        normals.append(np.asarray(sweep.true_normals[sweep.valid]) @ pose[:3, :3].T)
+        normals.append(rotated(pose, np.asarray(sweep.true_normals[sweep.valid])))
     return Cloud(np.concatenate(points), normals=np.concatenate(normals), name="truth")

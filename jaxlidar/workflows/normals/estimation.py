@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from jaxlidar.beams.rays import channels_of, rays_of
 from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import dot, stacked
 from jaxlidar.io.cloud import Cloud, are_returns
+from jaxlidar.keywords import NormalKeywords, resolved
 from jaxlidar.normals import GRID_METHODS
 from jaxlidar.normals.adaptive import MARGIN
 from jaxlidar.normals.pca import CURVED, patch_planes
@@ -58,10 +59,14 @@ class NormalsResult:
 
 
 def estimate_normals(
-    scan: Scan, method: str = NormalSettings.method, **settings: Any
+    scan: Scan,
+    method: str | None = None,
+    *,
+    settings: NormalSettings | None = None,
+    **keywords: Unpack[NormalKeywords],
 ) -> NormalsResult:
-    """Normals of a file, a cloud or an array. Keywords are the fields of `NormalSettings`."""
-    chosen = NormalSettings(method=method, **settings)
+    """Normals of a file, a cloud or an array. `method` and keywords override `settings`."""
+    chosen = resolved(NormalSettings, settings, keywords, method=method)
     cloud = one_cloud(scan)
     found = [_of_one_scan(part, chosen) for part in stations_of(cloud)]
     layout: tuple[int, ...] = (len(cloud),)
@@ -76,7 +81,7 @@ def estimate_normals(
         normals=whole([part.normals for part in found]),
         valid=whole([part.valid for part in found]),
         high_curvature=whole([part.high_curvature for part in found]),
-        method="pca" if all(part.method == "pca" for part in found) else method,
+        method="pca" if all(part.method == "pca" for part in found) else chosen.method,
         notices=tuple(dict.fromkeys(notice for part in found for notice in part.notices)),
     )
 
@@ -105,12 +110,16 @@ def _of_one_scan(scan: Cloud, settings: NormalSettings) -> NormalsResult:
 
 
 def estimate_normals_batch(
-    scans: Scans, method: str = NormalSettings.method, **settings: Any
+    scans: Scans,
+    method: str | None = None,
+    *,
+    settings: NormalSettings | None = None,
+    **keywords: Unpack[NormalKeywords],
 ) -> Iterator[NormalsResult]:
     """`estimate_normals` of each scan in turn, with the scans sharded over this process's devices."""
-    NormalSettings(method=method, **settings)
+    chosen = resolved(NormalSettings, settings, keywords, method=method)
     items = Clouds(scans) if isinstance(scans, str | os.PathLike) else scans
-    return each_scan(lambda scan: estimate_normals(scan, method, **settings), items)
+    return each_scan(lambda scan: estimate_normals(scan, settings=chosen), items)
 
 
 @shard_over_scans

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxlidar.io.files import opened
 from jaxlidar.io.formats.arrays import read_array
 from jaxlidar.io.limits import bytes_left
 from jaxlidar.io.sequence import read
+from jaxlidar.keywords import RosetteFitKeywords, resolved
 from jaxlidar.rosette import fit_prisms, timing
 from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import ReadSettings, RosetteFitSettings
@@ -65,15 +66,20 @@ class RosetteFit:
     model_deg: np.ndarray = dataclasses.field(repr=False, compare=False)
 
 
-def fit_rosette(scan: Scan, **settings: Any) -> RosetteFit:
+def fit_rosette(
+    scan: Scan,
+    *,
+    settings: RosetteFitSettings | None = None,
+    **keywords: Unpack[RosetteFitKeywords],
+) -> RosetteFit:
     """Fits a scan in firing order, or with times; or an (N, 2) table of azimuth and elevation.
 
-    Keywords are the fields of `RosetteFitSettings`.
+    Keywords override `settings`.
 
     Raises:
       InputError: the cloud is no rosette, or has lost its order.
     """
-    rate = RosetteFitSettings(**settings).sample_rate
+    rate = resolved(RosetteFitSettings, settings, keywords).sample_rate
     cloud, _ = in_sensor_frame(scan_or_table(scan))
     if len(cloud) > _MOST_POINTS:  # ten seconds say as much about the prisms as an hour
         fields = {key: values[:_MOST_POINTS] for key, values in cloud.fields.items()}

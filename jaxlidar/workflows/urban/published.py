@@ -12,9 +12,10 @@ from jaxlidar.runtime.padding import padded
 from jaxlidar.runtime.sharding import shard_over_scans
 from jaxlidar.settings import IcpSettings, UrbanSettings
 from jaxlidar.urban.relief import Relief, ground_offset, make_relief
+from jaxlidar.workflows.downsampling import downsampled, voxel_keys
 from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
 from jaxlidar.workflows.normals.estimation import local_planes
-from jaxlidar.workflows.urban.survey import Survey, downsampled, inside
+from jaxlidar.workflows.urban.survey import Survey, inside
 
 _REACH = 80.0  # metres from the sensor that take part
 _IMAGE = 384  # pixels
@@ -91,9 +92,8 @@ def _lowest_points(relief: Relief) -> np.ndarray:
 
 def _few_a_pixel(points: np.ndarray, size: float) -> np.ndarray:
     """Rows of at most `_NORMALS` points, thinned where many share a pixel; one wall point sets it."""
-    x, y = np.floor(points[:, :2].T / size).astype(np.int64)
-    order = np.argsort((x << 32) + y, kind="stable")
-    _, counts = np.unique(((x << 32) + y)[order], return_counts=True)
+    keys = voxel_keys(points[:, :2], size)
+    order, counts = np.argsort(keys, kind="stable"), np.unique(keys, return_counts=True)[1]
     shares = np.repeat(np.sqrt(1 / counts), counts)
     marks = np.cumsum(np.minimum(shares * (_NORMALS - 1) / max(shares.sum(), 1), 1)).astype(int)
     return order if len(order) <= _NORMALS else order[np.diff(marks, prepend=0) > 0]

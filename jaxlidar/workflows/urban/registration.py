@@ -2,20 +2,20 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Unpack
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxlidar.errors import InputError
 from jaxlidar.io import coordinates, crs
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.units import units_of
+from jaxlidar.keywords import UrbanKeywords, resolved
 from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.settings import UrbanSettings
-from jaxlidar.workflows.host_poses import moved
+from jaxlidar.workflows.host_poses import make_pose, moved, nearest_rotation, rotated
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans, distortion, one_cloud, small_unit
-from jaxlidar.workflows.urban import published as urban_published
+from jaxlidar.workflows.urban import published
 from jaxlidar.workflows.urban.auto import Candidate, Local
 from jaxlidar.workflows.urban.survey import Survey
 
@@ -27,7 +27,7 @@ _LEAST_LEAD = 0.1  # of the best place's score over the runner-up's
 REASONS = {
     "too_few_points": "it has too few points",
     "no_walls": "it shows no walls or roofs to place it by",
-    "one_wall_direction": "its walls all run one way, which leaves its position along them open",
+    "one_wall_direction": "its walls all run one way, which leaves its position along them unobservable",
     "no_survey_walls": "the survey shows no walls there; try --method auto",
     "no_overlap": "it does not overlap the survey",
     "poor_fit": "it does not fit the survey there",
@@ -75,8 +75,10 @@ def register_urban(
     local: Scan,
     survey: Survey | Scan | Iterable[Scan],
     initial: np.ndarray | None = None,
-    method: str = UrbanSettings.method,
-    **settings: Any,
+    method: str | None = None,
+    *,
+    settings: UrbanSettings | None = None,
+    **keywords: Unpack[UrbanKeywords],
 ) -> UrbanResult:
     """Registers one street scan or map, whose z is roughly up, to an airborne survey.
 
@@ -84,10 +86,10 @@ def register_urban(
       local: a file, a cloud or an array.
       survey: its tiles; or a `Survey`, which saves preparing them again for every scan.
       initial: a (4, 4) guess of global-from-local, in metres; None searches the whole survey.
-      method: `auto`, or one of the paper's refinements `icp2d`, `empc` and `icp3d`.
-      **settings: the other fields of `UrbanSettings`.
+      method: `auto` (the default), or one of the paper's refinements `icp2d`, `empc` and `icp3d`.
+      settings: `method` and the other keywords override its fields.
     """
-    chosen, cloud = UrbanSettings(method=method, **settings), one_cloud(local)
+    chosen, cloud = resolved(UrbanSettings, settings, keywords, method=method), one_cloud(local)
     some = coordinates.some_returns(cloud)
     if cause := distortion(cloud, some):
         raise InputError(cloud.name, cause)
@@ -121,9 +123,8 @@ def _registered(
         return UrbanResult(guess, ("too_few_points",))
 
     # From here on the cloud is about its centre, turned as the guess has it.
-    centre, turn = _centre(points), Rotation.from_matrix(guess[:3, :3]).as_matrix()
-    prepared = np.eye(4)
-    prepared[:3, :3], prepared[:3, 3] = turn, -turn @ centre
+    centre, turn = _centre(points), nearest_rotation(guess[:3, :3])
+    prepared = make_pose(turn, -turn @ centre)
     points, position = (
         moved(prepared, points),
         guess[:3] @ (*centre, 1) - survey.origin,
@@ -145,10 +146,8 @@ def _registered(
     elif method == "auto" and "no_walls" not in flags:
         best = described.near(survey, position, chosen)
     if method != "auto" and "no_walls" not in flags:
-        start = (
-            np.eye(4) if initial is not None else best.pose * (1, 1, 1, 0) + np.diag([0, 0, 0, 1])
-        )
-        refine = urban_published.by_points if method == "icp3d" else urban_published.by_edges
+        start = np.eye(4) if initial is not None else make_pose(best.pose[:3, :3], 0)
+        refine = published.by_points if method == "icp3d" else published.by_edges
         refined = refine(moved(start, points), position, survey, chosen)
         best, flags = described.judged(survey, refined.pose @ start), flags + refined.flags
         gravity = None if refined.gravity is None else refined.gravity @ start[:3, :3]
@@ -161,9 +160,8 @@ def _registered(
     flags += ("poor_fit",) * (best.score < _LEAST_SCORE)
     pose = best.pose @ prepared
     pose[:3, 3] += survey.origin
-    u, _, vt = np.linalg.svd(pose[:3, :3])  # float32 left it not quite a rotation
-    at_centre = pose[:3] @ (*centre, 1)
-    pose[:3, :3], pose[:3, 3] = u @ vt, at_centre - u @ vt @ centre
+    rotation = nearest_rotation(pose[:3, :3])  # float32 left it not quite a rotation
+    pose = make_pose(rotation, moved(pose, centre[None])[0] - rotation @ centre)
     return UrbanResult(
         pose, tuple(dict.fromkeys(flags)), best.score, runner_up, best.overlap, gravity
     )
@@ -173,11 +171,16 @@ def register_urban_batch(
     clouds: Scans,
     survey: Survey | Scan | Iterable[Scan],
     initial: Iterable[np.ndarray | None] | None = None,
-    method: str = UrbanSettings.method,
-    **settings: Any,
+    method: str | None = None,
+    *,
+    settings: UrbanSettings | None = None,
+    **keywords: Unpack[UrbanKeywords],
 ) -> Iterator[UrbanResult]:
     """`register_urban` of each cloud in turn, with the clouds sharded over this process's devices."""
-    chosen, scans = UrbanSettings(method=method, **settings), Clouds(clouds).repeatable()
+    chosen, scans = (
+        resolved(UrbanSettings, settings, keywords, method=method),
+        Clouds(clouds).repeatable(),
+    )
     guesses = [None] * len(scans) if initial is None else list(initial)
     if len(guesses) != len(scans):
         raise InputError("initial", f"has {len(guesses)} poses for {len(scans)} clouds")
@@ -185,9 +188,7 @@ def register_urban_batch(
         survey if isinstance(survey, Survey) else Survey.prepare(survey, max_cells=chosen.max_cells)
     )
     pairs = zip(scans, guesses, strict=True)
-    return each_scan(
-        lambda pair: register_urban(pair[0], survey, pair[1], method, **settings), pairs
-    )
+    return each_scan(lambda pair: register_urban(pair[0], survey, pair[1], settings=chosen), pairs)
 
 
 def placed(cloud: Cloud, pose: np.ndarray, wkt: str) -> Cloud:
@@ -196,7 +197,7 @@ def placed(cloud: Cloud, pose: np.ndarray, wkt: str) -> Cloud:
     It is written in the survey's reference system `wkt`, and in that system's units.
     """
     valid = cloud.valid
-    normals = None if cloud.normals is None else cloud.normals[valid] @ pose[:3, :3].T
+    normals = None if cloud.normals is None else rotated(pose, cloud.normals[valid])
     fields = {name: values[valid] for name, values in cloud.fields.items()}
     metadata = {
         "crs": wkt,

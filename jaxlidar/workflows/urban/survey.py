@@ -21,6 +21,7 @@ from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import ReadSettings, UrbanSettings
 from jaxlidar.urban import edge_map, search, wall_points
 from jaxlidar.urban.relief import Relief, make_relief
+from jaxlidar.workflows.downsampling import downsampled
 from jaxlidar.workflows.inputs import Scan
 from jaxlidar.workflows.normals.estimation import local_planes
 
@@ -188,19 +189,6 @@ class Survey:
     def _is_between(self, points: np.ndarray) -> np.ndarray:
         low, top = self.relief.span(points)
         return (points[:, 2] > low + 0.4) & (points[:, 2] < top - 0.4)
-
-
-def downsampled(points: np.ndarray, size: float) -> np.ndarray:
-    """The mean of the points in each voxel."""
-    if not len(points):
-        return points
-    cells = [np.floor(column / size).astype(np.int64) for column in points.T]
-    cells = [cell - cell.min() for cell in cells]
-    _, rows = np.unique((cells[0] << 42) + (cells[1] << 21) + cells[2], return_inverse=True)
-    return (
-        np.column_stack([np.bincount(rows, column) for column in points.T])
-        / np.bincount(rows)[:, None]
-    )
 
 
 def inside(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
