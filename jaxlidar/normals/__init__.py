@@ -8,7 +8,7 @@ from jaxlidar.normals.adaptive import adaptive_normals
 from jaxlidar.normals.cross_product import baseline_normals, labeled_normals
 from jaxlidar.normals.labels import label_components, label_points
 from jaxlidar.normals.lattice import Normals
-from jaxlidar.normals.pca import nearest_neighbours, pca_normals, voxel_normals
+from jaxlidar.normals.pca import nearest_neighbours, pca_normals, surface_variation, voxel_normals
 
 __all__ = [
     "Normals",
@@ -19,6 +19,7 @@ __all__ = [
     "labeled_normals",
     "nearest_neighbours",
     "pca_normals",
+    "surface_variation",
     "voxel_normals",
 ]
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import Fields, Vec, choose, stacked, stored
 from jaxlidar.normals import column_planes, row_lines
 from jaxlidar.normals.column_planes import Planes
@@ -37,11 +38,12 @@ def adaptive_normals(
     Returns:
       The normals. A return that no plane explains has none, and is marked as `high_curvature`.
     """
-    height, width = valid.shape[0], valid.shape[-1]
+    check_shapes(points=(points, "H W 3"), valid=(valid, "H W"))
+    height, width = valid.shape
     spare = -(width + 2 * MARGIN) % (LANES * BLOCK)
     wide, known = split(*with_margins(points, valid, MARGIN, MARGIN + spare))
     firings = stored(Vec(*map(_by_firing, wide)))
-    blocks = row_lines.pool([Vec(*(plane[k] for plane in firings)) for k in range(BLOCK)])
+    blocks = row_lines.pool([Vec(*(channel[k] for channel in firings)) for k in range(BLOCK)])
     variance = row_lines.range_variance(blocks, noise)
     lines = row_lines.fit_lines(blocks, variance)
     between_beams = column_planes.beam_variance(lines)
@@ -61,8 +63,8 @@ def adaptive_normals(
     return Normals(stacked(*normals), found, returns & ~found)
 
 
-def _by_firing(plane: Float[Array, "h w"]) -> Float[Array, "block h blocks"]:
-    return jnp.moveaxis(plane.reshape(len(plane), -1, BLOCK), 2, 0)
+def _by_firing(channel: Float[Array, "h w"]) -> Float[Array, "block h blocks"]:
+    return jnp.moveaxis(channel.reshape(len(channel), -1, BLOCK), 2, 0)
 
 
 def _best_plane(

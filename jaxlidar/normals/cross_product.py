@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import Fields, Vec, choose, stored
 from jaxlidar.normals.labels import components
 from jaxlidar.normals.lattice import LANES, Normals, facing_sensor, shifted, split, with_margins
@@ -42,6 +43,7 @@ def labeled_normals(
 
 def _widened(points: Array, valid: Array) -> tuple[Vec, Array]:
     """The grid with a column more on the left and at least one on the right; 1 for its returns."""
+    check_shapes(points=(points, "H W 3"), valid=(valid, "H W"))
     spare = -(valid.shape[-1] + 2) % LANES
     grid, known = split(*with_margins(points, valid, 1, 1 + spare))
     return grid, stored(known.astype(float))

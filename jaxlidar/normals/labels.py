@@ -5,17 +5,16 @@ with no bend above the threshold is a component, and its number of segments is i
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import Vec, choose, stored
 from jaxlidar.normals.lattice import shifted, split
-
-# A scan pays for each array that it carries, so a count and three flags share one integer.
-_STARTS, _FAVOURED, _MOVES, _FLAGS, _COUNT_SHIFT = 1, 2, 4, 7, 3
 
 _each_column = functools.partial(jax.vmap, in_axes=1, out_axes=1)
 
@@ -47,30 +46,66 @@ def label_components(
     column: Float[Array, "n 3"], valid: Bool[Array, " n"], threshold: float | Array
 ) -> Components:
     """`label_points`, with the strengths and the high-curvature mark."""
+    check_shapes(column=(column, "n 3"), valid=(valid, "n"))
     channels, valid = split(column[:, None], valid[:, None])
     found, _ = components(channels, valid.astype(float), threshold)
     return Components(*(field[:, 0] for field in found))
+
+
+class _Segment(NamedTuple):
+    """What Algorithm 1 knows of the segment that ends in a point.
+
+    Attributes:
+      strength: of its component.
+      starts: it is its component's first.
+      takes_point: its component also gets the point that it starts from.
+    """
+
+    strength: Any
+    starts: Any
+    takes_point: Any
+
+
+_BEFORE_THE_FIRST = _Segment(strength=-1, starts=False, takes_point=False)  # no segment ends in it
+_AFTER_THE_LAST = _Segment(strength=0, starts=True, takes_point=False)
+
+
+def _encode_line(before: _Segment, bend: _Segment) -> _Segment:
+    """EncodeLines (lines 5-17), from the first segment on. A strength is the count so far."""
+    starts, is_shorter = bend.starts & (before.strength > 0), bend.takes_point
+    return _Segment(
+        strength=jnp.where(starts, 0, before.strength) + 1,
+        starts=starts,
+        takes_point=starts & ((before.strength == 1) | is_shorter),
+    )
+
+
+def _expand_label(after: _Segment, line: _Segment) -> _Segment:
+    """ExpandLabels (lines 18-31), from the last segment back. Only a strong component takes a point."""
+    strength = jnp.where(after.starts, line.strength, after.strength)
+    return line._replace(strength=strength, takes_point=(strength > 1) & line.takes_point)
 
 
 def components(grid: Vec, hits: Array, threshold: float | Array) -> tuple[Components, Vec]:
     """`label_components` for every column of a grid of channels; and Eq. 1's top - bottom.
 
     In that, the point stands in for a neighbour that has another label. `hits` is 1 for a return
-    and else 0. The scans only select and count: XLA would split a heavier step over threads, which
-    costs more than the step.
+    and else 0.
     """
-    segments = _segments(grid, hits)
-    lines = _encode_lines(_bends(segments, threshold), hits)
-    marks = _expand_labels(lines, hits)
-    after = shifted(marks, 1)
-    moves, starts = after & _MOVES > 0, lines & _STARTS > 0
-    joined = (lines > _FLAGS) & ~moves & (~starts | (marks & _MOVES > 0))
-    from_bottom = segments * stored(jnp.where(joined, 1.0, 0.0))
+    segments, valid = _segments(grid, hits), hits > 0
+    lines = _over_returns(_encode_line, _BEFORE_THE_FIRST, _bends(segments, threshold), hits)
+    expanded = _over_returns(_expand_label, _AFTER_THE_LAST, lines, hits, reverse=True)
+    line, own, after = map(_unpacked, (lines, expanded, shifted(expanded, 1)))
 
-    valid = hits > 0
-    labels = jnp.cumsum(valid & starts, axis=0, dtype=jnp.int32) + moves
-    strengths = jnp.where(valid, jnp.where(moves, after, marks) >> _COUNT_SHIFT, 0)
-    found = Components(jnp.where(valid, labels, -1), strengths, valid & (strengths <= 1))
+    labels = jnp.cumsum(valid & line.starts, axis=0, dtype=jnp.int32) + after.takes_point
+    strengths = jnp.where(valid, jnp.where(after.takes_point, after.strength, own.strength), 0)
+    found = Components(
+        labels=jnp.where(valid, labels, -1),
+        strengths=strengths,
+        high_curvature=valid & (strengths <= 1),
+    )
+    same_label = (line.strength > 0) & ~after.takes_point & (~line.starts | own.takes_point)
+    from_bottom = segments * stored(jnp.where(same_label, 1.0, 0.0))
     return found, from_bottom + _of_next_return(from_bottom, hits)
 
 
@@ -88,7 +123,7 @@ def _segments(column: Vec, hits: Array) -> Vec:
 
 
 def _bends(segments: Vec, threshold: float | Array) -> Array:
-    """Flags: a segment `_STARTS` a component by its angle; it is `_FAVOURED` as the shorter one."""
+    """Packed: `starts` if a segment bends from the one before, and `takes_point` if it is shorter."""
     angle = jnp.minimum(threshold, jnp.pi)
     cosine, sine = jnp.cos(angle), jnp.where(threshold < jnp.pi, jnp.sin(angle), 0.0)
     segment, before = Vec(*(s[1:] for s in segments)), Vec(*(s[:-1] for s in segments))
@@ -96,44 +131,40 @@ def _bends(segments: Vec, threshold: float | Array) -> Array:
     # Eq. 2 by the tangent, which needs no root and resolves small angles where a cosine cannot.
     bent = cosine * abs(cosine) * across.dot(across) > sine**2 * along * abs(along)
     shorter = segment.dot(segment) < before.dot(before)
-    flags = jnp.where(bent, _STARTS, 0) + jnp.where(shorter, _FAVOURED, 0)
-    return jnp.pad(flags, ((1, 0), (0, 0)))
+    bends = _Segment(strength=0, starts=bent, takes_point=shorter)
+    return jnp.pad(_packed(bends), ((1, 0), (0, 0)))
 
 
-@_each_column
-def _encode_lines(bends: Array, hits: Array) -> Array:
-    """EncodeLines (lines 5-17): for each point, the run of segments so far; 0 for the first point.
+def _over_returns(
+    step: Callable[[_Segment, _Segment], _Segment],
+    start: _Segment,
+    items: Array,
+    hits: Array,
+    reverse: bool = False,
+) -> Array:
+    """`lax.scan` of `step` along each column of packed segments; a missing return repeats the state.
 
-    The flags say that its segment `_STARTS` a component, and that this is `_FAVOURED` for the point
-    before: the segment is the shorter of the two, or the other is alone.
+    Keep a step to selecting and counting: XLA splits a heavier one over threads, at a loss.
     """
 
-    def step(line: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        (bend, hit), run = item, line >> _COUNT_SHIFT
-        fresh = (1 << _COUNT_SHIFT) + (bend | jnp.where(run == 1, _FAVOURED, 0))
-        longer = jnp.where((run > 0) & (bend & _STARTS > 0), fresh, (run + 1) << _COUNT_SHIFT)
-        line = jnp.where(hit > 0, longer, line)
-        return line, line
+    def packed_step(state: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
+        state = jnp.where(item[1] > 0, _packed(step(_unpacked(state), _unpacked(item[0]))), state)
+        return state, state
 
-    return jax.lax.scan(step, jnp.int32(-1 << _COUNT_SHIFT), (bends, hits))[1]
+    def along(*column: Array) -> Array:
+        return jax.lax.scan(packed_step, _packed(start), column, reverse=reverse)[1]
+
+    return _each_column(along)(items, hits)
 
 
-@_each_column
-def _expand_labels(lines: Array, hits: Array) -> Array:
-    """ExpandLabels (lines 18-31), backwards: a component's last run length is its strength.
+def _packed(segment: _Segment) -> Array:
+    """One integer for all three fields, since a scan pays for each array that it carries."""
+    strength, starts, takes_point = map(jnp.int32, segment)
+    return strength << 2 | starts << 1 | takes_point
 
-    Returns each segment's strength, flagged `_MOVES` if its component takes the point before.
-    A gap repeats the one after it.
-    """
 
-    def step(after: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        line, hit = item
-        strength = jnp.where(after & _STARTS > 0, line, after) & ~_FLAGS
-        takes = (strength > 1 << _COUNT_SHIFT) & (line & _FAVOURED > 0)
-        mark = jnp.where(hit > 0, strength + (line & _STARTS) + jnp.where(takes, _MOVES, 0), after)
-        return mark, mark
-
-    return jax.lax.scan(step, jnp.int32(_STARTS), (lines, hits), reverse=True)[1]
+def _unpacked(bits: Array) -> _Segment:
+    return _Segment(strength=bits >> 2, starts=bits & 2 > 0, takes_point=bits & 1 > 0)
 
 
 @_each_column

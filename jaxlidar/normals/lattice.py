@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import Fields, Vec, inverse_length, stacked, stored, unit
 
 LANES = 16  # a CPU vectorizes rows of whole vectors, also where it splits them over threads
@@ -30,8 +29,6 @@ class Normals(NamedTuple):
 
 def split(points: Float[Array, "*n 3"], valid: Bool[Array, "*n"]) -> tuple[Vec, Array]:
     """Points as channels, and which are returns; all others are zero, so that no NaN spreads."""
-    if points.shape != (*valid.shape, 3):
-        raise InputError("points", f"shape {points.shape} does not go with valid's {valid.shape}")
     points = jnp.asarray(points, jnp.result_type(float))
     channels = Vec(*(points[..., axis] for axis in range(3)))
     valid = valid.astype(bool) & (jax.lax.stop_gradient(channels.dot(channels)) < jnp.inf)
@@ -65,10 +62,6 @@ def with_margins(
     points: Float[Array, "h w 3"], valid: Bool[Array, "h w"], left: int, right: int
 ) -> tuple[Array, Array]:
     """The grid with more columns on each side: the far side's in a full turn, or else no returns."""
-    if points.ndim != 3 or points.shape != (*valid.shape, 3):
-        raise InputError(
-            "points", f"expected (H, W, 3) and (H, W), not {points.shape, valid.shape}"
-        )
     valid = valid.astype(bool)
     height, width = valid.shape
     column = jnp.arange(-left, width + right)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry import voxel_map
 from jaxlidar.geometry.eigen import eigh3
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import Vec, dot, safe_norm
 from jaxlidar.normals.lattice import Normals, facing_sensor, split
 
@@ -23,6 +24,7 @@ def nearest_neighbours(points: np.ndarray, valid: np.ndarray, count: int = 30) -
     """
     from scipy.spatial import KDTree  # a third of a second to import
 
+    check_shapes(points=(points, "n axes"), valid=(valid, "n"))
     rows = np.flatnonzero(valid)
     neighbours = np.full((len(points), count), -1, np.int32)
     if len(rows):
@@ -37,11 +39,27 @@ def pca_normals(
     points: Float[Array, "n 3"], valid: Bool[Array, " n"], neighbours: Int[Array, "n k"]
 ) -> Normals:
     """Plane fits to given neighbourhoods, as from `nearest_neighbours`; -1 is no neighbour."""
+    channels, valid, directions, variation = _neighbourhood_planes(points, valid, neighbours)
+    return facing_sensor(Vec(*directions.T), channels, valid, valid & (variation > CURVED))
+
+
+@jax.jit
+def surface_variation(
+    points: Float[Array, "n 3"], valid: Bool[Array, " n"], neighbours: Int[Array, "n k"]
+) -> Float[Array, " n"]:
+    """Each neighbourhood's least eigenvalue over the sum of all three: 0 on a plane, at most 1/3."""
+    return _neighbourhood_planes(points, valid, neighbours)[-1]
+
+
+def _neighbourhood_planes(
+    points: Array, valid: Array, neighbours: Array
+) -> tuple[Vec, Array, Array, Array]:
+    check_shapes(points=(points, "n 3"), valid=(valid, "n"), neighbours=(neighbours, "n k"))
     channels, valid = split(points, valid)
     points = jnp.stack(channels, axis=-1)
     used = valid[neighbours] & (neighbours >= 0)
     directions, variation = patch_planes(points[neighbours] - points[:, None], used)
-    return facing_sensor(Vec(*directions.T), channels, valid, valid & (variation > CURVED))
+    return channels, valid, directions, variation
 
 
 @jax.jit
@@ -77,6 +95,7 @@ def voxel_normals(
     turns the normal away from the ray, alike in every scan, which ICP would take for structure. A plane
     that runs nearly through the sensor, which is at the origin, gives no normal.
     """
+    check_shapes(points=(points, "n 3"), valid=(valid, "n"))
     channels, valid = split(points, valid)
     points = jnp.stack(channels, axis=-1)
 

@@ -123,6 +123,9 @@ def test_pca_matches_numpy_and_has_finite_gradients_on_a_perfect_plane(rng):
         expected = np.linalg.eigh(np.cov(points[neighbours[row]].T))[1][:, 0]
         np.testing.assert_allclose(found[0, row], -np.sign(expected[0]) * expected, atol=1e-3)
     assert not found[:, 0].any()
+    values = np.linalg.eigvalsh(np.cov(points[neighbours[5]].T))
+    variation = normals.surface_variation(both[0], valid, neighbours)[5]
+    assert variation == pytest.approx(values[0] / values.sum(), rel=0.02)
     assert np.isfinite(jax.jit(jax.grad(lambda p: run(p).sum()))(both)).all()
 
 

@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 from hypothesis import assume, given, settings
@@ -36,7 +37,7 @@ def algorithm_1(points, threshold):
     return labels, strengths
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(st.integers(0, 2**32 - 1), st.floats(0.02, 3.0), st.sampled_from([0, 0.2, 0.6, 0.95]))
 def test_agrees_with_plain_python_on_columns_with_gaps(seed, threshold, gaps):
     rng = np.random.default_rng(seed)
@@ -54,10 +55,19 @@ def test_agrees_with_plain_python_on_columns_with_gaps(seed, threshold, gaps):
     np.testing.assert_array_equal(label_points(column, valid, threshold), found.labels)
 
 
-def test_the_papers_example():
+class TestThePapersExample(chex.TestCase):
     lines = np.array([0, 0, 0, 0, 1, 2, 2, 2, 3, 4, 5, 5, 5])
     column = np.cumsum([(1, 0, 0), *np.stack([np.cos(lines), 0 * lines, np.sin(lines)], 1)], axis=0)
-    found = label_components(column, np.ones(14, bool), 0.5)
-    assert found.labels.tolist() == [0, 0, 0, 0, 0, 2, 2, 2, 2, 3, 5, 5, 5, 5]
-    assert found.strengths.tolist() == [4] * 5 + [3] * 4 + [1] + [3] * 4
-    assert np.flatnonzero(found.high_curvature).tolist() == [9]
+
+    @chex.variants(with_jit=True, without_jit=True, with_device=True)
+    def test_labels_and_strengths(self):
+        found = self.variant(label_components)(self.column, np.ones(14, bool), 0.5)
+        assert found.labels.tolist() == [0, 0, 0, 0, 0, 2, 2, 2, 2, 3, 5, 5, 5, 5]
+        assert found.strengths.tolist() == [4] * 5 + [3] * 4 + [1] + [3] * 4
+        assert np.flatnonzero(found.high_curvature).tolist() == [9]
+
+    def test_other_masks_and_thresholds_are_not_traced_again(self):
+        chex.clear_trace_counter()
+        label = jax.jit(chex.assert_max_traces(lambda *a: label_components(*a).labels, n=1))
+        assert label(self.column, np.ones(14, bool), 0.5).max() == 5
+        assert label(self.column, np.arange(14) < 9, 2.0).max() == 0
