@@ -12,8 +12,8 @@ from lib import common, peers, rosette_cases
 
 
 def pattern_steps(scans: list[np.ndarray]) -> list[Any]:
-    """Algorithm 1 from each scan to the next."""
-    return list(map(PatternTracker(), map(jaxlidar.Cloud, scans)))
+    """Algorithm 1, against the aggregated reference."""
+    return list(map(PatternTracker(aggregated=True), map(jaxlidar.Cloud, scans)))
 
 
 def rows(_: Any, repeats: int) -> Iterator[common.Row]:

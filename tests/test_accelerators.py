@@ -10,6 +10,7 @@ import optax
 import pytest
 
 from jaxlidar import depth, geometry, normals, rosette, sim, slam, urban
+from jaxlidar.rosette.shape import RayPairs, Shape, fit_shape
 from jaxlidar.slam.loops import align_submaps
 from jaxlidar.slam.surfels import Surfels
 
@@ -74,6 +75,7 @@ KERNELS = {
     geometry.voxel_moments: (VOXELS,),
     geometry.icp: (POINTS, VALID, VOXELS, POSE),
     normals.pca_normals: (POINTS, VALID, N(64, 5)),
+    normals.surface_variation: (POINTS, VALID, N(64, 5)),
     slam.deskew: (POINTS, POINTS, F(64), POSE),
     slam.init: (F(),),
     slam.step: (like(slam.init, F()), POINTS, POINTS, VALID),
@@ -92,6 +94,9 @@ KERNELS = {
     urban.icp2d: (F(64, 2), VALID) * 2,
     rosette.fit_prisms: (POINTS, F(64), VALID, F(2)),
     rosette.register_pair: (SEEN, SEEN),
+    rosette.init: (SEEN,),
+    rosette.step: (lambda: jax.eval_shape(rosette.init, SEEN()), SEEN),
+    fit_shape: (Shape(F(2), F(2), F(6)), RayPairs(POINTS, POINTS, F(64), VALID), F()),
     rosette.rose: (F(), F(), F(9)),
     sim.cast_rays: (lambda: sim.make_scene("city")[0], F(3), POINTS),
     sim.sweep: (

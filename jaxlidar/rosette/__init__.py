@@ -7,5 +7,6 @@ Pattern".
 from jaxlidar.rosette.fit import fit_prisms
 from jaxlidar.rosette.pairs import describe_scan, register_pair
 from jaxlidar.rosette.prisms import rose
+from jaxlidar.rosette.reference import init, step
 
-__all__ = ["describe_scan", "fit_prisms", "register_pair", "rose"]
+__all__ = ["describe_scan", "fit_prisms", "init", "register_pair", "rose", "step"]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import matmul
 from jaxlidar.rosette.prisms import ORDERS, beams, terms
 
@@ -57,6 +58,13 @@ def fit_prisms(
         is one, which suits a tenth of a second.
       count: how many there may be.
     """
+    check_shapes(
+        rays=(rays, "n 3"),
+        times=(times, "n"),
+        valid=(valid, "n"),
+        axis=(axis, "2"),
+        stretches=(stretches, "n"),
+    )
     stretches = jnp.zeros(len(times), jnp.int32) if stretches is None else stretches
     rays, times = jnp.where(valid[:, None], rays, 1.0), jnp.where(valid, times, 0.0)
     total = functools.partial(jax.ops.segment_sum, segment_ids=stretches, num_segments=count)

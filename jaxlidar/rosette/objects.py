@@ -74,15 +74,13 @@ def _components(depths: Float[Array, "cells cells"]) -> Array:
         for other in around(depths, jnp.inf)
     ]
 
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def propagate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         labels = carry[0]
         offers = (
             jnp.where(j, other, labels) for j, other in zip(joined, around(labels, 0), strict=True)
         )
         lower = functools.reduce(jnp.minimum, offers)
-        return lower.ravel()[lower], jnp.any(
-            lower < labels
-        )  # jumping to the label's label halves the way
+        return lower.ravel()[lower], jnp.any(lower < labels)  # with pointer jumping
 
     start = jnp.arange(_CELLS**2, dtype=jnp.int32).reshape(_CELLS, _CELLS), jnp.array(True)
-    return jax.lax.while_loop(lambda carry: carry[1], spread, start)[0]
+    return jax.lax.while_loop(lambda carry: carry[1], propagate, start)[0]

@@ -1,4 +1,4 @@
-"""Recovers when each ray was fired, from the rays alone, on the host.
+"""Recovers when each ray was fired, from the rays alone: on the host, around a jitted fit.
 
 Drivers save no times, drop the misses, and lose packets. But a ray's distance from the axis gives the
 angle between the prisms, and its bearing then gives both angles. The two turn at different rates, so
@@ -7,15 +7,16 @@ like a vernier they count the samples in any gap.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage
 
-from jaxlidar.rosette.prisms import beams, terms
+from jaxlidar.rosette.prisms import beams
+from jaxlidar.rosette.shape import RayPairs, Shape, fit_shape
 
 _PAIRS = 2000
 _LONGEST_GAP = 4000  # samples; after a longer one the count starts again
 _BAND = (0.15, 0.88)  # of the radius; at the centre and the tips a ray says little about the prisms
-_BETWEEN = np.linspace(0, np.pi, 256)
 
 
 class Timing(NamedTuple):
@@ -24,25 +25,6 @@ class Timing(NamedTuple):
     samples: np.ndarray
     restarts: np.ndarray
     axis: np.ndarray
-
-
-class _Shape(NamedTuple):
-    """Radians a sample of each prism, the axis, and real amplitudes."""
-
-    steps: np.ndarray
-    axis: np.ndarray
-    amplitudes: np.ndarray
-
-    def at(self, angles: np.ndarray) -> np.ndarray:
-        return terms(angles[..., 0], angles[..., 1], np) @ self.amplitudes
-
-    def angles(self, w: np.ndarray, inwards: np.ndarray) -> np.ndarray:
-        """(N, 2) the prisms' angles; there are two answers, for a beam on its way in or out."""
-        profile = terms(_BETWEEN, 0 * _BETWEEN, np) @ self.amplitudes
-        between = np.interp(-np.abs(w), np.maximum.accumulate(-np.abs(profile)), _BETWEEN)
-        bearing = np.interp(between, _BETWEEN, np.unwrap(np.angle(profile)))
-        second = np.angle(w) - np.where(inwards, bearing, -bearing)
-        return np.column_stack([second + np.where(inwards, between, -between), second])
 
 
 def centres(rays: np.ndarray) -> list[np.ndarray]:
@@ -124,7 +106,7 @@ def _anchors(w: np.ndarray, runs: np.ndarray, reach: int = 2) -> tuple[np.ndarra
 
 def _fit_shape(
     rays: np.ndarray, rows: np.ndarray, runs: np.ndarray, axis: np.ndarray
-) -> tuple[float, _Shape] | None:
+) -> tuple[float, Shape] | None:
     """The shape that best predicts a ray from an earlier one of its run, and its median error."""
     w, rng = beams(rays, axis, np), np.random.default_rng(0)
     anchors, inwards = _anchors(w, runs)
@@ -134,7 +116,7 @@ def _fit_shape(
     first, inwards = anchors[chosen], inwards[chosen]
     last_of_run = np.searchsorted(runs, runs[first], side="right") - 1
     half = np.percentile(np.abs(w), 99.5) / 2
-    shape = _Shape(np.zeros(2), axis, np.array([half, half, 0, 0, 0, 0]))
+    shape = Shape(np.zeros(2), axis, np.array([half, half, 0, 0, 0, 0]))
     turns = shape.angles(w[first + 1], inwards) - shape.angles(w[first], inwards)
     steps = np.median(
         np.angle(np.exp(1j * turns)) / (rows[first + 1] - rows[first])[:, None], axis=0
@@ -142,25 +124,18 @@ def _fit_shape(
     if not steps[0] > 1e-4 or not steps[1] < -1e-4:
         return None
 
-    def errors(x: np.ndarray, second: np.ndarray) -> np.ndarray:
-        shape = _Shape(x[:2], x[2:4], x[4:])
-        angles = shape.angles(beams(rays[first], shape.axis, np), inwards)
-        ahead = shape.at(angles + (rows[second] - rows[first])[:, None] * shape.steps)
-        return (ahead - beams(rays[second], shape.axis, np)).view(float)
-
-    x = np.concatenate([steps, axis, shape.amplitudes])
+    shape = shape._replace(steps=steps)
     for longest, scale in ((60, 0.05), (300, 0.01), (1500, 0.002)):
-        second = first + np.ceil(
-            rng.random(_PAIRS) * np.minimum(last_of_run - first, longest)
-        ).astype(int)
-        options = {"loss": "soft_l1", "f_scale": scale * half, "x_scale": "jac", "max_nfev": 12}
-        found = optimize.least_squares(errors, x, args=(second,), **options)
-        x = found.x
-    return float(np.median(np.abs(found.fun))), _Shape(x[:2], x[2:4], x[4:])
+        reach = np.minimum(last_of_run - first, longest)
+        second = first + np.ceil(rng.random(_PAIRS) * reach).astype(int)
+        apart = 1.0 * (rows[second] - rows[first])
+        pairs = RayPairs(*jax.device_put((rays[first], rays[second], apart, inwards)))
+        shape, residuals = jax.device_get(fit_shape(*jax.device_put((shape, pairs, scale * half))))
+    return float(np.median(np.abs(residuals))), Shape(*(field.astype(float) for field in shape))
 
 
 def _gaps(
-    turns: np.ndarray, least: np.ndarray, broken: np.ndarray, shape: _Shape
+    turns: np.ndarray, least: np.ndarray, broken: np.ndarray, shape: Shape
 ) -> tuple[np.ndarray, np.ndarray]:
     """The samples from each anchor to the next, and where no count fits both prisms' turns."""
     gaps, unknown, extra = least.copy(), np.zeros(len(least), bool), np.arange(_LONGEST_GAP)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxlidar.geometry.eigen import eigh3
 from jaxlidar.geometry.vectors import dot, matmul, unit
+from jaxlidar.rosette.prisms import rose
 
 SIZE = 120  # pixels across the image
 TOLERANCE = 0.07  # metres from a plane within which a point is on it
@@ -16,6 +17,8 @@ TOLERANCE = 0.07  # metres from a plane within which a point is on it
 _SAMPLES, _TRIALS = 1024, 128
 _FACING = np.cos(np.radians(42))
 _LEAST_SUPPORT = 0.025  # share of the view
+_ROSE_K, _ROSE_SAMPLES = 100, 1021  # section 3's k; a prime count visits every part of a petal
+_GRAZING = 0.1
 
 
 class Image(NamedTuple):
@@ -79,12 +82,7 @@ def farthest_wall(image: Image) -> Wall:
     def refit(_: Array, plane: tuple[Array, Array]) -> tuple[Array, Array]:
         normal, distance = plane
         weights = valid * jnp.maximum(1 - ((dot(points, normal) - distance) / TOLERANCE) ** 2, 0)
-        lifted = jnp.vstack([jnp.ones(len(points)), (points - distance * normal).T])
-        sums = matmul(lifted * weights, lifted.T) / (jnp.sum(weights) + 1e-9)
-        mean = sums[0, 1:]
-        fitted = eigh3(sums[1:, 1:] - jnp.outer(mean, mean))[1][:, 0]  # Eq. 5
-        fitted *= jnp.sign(fitted[0])
-        return fitted, dot(fitted, mean + distance * normal)
+        return principal_plane(points, weights, distance * normal)
 
     normal, distance = jax.lax.fori_loop(0, 3, refit, (normals[best], distances[best]))
     found = (
@@ -96,9 +94,21 @@ def farthest_wall(image: Image) -> Wall:
     return Wall(jnp.where(found, normal, jnp.eye(3)[0]), distance * found, found)
 
 
-def ideal_scan(image: Image, wall: Wall) -> Float[Array, "size size 3"]:
-    """The rosette rebuilt on the wall: where each ray would end if nothing stood in its way."""
-    return (
-        image.points
-        * (wall.distance / jnp.maximum(dot(image.points, wall.normal), 1e-6))[..., None]
-    )
+def ideal_scan(wall: Wall, radius: float | Array) -> tuple[Float[Array, "n 3"], Bool[Array, " n"]]:
+    """Section 4's reconstructed scan: the rose of Eqs. 2 to 4 on the wall, and the rays that reach it."""
+    theta = jnp.arange(_ROSE_SAMPLES) * (2 * np.pi / _ROSE_SAMPLES)
+    rays = jnp.pad(rose(jnp.tan(radius), _ROSE_K, theta), ((0, 0), (1, 0)), constant_values=1.0)
+    along = dot(rays, wall.normal)
+    return rays * (wall.distance / jnp.maximum(along, _GRAZING))[:, None], along > _GRAZING
+
+
+def principal_plane(
+    points: Float[Array, "n 3"], weights: Float[Array, " n"], near: Float[Array, " 3"]
+) -> tuple[Float[Array, " 3"], Float[Array, ""]]:
+    """Eq. 5: the PCA normal, away from the sensor, and the plane's distance. Sums are about `near`."""
+    lifted = jnp.vstack([jnp.ones(len(points)), (points - near).T])
+    sums = matmul(lifted * weights, lifted.T) / (jnp.sum(weights) + 1e-9)
+    mean = sums[0, 1:]
+    normal = eigh3(sums[1:, 1:] - jnp.outer(mean, mean))[1][:, 0]
+    normal *= jnp.sign(normal[0])
+    return normal, dot(normal, mean + near)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxlidar import rosette
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.rosette.pairs import PairResult
+from jaxlidar.rosette.pairs import Description, PairResult
+from jaxlidar.rosette.reference import Reference
 from jaxlidar.runtime.kernels import host, kernel, prefetched
 from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import MapSettings, RosetteSettings
@@ -24,9 +25,10 @@ _FAILURES = ("no_wall", "another_wall", "no_objects")
 
 
 class PatternTracker:
-    """Algorithm 1 from each scan to the next."""
+    """Algorithm 1: each scan against the one before, or against the `aggregated` reference of Eq. 9."""
 
-    def __init__(self) -> None:
+    def __init__(self, aggregated: bool = False) -> None:
+        self._advance = _against_reference if aggregated else _against_previous
         self._last: Any = None
         self._radius = 0.0
 
@@ -41,11 +43,10 @@ class PatternTracker:
                 )
         with np.errstate(over="ignore", invalid="ignore"):
             points, valid = padded(points, least=1 << 15)
-        last = self._last
-        self._last, result = _advance(
-            last, *jax.device_put((points, valid, np.float32(min(self._radius, 1.2))))
+        self._last, result = self._advance(
+            self._last, *jax.device_put((points, valid, np.float32(min(self._radius, 1.2))))
         )
-        return None if last is None else jax.device_get(result)
+        return jax.device_get(result)
 
     def motion(self, cloud: Cloud) -> np.ndarray | None:
         """The same, where all of the method's assumptions hold."""
@@ -85,7 +86,7 @@ def _by_pattern(
     keep_partial: bool,
 ) -> MapResult:
     """Eqs. 8 and 9. Where a step fails, the last motion stands in for what is unknown."""
-    prepare, track, fuser = Preparer(settings), PatternTracker(), None
+    prepare, track, fuser = Preparer(settings), PatternTracker(aggregated=True), None
     pose, motion, poses, reports = np.eye(4), np.eye(4), list[np.ndarray](), []
     with stopping(poses, keep_partial) as stops:
         for index, (scan, result) in enumerate(prefetched((prepare(c), track(c)) for c in clouds)):
@@ -115,9 +116,17 @@ def _failures(result: PairResult) -> tuple[str, ...]:
     return tuple(name for name in _FAILURES if getattr(result, name))
 
 
+def _described(points: Any, valid: Any, radius: Any) -> Description:
+    return rosette.describe_scan(points, valid & jax.numpy.isfinite(points).all(axis=1), radius)
+
+
 @kernel
-def _advance(last: Any, points: Any, valid: Any, radius: Any) -> tuple[Any, PairResult]:
-    described = rosette.describe_scan(
-        points, valid & jax.numpy.isfinite(points).all(axis=1), radius
-    )
-    return described, rosette.register_pair(described if last is None else last, described)
+def _against_previous(previous: Description | None, *scan: Any) -> tuple[Description, Any]:
+    current = _described(*scan)
+    return current, None if previous is None else rosette.register_pair(previous, current)
+
+
+@kernel
+def _against_reference(reference: Reference | None, *scan: Any) -> tuple[Reference, Any]:
+    current = _described(*scan)
+    return (rosette.init(current), None) if reference is None else rosette.step(reference, current)
