@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import dot, safe_norm, unit
 from jaxlidar.settings import UrbanSettings
 
@@ -18,7 +19,7 @@ _LEAST_SINE = 0.25  # of the angle between two walls that count as not parallel
 
 
 class Gravity(NamedTuple):
-    """A unit vector that points down, and the wall normals that are square to it.
+    """A unit vector that points down, and the wall normals that are perpendicular to it.
 
     Without two walls that are not parallel, `found` is False and the direction is -z.
     """
@@ -35,7 +36,11 @@ def estimate_gravity(
     valid: Bool[Array, " n"],
     settings: UrbanSettings = _DEFAULTS,
 ) -> Gravity:
-    """Tries the cross product of every pair of maxima of the Extended Gaussian Image."""
+    """Tries the cross product of every pair of maxima of the Extended Gaussian Image.
+
+    `variation` is each point's surface variation, as from `normals.surface_variation`.
+    """
+    check_shapes(normals=(normals, "n 3"), variation=(variation, "n"), valid=(valid, "n"))
     possible = _possible_walls(normals, variation, valid, settings)
     normals = jnp.where(possible[:, None], normals, 0.0)
     maxima = _egi_maxima(normals, possible, settings)
@@ -44,8 +49,8 @@ def estimate_gravity(
     candidates = unit(jnp.where(crosses[:, 2:] > 0, -crosses, crosses))
     plausible = safe_norm(crosses) > _LEAST_SINE
     plausible &= -candidates[:, 2] > np.cos(np.radians(settings.max_tilt_deg))
-    square = _square_to(normals, candidates[:, None], settings) & possible
-    inliers = jnp.sum(square, axis=1) * plausible
+    perpendicular = _perpendicular_to(normals, candidates[:, None], settings) & possible
+    inliers = jnp.sum(perpendicular, axis=1) * plausible
     best, found = jnp.argmax(inliers), inliers.max() > 0
     return Gravity(
         jnp.where(found, candidates[best], jnp.array([0.0, 0, -1])), inliers[best], found
@@ -60,8 +65,14 @@ def wall_points(
     gravity: Float[Array, " 3"],
     settings: UrbanSettings = _DEFAULTS,
 ) -> Bool[Array, " n"]:
-    """Section II-C: the flat points whose normal is square to gravity, within two EGI pixels."""
-    return _possible_walls(normals, variation, valid, settings) & _square_to(
+    """Section II-C: the flat points whose normal is perpendicular to gravity, within two EGI pixels."""
+    check_shapes(
+        normals=(normals, "n 3"),
+        variation=(variation, "n"),
+        valid=(valid, "n"),
+        gravity=(gravity, "3"),
+    )
+    return _possible_walls(normals, variation, valid, settings) & _perpendicular_to(
         normals, gravity, settings
     )
 
@@ -69,7 +80,7 @@ def wall_points(
 def ground_aided_gravity(normals: np.ndarray, max_tilt: float) -> np.ndarray:
     """Gravity from the (N, 3) normals of flat patches, on the host.
 
-    Walls decide wherever they can. The ground, which may slope, settles only what they leave open.
+    Walls decide wherever they can. The ground, which may slope, sets only what they leave unobservable.
     """
     up = np.array([0.0, 0.0, 1.0])
     for tolerance in (max_tilt, max_tilt / 2, max_tilt / 5, max_tilt / 10):
@@ -95,7 +106,7 @@ def _possible_walls(
     return valid & upright & (variation < settings.max_variation) & (dot(normals, normals) > 0)
 
 
-def _square_to(normals: Array, gravity: Array, settings: UrbanSettings) -> Array:
+def _perpendicular_to(normals: Array, gravity: Array, settings: UrbanSettings) -> Array:
     return jnp.abs(dot(normals, gravity)) < np.sin(np.radians(2 * settings.egi_pixel_deg))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import stored
 from jaxlidar.settings import UrbanSettings
 
@@ -18,7 +19,7 @@ _TOLERANCE = 5e-3  # metres that the points move in a step
 
 
 class PlanarIcp(NamedTuple):
-    """target_from_source, as a turn about the origin and then a shift; and whether to trust it."""
+    """target_from_source, as a rotation about the origin and then a translation; and whether to trust it."""
 
     angle: Float[Array, ""]
     shift: Float[Array, " 2"]
@@ -27,8 +28,8 @@ class PlanarIcp(NamedTuple):
     rms: Float[Array, ""]
 
 
-def turned(points: Float[Array, "n 2"], angle: Array) -> Float[Array, "n 2"]:
-    """Points turned anticlockwise about the origin."""
+def rotated(points: Float[Array, "n 2"], angle: Array) -> Float[Array, "n 2"]:
+    """Points rotated anticlockwise about the origin."""
     cosine, sine, (x, y) = jnp.cos(angle), jnp.sin(angle), points.T
     return jnp.stack([cosine * x - sine * y, sine * x + cosine * y], axis=-1)
 
@@ -45,6 +46,12 @@ def icp2d(
 
     The first gate grows with the range r, as 2 d + 2 r sin(alpha / 2); later ones are fixed.
     """
+    check_shapes(
+        source=(source, "n 2"),
+        source_valid=(source_valid, "n"),
+        target=(target, "m 2"),
+        target_valid=(target_valid, "m"),
+    )
     source = jnp.where(source_valid[:, None], source, 0.0)
     target = jnp.where(target_valid[:, None], target, 1e4)
     sine = np.sin(np.radians(settings.guess_error_deg) / 2)
@@ -52,7 +59,7 @@ def icp2d(
 
     def iterate(carry: tuple[PlanarIcp, Array]) -> tuple[PlanarIcp, Array]:
         before, done = carry
-        moved = turned(source, before.angle) + before.shift
+        moved = rotated(source, before.angle) + before.shift
         partners = target[_nearest(moved, target)]
         squared = jnp.sum((partners - moved) ** 2, axis=1)
         inside = source_valid & (
@@ -63,8 +70,8 @@ def icp2d(
         ours, theirs = jnp.sum(share * source, axis=0), jnp.sum(share * partners, axis=0)
         a, b = (source - ours) * share, partners - theirs
         angle = jnp.arctan2(jnp.sum(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]), jnp.sum(a * b))
-        shift = theirs - turned(ours[None], angle)[0]
-        step = jnp.sum(share * (turned(source, angle) + shift - moved) ** 2)
+        shift = theirs - rotated(ours[None], angle)[0]
+        step = jnp.sum(share * (rotated(source, angle) + shift - moved) ** 2)
         rms = jnp.sqrt(jnp.sum(share[:, 0] * squared))
         return PlanarIcp(
             angle, shift, (step < _TOLERANCE**2) & (inliers > 0), inliers, rms
@@ -82,12 +89,12 @@ def _nearest(points: Array, target: Array) -> Array:
     """By brute force. A distance's leading bits and an index share an integer, for a plain minimum."""
     mask, (x, y) = (1 << (len(target) - 1).bit_length()) - 1, stored(tuple(points.T))
 
-    def tickets(part: Array, numbers: np.ndarray) -> Array:
+    def packed(part: Array, numbers: np.ndarray) -> Array:
         squared = (x - part[:, :1]) ** 2 + (y - part[:, 1:]) ** 2
         bits = jax.lax.bitcast_convert_type(squared.astype(jnp.float32), jnp.int32)
         return bits & ~mask | numbers[:, None]
 
     # The parts' minimum is taken as they are computed, so that few distances are ever stored.
     numbers = np.resize(np.arange(len(target), dtype=np.int32), (_PARTS, -(-len(target) // _PARTS)))
-    least = functools.reduce(jnp.minimum, map(tickets, target[numbers], numbers))
+    least = functools.reduce(jnp.minimum, map(packed, target[numbers], numbers))
     return jnp.min(least, axis=0) & mask

@@ -33,6 +33,11 @@ class Relief(NamedTuple):
         """The cells under a roof."""
         return (self.low > self.ground + STEP) & (self.low < np.inf)
 
+    def lowest_points(self, without: np.ndarray) -> np.ndarray:
+        """(N, 3) the lowest height in each cell that has points, but for the cells `without`."""
+        cells = np.argwhere((self.low < np.inf) & ~without)
+        return np.column_stack([cells + self.corner + 0.5, self.low[*cells.T]])
+
     def at(self, image: np.ndarray, points: np.ndarray) -> np.ndarray:
         """An image's values at (..., 2+) points; the border, which is empty, stands for all beyond."""
         x, y = (
@@ -83,17 +88,3 @@ def ground_offset(local: np.ndarray, survey: Relief, about: np.ndarray | None = 
         weighted = design.T / (1 + ((gaps - design @ plane) / scale) ** 2) ** 2
         plane = np.linalg.solve(weighted @ design + np.diag([10, 10, 1e-9]), weighted @ gaps)
     return plane
-
-
-def agreement(points: np.ndarray, is_raised: np.ndarray, survey: Relief) -> tuple[float, float]:
-    """How well placed points fit the survey, from 0 to 1; and the share of them that it covers.
-
-    A point fits if its height is within those of the survey around it. Ground fits nearly anywhere,
-    so the score is the share of the raised points that fit, times that of the others.
-    """
-    low, top = survey.span(points)
-    covered, fits = low < np.inf, (points[:, 2] > low - 0.3) & (points[:, 2] < top + 0.3)
-    shares = [
-        fits[part].sum() / (part.sum() + 1) for part in (covered & is_raised, covered & ~is_raised)
-    ]
-    return float(shares[0] * shares[1]), float(covered.mean())

@@ -43,7 +43,7 @@ class Images(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """A turn about the scan's centre, and where that centre then is."""
+    """A rotation about the scan's centre, and where that centre then is."""
 
     score: float
     heading: float
@@ -90,7 +90,7 @@ def make_template(relief: Relief, walls: np.ndarray) -> Template:
 def best_near(
     template: Template, survey: Images, start: Placement, metres: int, angle: float
 ) -> Placement:
-    """The best of all shifts by whole metres and turns by about a degree around `start`.
+    """The best of all translations by whole metres and rotations by about a degree around `start`.
 
     Beside the correlation, it counts against a place if the scan stands taller than the survey there.
     """

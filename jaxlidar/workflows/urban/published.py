@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from jaxlidar import urban
-from jaxlidar.geometry import registration, voxel_map
 from jaxlidar.runtime.kernels import host
 from jaxlidar.runtime.padding import padded
 from jaxlidar.runtime.sharding import shard_over_scans
-from jaxlidar.settings import IcpSettings, UrbanSettings
-from jaxlidar.urban.relief import Relief, ground_offset, make_relief
-from jaxlidar.workflows.downsampling import downsampled, voxel_keys
+from jaxlidar.settings import UrbanSettings
+from jaxlidar.urban.point_icp import icp3d
+from jaxlidar.urban.relief import ground_offset, make_relief
+from jaxlidar.workflows.downsampling import downsampled, few_a_pixel
 from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
 from jaxlidar.workflows.normals.estimation import local_planes
 from jaxlidar.workflows.urban.survey import Survey, inside
@@ -22,9 +22,11 @@ _IMAGE = 384  # pixels
 _FEWEST_EDGES = 10
 _LOWEST_WALL = 1.0
 _NORMALS = 4096  # most that are estimated
-_POINT_TO_POINT = IcpSettings(metric="point")
+_EDGE_PIXELS = 512  # most of the cloud's that icp2d aligns; neighbours on an edge are redundant
+_ICP3D_POINTS = 4096
 
 _icp2d, _empc = shard_over_scans(urban.icp2d), shard_over_scans(urban.empc)
+_icp3d = shard_over_scans(icp3d)
 
 
 class Refined(NamedTuple):
@@ -43,7 +45,7 @@ def by_edges(
     # Only a point with something well above or below it can be on a wall, so no other needs a normal.
     relief = make_relief(points)
     upright = np.flatnonzero(relief.at(relief.top - relief.low, points) > _LOWEST_WALL)
-    upright = upright[_few_a_pixel(points[upright], settings.pixel_size)]
+    upright = upright[few_a_pixel(points[upright], _NORMALS, settings.pixel_size)]
     planes = padded(*local_planes(points, settings.neighbours, upright), least=_NORMALS)
     gravity, is_wall = jax.device_get(_gravity_and_walls(*planes, settings=settings))
     down = host(gravity.direction)
@@ -65,7 +67,7 @@ def by_edges(
                 edges, theirs, settings
             )
     pose = planar_pose(heading, position[:2] + shift)
-    lift = ground_offset(moved(pose @ level, _lowest_points(relief)), survey.relief)[2]
+    lift = ground_offset(moved(pose @ level, relief.lowest_points(relief.raised)), survey.relief)[2]
     pose[2, 3] = lift if np.isfinite(lift) else position[2]
     return Refined(pose @ level, down, flags)
 
@@ -78,25 +80,12 @@ def by_points(
     box = position - _REACH - 10, position + _REACH + 10
     target = padded(inside(survey.tiles.around(*box), *box) - position)
     pose = host(
-        _icp3d(*padded(points[:: len(points) // 4096 + 1]), *target, 2 * settings.voxel_size)
+        _icp3d(
+            *padded(points[:: len(points) // _ICP3D_POINTS + 1]), *target, 2 * settings.voxel_size
+        )
     )
     pose[:3, 3] += position
     return Refined(pose, None, ())
-
-
-def _lowest_points(relief: Relief) -> np.ndarray:
-    """A cloud's ground: the lowest height in each square metre that is not on a building."""
-    cells = np.argwhere((relief.low < np.inf) & ~relief.raised)
-    return np.column_stack([cells + relief.corner + 0.5, relief.low[*cells.T]])
-
-
-def _few_a_pixel(points: np.ndarray, size: float) -> np.ndarray:
-    """Rows of at most `_NORMALS` points, thinned where many share a pixel; one wall point sets it."""
-    keys = voxel_keys(points[:, :2], size)
-    order, counts = np.argsort(keys, kind="stable"), np.unique(keys, return_counts=True)[1]
-    shares = np.repeat(np.sqrt(1 / counts), counts)
-    marks = np.cumsum(np.minimum(shares * (_NORMALS - 1) / max(shares.sum(), 1), 1)).astype(int)
-    return order if len(order) <= _NORMALS else order[np.diff(marks, prepend=0) > 0]
 
 
 @shard_over_scans
@@ -108,9 +97,9 @@ def _gravity_and_walls(normals: Any, variation: Any, valid: Any, settings: Urban
 def _by_icp(
     ours: np.ndarray, theirs: np.ndarray, settings: UrbanSettings
 ) -> tuple[float, np.ndarray]:
-    ours = ours[:: -(-len(ours) // 512)]  # neighbouring pixels of an edge say the same
+    ours = ours[:: -(-len(ours) // _EDGE_PIXELS)]
     found = jax.device_get(
-        _icp2d(*padded(ours, least=512), *padded(theirs, least=2048), settings=settings)
+        _icp2d(*padded(ours, least=_EDGE_PIXELS), *padded(theirs, least=2048), settings=settings)
     )
     return float(found.angle), host(found.shift)
 
@@ -129,13 +118,3 @@ def _by_phase(
     )
     found = jax.device_get(_empc(*images, *limits))
     return float(found.angle), host(found.shift) * settings.pixel_size
-
-
-@shard_over_scans
-def _icp3d(source: Any, valid: Any, target: Any, target_valid: Any, size: Any) -> Any:
-    def at_level(pose: Any, scale: Any) -> tuple[Any, None]:
-        empty = voxel_map.empty(len(target), size * scale, covariances=False)
-        voxels, _ = voxel_map.add(empty, target, target_valid)
-        return registration.icp(source, valid, voxels, pose, settings=_POINT_TO_POINT).pose, None
-
-    return jax.lax.scan(at_level, jax.numpy.eye(4), jax.numpy.array([8.0, 3.0, 1.0]))[0]
