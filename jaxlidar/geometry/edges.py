@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from jaxlidar.errors import InputError
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.settings import UrbanSettings
 
 _DEFAULTS = UrbanSettings()
@@ -21,6 +22,7 @@ def edge_map(walls: np.ndarray, settings: UrbanSettings = _DEFAULTS) -> np.ndarr
     """
     if not len(walls):
         return np.zeros((0, 2))
+    check_shapes(walls=(walls, "n 2" if np.shape(walls)[1:] < (2,) else "n columns"))
     pixels = np.floor(np.asarray(walls, float)[:, :2] / settings.pixel_size).astype(np.int64)
     corner = pixels.min(axis=0) - _RADIUS - 1
     shape = pixels.max(axis=0) + _RADIUS + 2 - corner

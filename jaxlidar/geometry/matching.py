@@ -1,4 +1,4 @@
-"""Finds the voxels that a cloud's points are to be pulled towards."""
+"""Data association: the voxels that correspond to a cloud's points."""
 
 import itertools
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jaxlidar.geometry.vectors import dot, stored
 from jaxlidar.geometry.voxel_map import ROUGH, Moments, VoxelMap
 
 _AGREEMENT = 0.7  # least cosine between the normals of a point and of its voxel
-_ROUGH_WORTH = 0.005  # a voxel's mean pulls a little even where its points go on beyond it
+_ROUGH_WEIGHT = 0.005  # the information in a match to a voxel's mean, against one to a plane
 
 
 class Matches(NamedTuple):
@@ -22,14 +22,14 @@ class Matches(NamedTuple):
       normals: of the planes.
       distances: signed, from each plane to its point.
       variances: of the voxel's own points along the normal.
-      witnesses: the source's own idea of the normal, scaled by its worth as proof of a constraint.
+      source_normals: weighted, for the information matrix.
       shares: how much each match counts, from 0 for none to 1.
     """
 
     normals: Float[Array, "k n 3"]
     distances: Float[Array, "k n"]
     variances: Float[Array, "k n"]
-    witnesses: Float[Array, "k n 3"]
+    source_normals: Float[Array, "k n 3"]
     shares: Float[Array, "k n"]
 
 
@@ -43,8 +43,8 @@ def match_by_normal(
     """The planes of the two voxels along each point's normal that face its way.
 
     Looking on both sides of the nearest border keeps a surface on that border from being cut off.
-    A point with no normal is drawn to its own voxel's mean, along two axes that points take turns
-    in; that makes poles and trunks count at no extra cost.
+    A point with no normal is matched to its own voxel's mean, along two axes that alternate from
+    point to point; that makes poles and trunks count at no extra cost.
     """
     faces = voxel_map.face_of(normals)
     keys = voxel_map.keys_of(voxels, points, faces, level)
@@ -56,11 +56,13 @@ def match_by_normal(
     planes, offsets = stored((jnp.where(rough[:, None], axes, voxel.normals), points - voxel.means))
     found = valid & jnp.where(rough, voxel.weights >= 3, dot(planes, normals) > _AGREEMENT)
     variances = jnp.maximum(voxel.variance_along(planes), 0)
-    witnesses = jnp.where(rough[:, None], _ROUGH_WORTH * axes, normals)
+    source_normals = jnp.where(rough[:, None], _ROUGH_WEIGHT * axes, normals)
     # Beyond the border there may be only the tail of a surface's noise, which must count as little.
     held = stored(found * voxel.weights)
     shares = jnp.where(rough, held > 0, held / jnp.maximum(held[0] + held[1], 1e-9))
-    return Matches(planes, *stored((dot(planes, offsets), variances)), witnesses, stored(shares))
+    return Matches(
+        planes, *stored((dot(planes, offsets), variances)), source_normals, stored(shares)
+    )
 
 
 def match_to_planes(

@@ -8,12 +8,14 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
+from jaxlidar.geometry.shapes import check_shapes
+
 _ANGLES = 360  # samples of half a turn
 _BAND = 0.15  # cycles a pixel; one-pixel lines have only their staircase above it
 
 
 class PhaseMatch(NamedTuple):
-    """target_from_source: a turn about the image's centre, then a shift in pixels.
+    """target_from_source: a rotation about the image's centre, then a translation in pixels.
 
     `peak` is the height of the correlation, which is 1 for identical images.
     """
@@ -32,8 +34,9 @@ def empc(
 ) -> PhaseMatch:
     """Aligns two square images indexed [x, y], to a fraction of a pixel and within the given limits.
 
-    The polar magnitude spectra give the turn but for half a circle; both turns are then tried.
+    The polar magnitude spectra give the rotation modulo 180 degrees; both are then tried.
     """
+    check_shapes(source=(source, "n n"), target=(target, "n n"))
     source, target = source.astype(jnp.float32), target.astype(jnp.float32)
     spectra = [jnp.fft.rfft(_polar_magnitudes(image), axis=1) for image in (source, target)]
     by_angle = jnp.fft.irfft(jnp.sum(_phases(*spectra), axis=0), _ANGLES)
@@ -47,7 +50,7 @@ def empc(
     band = jnp.exp(-0.5 * (frequencies / _BAND) ** 2)
 
     def shift_at(angle: Array) -> PhaseMatch:
-        phases = _phases(jnp.fft.rfft2(turned_image(source, angle)), wanted)
+        phases = _phases(jnp.fft.rfft2(rotated_image(source, angle)), wanted)
         surface = (
             jnp.fft.irfft2(phases * band, source.shape) / jnp.fft.irfft2(band, source.shape)[0, 0]
         )
@@ -65,8 +68,8 @@ def empc(
     return jax.tree.map(lambda pair: jnp.where(other_way, pair[1], pair[0]), both)
 
 
-def turned_image(image: Float[Array, "n n"], angle: Array) -> Float[Array, "n n"]:
-    """The image turned anticlockwise about its centre."""
+def rotated_image(image: Float[Array, "n n"], angle: Array) -> Float[Array, "n n"]:
+    """The image rotated anticlockwise about its centre."""
     centre = (len(image) - 1) / 2
     x, y = jnp.indices(image.shape) - centre
     cosine, sine = jnp.cos(angle), jnp.sin(angle)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxlidar.errors import InputError
 from jaxlidar.geometry import matching, poses, voxel_map
 from jaxlidar.geometry.matching import Matches
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import dot, matmul, stored
 from jaxlidar.geometry.voxel_map import VoxelMap
 from jaxlidar.settings import IcpSettings
@@ -23,7 +24,7 @@ _WIDEST, _NARROWEST = 0.2, 0.005  # the residuals' standard deviation, in voxels
 class IcpResult(NamedTuple):
     """A pose, and whether to trust it.
 
-    Twists here are in the target's axes and turn about the aligned source's centroid.
+    Twists here are in the target's axes and rotate about the aligned source's centroid.
 
     Attributes:
       pose: target_from_source. Along unconstrained directions it is still the initial one.
@@ -31,9 +32,9 @@ class IcpResult(NamedTuple):
       iterations: how often points were matched.
       inliers: source points within three standard deviations of their match.
       rms: of the inliers' residuals, in metres.
-      constraints: (6, 6) what the inliers' geometry says about each twist, with rotations scaled
-        by the source's radius. A value of 1 is every valid point pulling that way.
-      unconstrained: (6,) which rows of `directions` the scene leaves open.
+      constraints: (6, 6) the information matrix over the number of valid points, with rotations
+        scaled by the source's radius. An eigenvalue is 1 if every point constrains its direction.
+      unconstrained: (6,) which rows of `directions` are degenerate.
       directions: (6, 6) unit twists, the least constrained first.
     """
 
@@ -62,12 +63,18 @@ def icp(
     Give `normals` if, and only if, the map was built with normals: planes are then the voxels'
     averaged normals. Without, they are fitted to the voxels' points.
     """
+    check_shapes(
+        points=(points, "n 3"),
+        valid=(valid, "n"),
+        initial=(initial, "4 4"),
+        normals=(normals, "n 3"),
+    )
     valid = valid & jnp.isfinite(dot(points, points))
     points = jnp.where(valid[:, None], points, 0.0)
     count = jnp.maximum(jnp.sum(valid), 1)
     centroid = jnp.sum(points, axis=0) / count
-    arms = jnp.where(valid[:, None], points - centroid, 0.0)
-    radius = jnp.sqrt(jnp.sum(arms**2) / count + 1e-12)
+    offsets = jnp.where(valid[:, None], points - centroid, 0.0)
+    radius = jnp.sqrt(jnp.sum(offsets**2) / count + 1e-12)
     size = voxel_map.level_size(target, level)
     if normals is not None and settings.metric == "point":
         raise InputError("normals", "point-to-point ICP takes none, and a map built without them")
@@ -84,10 +91,10 @@ def icp(
             matches = matching.match_to_points(target, moved, valid, level)
         pivot = poses.transform(before.pose, centroid)
         problem = _linearize(matches, (moved - pivot) / radius)
-        constraints = _constraints(problem, sigma) / count
-        strengths, axes = jnp.linalg.eigh(constraints)
-        open_ = strengths <= settings.min_information
-        twist, sigma_after = _solve(problem, axes * ~open_, sigma, _NARROWEST * size)
+        constraints = _information(problem, sigma) / count
+        eigenvalues, axes = jnp.linalg.eigh(constraints)
+        degenerate = eigenvalues <= settings.min_information
+        twist, sigma_after = _solve(problem, axes * ~degenerate, sigma, _NARROWEST * size)
 
         squared = _residuals(problem, twist) ** 2
         inside = squared < _KERNEL**2 * (problem.variances + sigma_after**2)
@@ -103,7 +110,7 @@ def icp(
         directions = axes.T.at[:, 3:].divide(radius)
         directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
         pose, done = poses.compose(step, before.pose), before.iterations + 1
-        result = IcpResult(pose, converged, done, inliers, rms, constraints, open_, directions)
+        result = IcpResult(pose, converged, done, inliers, rms, constraints, degenerate, directions)
         return result, sigma_after
 
     def unfinished(carry: tuple[IcpResult, Array]) -> Array:
@@ -117,27 +124,29 @@ def icp(
 def no_result(pose: Float[Array, "4 4"]) -> IcpResult:
     """The result of matching nothing."""
     zero, nothing = jnp.int32(0), jnp.zeros((6, 6))
-    pose, open_ = jnp.asarray(pose, nothing.dtype), jnp.ones(6, bool)
-    return IcpResult(pose, jnp.array(False), zero, zero, nothing[0, 0], nothing, open_, jnp.eye(6))
+    pose, degenerate = jnp.asarray(pose, nothing.dtype), jnp.ones(6, bool)
+    return IcpResult(
+        pose, jnp.array(False), zero, zero, nothing[0, 0], nothing, degenerate, jnp.eye(6)
+    )
 
 
 class _Problem(NamedTuple):
     """m matches, linear in a twist whose rotation is scaled by the source's radius."""
 
     rows: Float[Array, "7 m"]  # the Jacobian, then the distance
-    witnesses: Float[Array, "6 m"]  # the Jacobian from the source's own normals
+    source_rows: Float[Array, "6 m"]  # the Jacobian from the source's own normals
     variances: Float[Array, " m"]
     shares: Float[Array, " m"]
 
 
-def _linearize(matches: Matches, arms: Float[Array, "n 3"]) -> _Problem:
+def _linearize(matches: Matches, offsets: Float[Array, "n 3"]) -> _Problem:
     def jacobian(normals: Array) -> list[Array]:
-        n, a = jnp.moveaxis(normals, -1, 0), arms.T
+        n, a = jnp.moveaxis(normals, -1, 0), offsets.T
         return [*n, *(a[i - 2] * n[i - 1] - a[i - 1] * n[i - 2] for i in range(3))]
 
     rows = jnp.stack([*jacobian(matches.normals), matches.distances]).reshape(7, -1)
-    witnesses = jnp.stack(jacobian(matches.witnesses)).reshape(6, -1)
-    return _Problem(rows, witnesses, matches.variances.ravel(), matches.shares.ravel())
+    source_rows = jnp.stack(jacobian(matches.source_normals)).reshape(6, -1)
+    return _Problem(rows, source_rows, matches.variances.ravel(), matches.shares.ravel())
 
 
 def _residuals(problem: _Problem, twist: Array) -> Array:
@@ -149,10 +158,10 @@ def _robust_weights(problem: _Problem, residuals: Array, sigma: Array) -> Array:
     return problem.shares / (1 + residuals**2 / (_KERNEL**2 * (problem.variances + sigma**2))) ** 2
 
 
-def _constraints(problem: _Problem, sigma: Array) -> Array:
-    """Pairing the two sides' normals cancels their noise, which would pass for structure."""
+def _information(problem: _Problem, sigma: Array) -> Array:
+    """J^T W J with one J from each cloud's normals, so that their independent noise cancels."""
     weights = _robust_weights(problem, problem.rows[6], sigma)
-    product = matmul(problem.rows * weights, problem.witnesses.T)[:6]
+    product = matmul(problem.rows * weights, problem.source_rows.T)[:6]
     return (product + product.T) / 2
 
 
@@ -170,7 +179,7 @@ def _solve(problem: _Problem, axes: Array, sigma: Array, narrowest: Array) -> tu
         step = -matmul(axes, jnp.linalg.solve(hessian, matmul(axes.T, slope[:6])))
         cost = jnp.maximum(jnp.sum(slope * jnp.append(twist, 1.0)), 0)
         noise = jnp.sqrt(cost / (jnp.trace(system[:3, :3]) + 1e-12))
-        # The kernel narrows no faster than the pose settles, or it would cut off what still pulls.
+        # The kernel narrows no faster than the pose settles, or it would reject inliers.
         wanted = jnp.maximum(jnp.maximum(noise, narrowest), 0.5 * jnp.linalg.norm(step))
         return twist + step, jnp.clip(wanted, 0.4 * sigma, jnp.maximum(sigma, narrowest))
 
