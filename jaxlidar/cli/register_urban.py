@@ -19,7 +19,7 @@ from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_fold
 from jaxlidar.cli.common.poses import add_columns_flag, open_poses
 from jaxlidar.cli.common.scans import add_reading_flags, reading
 from jaxlidar.errors import InputError
-from jaxlidar.settings import UrbanSettings
+from jaxlidar.settings import ReadSettings, UrbanSettings
 
 _PICTURED = 3  # clouds in the report: the first ones, and as many more that are not trusted
 
@@ -42,6 +42,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="GLOBAL",
         help="the survey's LAS or LAZ tiles, a folder of them, or a saved index",
+    )
+    (unit,) = (field for field in dataclasses.fields(ReadSettings) if field.name == "unit")
+    parser.add_argument(
+        "--survey-unit",
+        default=unit.default,
+        choices=unit.metadata["choices"],
+        help="of the survey's tiles (default: what they say, or else metres); --unit is for LOCAL",
     )
     parser.add_argument("--initial", metavar="POSES", help="a guess for each (default: search)")
     add_columns_flag(parser, "--initial")
@@ -99,7 +106,7 @@ def run(args: argparse.Namespace) -> int:
         limits = {
             key: getattr(args, key) for key in ("max_cells", "max_points", "max_header_bytes")
         }
-        survey = Survey.prepare(args.to, **limits)
+        survey = Survey.prepare(args.to, unit=args.survey_unit, **limits)
         guesses: list[Any] = [None] * len(inputs)
         if initial:
             guesses = list(
@@ -118,7 +125,7 @@ def run(args: argparse.Namespace) -> int:
                 "units": list(map(name_of, survey.units)),
                 "scans": reports,
             }
-            given = {"to": args.to, "initial": args.initial} | reading(args)
+            given = {"to": args.to, "initial": args.initial, "survey_unit": args.survey_unit}
             figures = {
                 row: edge_maps_figure(cloud, survey, result, guesses[row])
                 for row, (cloud, result) in pictured.items()
@@ -127,7 +134,7 @@ def run(args: argparse.Namespace) -> int:
                 folder,
                 "register-urban",
                 findings,
-                settings | given,
+                settings | given | reading(args),
                 of_placements(reports, figures),
             )
             if args.save_index:

@@ -37,6 +37,16 @@ def scan():
     return points[points.any(axis=-1)].astype(float)
 
 
+def test_a_survey_that_names_no_unit_is_given_one(cli, rng):
+    jaxlidar.write("survey.las", rng.uniform(0, 100, (500, 3)))
+    jaxlidar.write("few.pcd", rng.uniform(1, 9, (50, 3)))
+    words = "register-urban few.pcd --to survey.las --survey-unit ft --save-index i.npz --out out"
+    assert cli(*words.split())[0] == 3
+    assert json.loads(Path("out/result.json").read_text())["units"] == ["ft"] * 3
+    extent = np.ptp(jaxlidar.Survey.load("i.npz").tiles.points, axis=0)
+    np.testing.assert_allclose(extent, 30.48, atol=1)
+
+
 def test_register_urban_takes_and_gives_a_surveys_feet(cli):
     points, (case, *_), _ = urban_cases.simulated(4, 3, seed=3)
     write_in_feet("survey.las", points)
