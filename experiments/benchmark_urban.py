@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxlidar
 import urban_registration
+from jaxlidar.settings import UrbanSettings
 from lib import common, urban_cases
 
 
@@ -21,10 +22,13 @@ def prepare(folder: str) -> tuple[float, float]:
 
 
 def rows(_: Any, repeats: int) -> Iterator[common.Row]:
-    """Simulated scans, each with its preprocessing; then the memory for a survey of many tiles."""
+    """Simulated scans, each with its preprocessing; then the memory for a survey of many tiles.
+
+    `icp2d` against our own `icp3d` is the paper's comparison. Both times include the verification.
+    """
     points, cases, _ = urban_cases.simulated(4, 6, common.SEED.value)
-    methods = urban_registration.methods(points)
-    for ours, peer in (("icp2d", "Open3D ICP"), ("auto", "small_gicp GICP")):
+    methods = urban_registration.methods(points, UrbanSettings())
+    for ours, peer in (("icp2d", "icp3d"), ("icp2d", "Open3D ICP"), ("auto", "small_gicp GICP")):
         times = [
             list(
                 common.in_turn(

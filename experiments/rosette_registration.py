@@ -1,22 +1,35 @@
 """The rosette paper's Tables 2 to 4, on simulated versions of its two experiments."""
 
+import dataclasses
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from absl import app
+from absl import app, flags
 
 import jaxlidar
 from jaxlidar.metrics import ate
-from lib import common, peers, rosette_cases
+from jaxlidar.settings import RosetteSettings
+from lib import common, parameters, peers, rosette_cases
+
+SETTINGS = parameters.define_settings(
+    RosetteSettings,
+    ("voxel_size", "map_voxel_size", "min_range", "max_range", "scan_points", "loops"),
+)
+METHODS = flags.DEFINE_list("methods", None, "Only the methods whose names start so.")
+NOISE = flags.DEFINE_float("noise", 0.02, "Standard deviation of a range, in metres.")
+LONGER = flags.DEFINE_list("integration_ms", "300,400,500", "Table 4's times, besides 200 ms.")
 
 
 def methods(voxel_size: float) -> dict[str, Callable[[list[np.ndarray]], np.ndarray]]:
-    """Ours with their defaults, and the peers at a voxel size that suits the scene."""
+    """Ours with the flags' settings, and the peers at a voxel size that suits the scene."""
+    settings = dataclasses.asdict(SETTINGS())
+    del settings["method"]
     return {
-        "pattern": lambda scans: jaxlidar.register_rosette(scans, "pattern").poses,
-        "auto": lambda scans: jaxlidar.register_rosette(scans).poses,
+        "pattern": lambda scans: jaxlidar.register_rosette(scans, "pattern", **settings).poses,
+        "auto": lambda scans: jaxlidar.register_rosette(scans, **settings).poses,
         "small_gicp GICP": lambda scans: peers.small_gicp_odometry(scans, voxel_size),
         "Open3D FPFH": lambda scans: peers.open3d_fpfh_odometry(scans, 2 * voxel_size),
         "KISS-ICP": lambda scans: peers.kiss_icp(scans, 2 * voxel_size),
@@ -25,34 +38,38 @@ def methods(voxel_size: float) -> dict[str, Callable[[list[np.ndarray]], np.ndar
 
 def compare(recording: Any, voxel_size: float) -> Iterator[dict[str, Any]]:
     """Every method on one recording. Times are once compiled, and ours include building the map."""
-    sweeps = list(recording)
+    sweeps = list(itertools.islice(recording, 8 if common.QUICK.value else None))
+    truth = recording.poses[: len(sweeps)]
     scans = [np.asarray(sweep.points[sweep.valid], float) for sweep in sweeps]
     for name, method in methods(voxel_size).items():
+        if METHODS.value and not name.startswith(tuple(METHODS.value)):
+            continue
         method(scans[:3])
         start = time.perf_counter()
         poses = method(scans)
         seconds = time.perf_counter() - start
-        error = rosette_cases.dimension_error(sweeps, recording.poses, poses)
+        error = rosette_cases.dimension_error(sweeps, truth, poses)
         yield {
             "method": name,
             "dimension error (m)": error,
-            "ATE (m)": ate(poses, recording.poses),
+            "ATE (m)": ate(poses, truth),
             "seconds": seconds,
         }
 
 
 def main(_: list[str]) -> None:
-    report, seed = common.Report("rosette_registration"), common.SEED.value
-    room = list(compare(rosette_cases.room(seed=seed), 0.1))
+    report = common.Report("rosette_registration")
+    scene: dict[str, Any] = {"seed": common.SEED.value, "noise": NOISE.value}
+    room = list(compare(rosette_cases.room(**scene), 0.1))
     report.table("Tables 2 and 3, simulated room", room)
     if common.QUICK.value:
         return
     report.table(
-        "Tables 2 and 3, simulated hangar", list(compare(rosette_cases.hangar(seed=seed), 0.25))
+        "Tables 2 and 3, simulated hangar", list(compare(rosette_cases.hangar(**scene), 0.25))
     )
     rows = [{"method": row["method"], "200 ms": row["seconds"]} for row in room]
-    for milliseconds in (300, 400, 500):
-        found = compare(rosette_cases.room(seed=seed, sweep_seconds=milliseconds / 1e3), 0.1)
+    for milliseconds in map(int, LONGER.value):
+        found = compare(rosette_cases.room(**scene, sweep_seconds=milliseconds / 1e3), 0.1)
         for row, result in zip(rows, found, strict=True):
             row[f"{milliseconds} ms"] = result["seconds"]
     report.table("Table 4, simulated room: seconds by integration time", rows)

@@ -1,20 +1,21 @@
 """The urban paper's Table I and Fig. 6 in a simulated town, and the same methods on real strips."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from absl import app
+from absl import app, flags
 from matplotlib.figure import Figure
 
 import jaxlidar
+from jaxlidar.settings import UrbanSettings
 from jaxlidar.workflows.downsampling import downsampled
 from jaxlidar.workflows.urban.survey import inside
-from lib import common, peers, urban_cases
+from lib import common, parameters, peers, urban_cases
 from lib.urban_cases import Case
 
-VOXEL, GATE = 1 / 3, 2.5  # the paper's, for the peers too
 SEARCH = "auto, no initial pose"
 
 Method = Callable[[Case], Any]
@@ -30,35 +31,38 @@ class Outcome(NamedTuple):
     gravity_deg: float
 
 
-def methods(points: np.ndarray) -> dict[str, Method]:
+def methods(points: np.ndarray, settings: UrbanSettings) -> dict[str, Method]:
     """Ours and the peers, each with the survey prepared. A peer returns a pose."""
+    voxel, gate = settings.voxel_size, settings.max_distance
     survey = jaxlidar.Survey.prepare(points)
-    thinned = downsampled(survey.tiles.points, VOXEL)
+    thinned = downsampled(survey.tiles.points, voxel)
     tiles = type(survey.tiles)(thinned, survey.relief.corner, survey.relief.low.shape)
-    target, shift = peers.small_gicp_target(thinned, VOXEL), np.zeros((4, 4))
+    target, shift = peers.small_gicp_target(thinned, voxel), np.zeros((4, 4))
     shift[:3, 3] = survey.origin
 
     def open3d(case: Case) -> np.ndarray:
         guess, reach = case.guess - shift, np.abs(case.points).max() + 10
         box = guess[:3, 3] - reach, guess[:3, 3] + reach
         return (
-            peers.open3d_icp(case.points, inside(tiles.around(*box), *box), guess, VOXEL, GATE)
+            peers.open3d_icp(case.points, inside(tiles.around(*box), *box), guess, voxel, gate)
             + shift
         )
 
     def ours(method: str) -> Method:
-        return lambda case: jaxlidar.register_urban(case.points, survey, case.guess, method)
+        return lambda case: jaxlidar.register_urban(
+            case.points, survey, case.guess, method, settings=settings
+        )
 
     return {
         **{method: ours(method) for method in ("icp3d", "empc", "icp2d", "auto")},
         "small_gicp GICP": lambda c: (
             peers.small_gicp_align(
-                np.asarray(c.points, float), target, c.guess - shift, VOXEL, GATE
+                np.asarray(c.points, float), target, c.guess - shift, voxel, gate
             )
             + shift
         ),
         "Open3D ICP": open3d,
-        SEARCH: lambda case: jaxlidar.register_urban(case.points, survey),
+        SEARCH: lambda case: jaxlidar.register_urban(case.points, survey, settings=settings),
     }
 
 
@@ -74,12 +78,17 @@ def outcome(method: Method, case: Case) -> Outcome:
     return Outcome(*errors, seconds, getattr(found, "trusted", None), tilt)
 
 
-def run(surveys: Iterable[tuple[np.ndarray, list[Case]]]) -> dict[str, list[Outcome]]:
-    """Every method on every case."""
+def run(
+    surveys: Iterable[tuple[np.ndarray, list[Case]]],
+    settings: UrbanSettings,
+    names: list[str] | None,
+) -> dict[str, list[Outcome]]:
+    """The named methods, or all, on every case."""
     outcomes: dict[str, list[Outcome]] = {}
     for points, cases in surveys:
-        for name, method in methods(points).items():
-            outcomes.setdefault(name, []).extend(outcome(method, case) for case in cases)
+        for name, method in methods(points, settings).items():
+            if not names or any(name.startswith(wanted) for wanted in names):
+                outcomes.setdefault(name, []).extend(outcome(method, case) for case in cases)
     return outcomes
 
 
@@ -119,15 +128,18 @@ def figure_6(tilts: dict[str, np.ndarray]) -> Figure:
 
 
 def main(_: list[str]) -> None:
+    chosen = SETTINGS(), METHODS.value
     report, quick, seed = common.Report("urban_registration"), common.QUICK.value, common.SEED.value
-    points, cases, walls = urban_cases.simulated(*((2, 2) if quick else (16, 94)), seed)
-    outcomes = run([(points, cases)])
+    blocks, scans = (2, 2) if quick else (BLOCKS.value, SCANS.value)
+    points, cases, walls = urban_cases.simulated(blocks, scans, seed)
+    outcomes = run([(points, cases)], *chosen)
     report.table(
         f"Table I, simulated: {len(points)} points, {100 * walls:.1f}% on walls", table(outcomes)
     )
     tilts = {"before": np.degrees(np.arccos([case.truth[2, 2] for case in cases]))}
     for name, method in {"as published": "icp2d", "ground-aided": "auto"}.items():
-        tilts[name] = np.array([o.gravity_deg for o in outcomes[method]])
+        if method in outcomes:
+            tilts[name] = np.array([o.gravity_deg for o in outcomes[method]])
     report.table(
         "Gravity, simulated",
         [{"": k, "mean (deg)": v.mean(), "max (deg)": v.max()} for k, v in tilts.items()],
@@ -135,9 +147,16 @@ def main(_: list[str]) -> None:
     report.figure("figure_6", figure_6(tilts))
     if not quick and (data := common.real_data()):
         report.table(
-            "delft: 40 m parts of one strip", table(run(urban_cases.delft(data, 12, seed + 1)))
+            "delft: 40 m parts of one strip",
+            table(run(urban_cases.delft(data, PARTS.value, seed + 1), *chosen)),
         )
 
 
-if __name__ == "__main__":
+if __name__ == "__main__":  # the benchmark imports this file, and has flags of its own
+    FIELDS = [field.name for field in dataclasses.fields(UrbanSettings) if field.name != "method"]
+    SETTINGS = parameters.define_settings(UrbanSettings, FIELDS)
+    METHODS = flags.DEFINE_list("methods", None, "Only the methods whose names start so.")
+    BLOCKS = flags.DEFINE_integer("blocks", 16, "Blocks along a side of the simulated town.")
+    SCANS = flags.DEFINE_integer("scans", 94, "Simulated street scans.")
+    PARTS = flags.DEFINE_integer("parts", 12, "Parts of each real strip.")
     app.run(main)

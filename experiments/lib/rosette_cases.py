@@ -16,8 +16,8 @@ def _loop(
     scene: str, corners: list[tuple[float, float]], height: float, scans: int, **settings: Any
 ) -> Recording:
     """A closed loop on which the sensor keeps looking at the far wall, as the method needs."""
-    settings = {"sweep_seconds": 0.2} | settings
-    chosen = SimulationSettings(sensor="mid70", scans=scans, noise=0.02, **settings)
+    settings = {"sweep_seconds": 0.2, "noise": 0.02} | settings
+    chosen = SimulationSettings(sensor="mid70", scans=scans, **settings)
     waypoints = tuple((x, y, height) for x, y in [*corners, corners[0]])
     route = Route(waypoints, Route(waypoints, 1.0).length / scans, sway=0.0, glance=0.12)
     return Recording(sim.make_scene(scene, chosen.seed)[0], route, chosen)
