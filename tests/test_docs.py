@@ -26,3 +26,13 @@ def test_anchors_are_headings():
                 for h in re.findall(r"(?m)^#+ (.*)", text)
             ]
             assert anchor in headings, f"{page.name} links to {target}#{anchor}"
+
+
+def test_the_papers_functions_are_where_the_table_says():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    rows = re.findall(r"(?m)\| `([\w/]+\.py)` \| (`.*`) \|$", page)
+    assert len(rows) > 20
+    for file, names in rows:
+        source = (ROOT / "jaxlidar" / file).read_text("utf-8")
+        for name in re.findall(r"`(\w+)`", names):
+            assert re.search(rf"(def|class) {name}\b", source), f"{file} has no {name}"
