@@ -24,7 +24,7 @@ from jaxlidar.workflows.depth.sequences import (
     load_sequences,
     updated,
 )
-from jaxlidar.workflows.depth.views import Fit
+from jaxlidar.workflows.depth.scans import Fit
 from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.inputs import Scans
 from jaxlidar.workflows.slam.fusion import Submap, merge, submaps_of

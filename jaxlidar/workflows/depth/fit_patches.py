@@ -16,7 +16,7 @@ from jaxlidar.depth.patch_set import PatchSet
 from jaxlidar.depth.patches import scan_entries, steadied
 from jaxlidar.runtime.kernels import in_parallel, kernel, to_device
 from jaxlidar.runtime.sharding import WHOLE, each_scan, on_mesh, shard_over_scans
-from jaxlidar.workflows.depth import views as v
+from jaxlidar.workflows.depth import scans as v
 from jaxlidar.workflows.depth.patch_shards import Whitened, on_devices, whitened_loss
 
 _COARSE_SIZES = (2.5, 1.0)  # of the final patch; each is repeated while the poses still move

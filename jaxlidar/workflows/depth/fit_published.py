@@ -16,7 +16,7 @@ from jaxlidar.depth.models import Model, corrected_points
 from jaxlidar.depth.neighbourhoods import Neighbourhoods, covariances_of, select_neighbourhoods
 from jaxlidar.depth.optimize import Params
 from jaxlidar.settings import CalibrationSettings
-from jaxlidar.workflows.depth import views as v
+from jaxlidar.workflows.depth import scans as v
 
 TRAIN, VALIDATION, TEST = range(3)
 

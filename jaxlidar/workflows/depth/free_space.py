@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxlidar.workflows.depth.views import Views
+from jaxlidar.workflows.depth.scans import Views
 from jaxlidar.workflows.host_poses import moved
 
 _MOST_PAIRS, _FEWEST_PAIRS = 48, 8  # in all, and of each sequence

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxlidar.metrics.frames import CAMERA_FROM_LIDAR
 from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict, overlap, pairs_of
-from jaxlidar.workflows.depth.views import TOO_LITTLE_MOTION, Fit, Views
+from jaxlidar.workflows.depth.scans import TOO_LITTLE_MOTION, Fit, Views
 
 _MOST_FAILED = 0.15  # share of a sequence's pairs; traffic and passers-by spoil a few
 _PAIRS_FOR_A_CAUSE = 5

@@ -17,7 +17,7 @@ from jaxlidar.io.sequence import are_recording
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.depth.views import Views
+from jaxlidar.workflows.depth.scans import Views
 from jaxlidar.workflows.host_poses import following
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.odometry import track_and_fuse
