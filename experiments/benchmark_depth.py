@@ -11,38 +11,36 @@ import numpy as np
 import jaxlidar
 from jaxlidar import depth, sim
 from jaxlidar.depth import evidence
+from jaxlidar.runtime.kernels import kernel
 from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.settings import CalibrationSettings
-from jaxlidar.workflows.depth import fit_patches, fit_published
-from jaxlidar.workflows.depth.patch_shards import whitened_loss
+from jaxlidar.workflows.depth import fit_published
+from jaxlidar.workflows.depth.patch_shards import on_devices, whitened_loss
 from jaxlidar.workflows.depth.sequences import load_sequences
+from jaxlidar.workflows.depth.solver import LBFGS, Solver
 from lib import common
 
 
 def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, float]:
     """One optimiser step of the default method, and of the published one with every centre."""
-    (sequence,), sizes = load_sequences(scans, poses, lambda: None)
-    size, zeros = 2 * sizes.voxel_size, np.zeros(4, np.float32)
-    solver = fit_patches.Solver(sequence.views, "scan", depth.models.both_polynomials, zeros, size)
+    settings = CalibrationSettings(centres=10**9)
+    thin = functools.partial(fit_published.thin, settings)
+    (sequence,), sizes = load_sequences(scans, poses, lambda: None, thin=thin)
+    size, zeros, mesh = 2 * sizes.voxel_size, np.zeros(4), sequence.scans.processes.mesh
+    solver = Solver(sequence.scans, "scan", depth.models.both_polynomials, zeros, size)
     found = solver.patches(size)
-    data = solver.whitened(
-        found, evidence.total(solver.folds(found), 4), evidence.Candidate(zeros == 0, zeros)
-    )
-    state = depth.init(np.zeros(len(data.start)), fit_patches.LBFGS)
-    ours = functools.partial(
-        fit_patches.take_step,
-        state,
-        data,
-        whitened_loss(sequence.views.team.mesh),
-        fit_patches.LBFGS,
-    )
+    whole = evidence.total(solver.folds(found), 4)
+    start, basis, _ = evidence.whitening(whole, evidence.Candidate(zeros == 0, zeros))
+    data, _ = on_devices(found.patches, start, basis, mesh, 4)
+    state = depth.init(np.zeros(len(data.start)), LBFGS)
+    step = kernel(depth.step, static_argnums=(2, 3))
+    ours = functools.partial(step, state, data, whitened_loss(mesh), LBFGS)
 
-    problem = fit_published.make_problem(
-        sequence.views, np.zeros(1, int), CalibrationSettings(centres=10**9)
-    )
+    roles = np.array([fit_published.TRAIN])
+    problem = fit_published.make_problem(sequence.scans, roles, settings)
     adam = fit_published.adam(1e-3)
     state = depth.init(depth.Params(np.zeros(2), jnp.zeros((len(poses) - 1, 6))), adam)
-    objective = fit_published.objective(depth.polynomial, depth.normalized_eigenvalue_loss)
+    objective = fit_published.objective(depth.polynomial, depth.min_eigenvalue_loss)
     theirs = functools.partial(fit_published.take_step, state, problem, objective, adam)
     return common.warm_median(ours, 10 * repeats), common.warm_median(theirs, repeats)
 

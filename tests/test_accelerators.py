@@ -83,9 +83,11 @@ KERNELS = {
     functools.partial(depth.corrected_points, depth.polynomial): (F(2), POINTS, POINTS),
     depth.incidence_angles: (POINTS, POINTS),
     functools.partial(depth.init, optimizer=ADAM): (PARAMS,),
-    functools.partial(
-        depth.step, loss=lambda p, d: (depth.patch_loss(p, d), None), optimizer=ADAM
-    ): (like(functools.partial(depth.init, optimizer=ADAM), PARAMS), PATCHES),
+    functools.partial(depth.step, loss=depth.patch_loss, optimizer=ADAM): (
+        like(functools.partial(depth.init, optimizer=ADAM), PARAMS),
+        PATCHES,
+    ),
+    depth.make_patches: (*[F(3, 64, 3)] * 2, B(3, 64), F(3, 4, 4), F(), F(2)),
     depth.patch_loss: (PARAMS, PATCHES),
     depth.neighbourhood_loss: (PARAMS, AROUND),
     urban.empc: (F(64, 64), F(64, 64)),

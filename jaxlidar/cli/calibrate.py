@@ -34,7 +34,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         type=int,
         metavar="N",
-        help="published: sequence N, counted from 0, only picks the best step",
+        help="sequence N, counted from 0, only picks the best step; implies --method published",
     )
     parser.add_argument("--reference-cloud", metavar="FILE", help="report the map's distance to it")
     add_output_flags(parser)

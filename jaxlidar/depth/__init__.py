@@ -8,7 +8,7 @@ from jaxlidar.depth.losses import min_eigenvalue_loss, normalized_eigenvalue_los
 from jaxlidar.depth.models import corrected_points, incidence_angles, polynomial, scaled_polynomial
 from jaxlidar.depth.neighbourhoods import Neighbourhoods, neighbourhood_loss, select_neighbourhoods
 from jaxlidar.depth.optimize import Params, init, step
-from jaxlidar.depth.patches import Patches, patch_loss
+from jaxlidar.depth.patches import Patches, make_patches, patch_loss
 
 __all__ = [
     "Neighbourhoods",
@@ -17,6 +17,7 @@ __all__ = [
     "corrected_points",
     "incidence_angles",
     "init",
+    "make_patches",
     "min_eigenvalue_loss",
     "neighbourhood_loss",
     "normalized_eigenvalue_loss",

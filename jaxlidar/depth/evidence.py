@@ -47,14 +47,16 @@ def total(parts: Iterable[Quadratic], weights: int) -> Quadratic:
     return whole
 
 
-def whitening(whole: Quadratic, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
-    """x = start + basis y, in which the candidate's loss has unit curvature; y is padded to x."""
+def whitening(whole: Quadratic, candidate: Candidate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`start` and `basis` of x = start + basis y, in which the candidate's loss has unit curvature,
+    and the Gauss-Newton step in y. y is padded to the size of x."""
     size, weights = len(whole.gradient), len(candidate.free)
     free = np.flatnonzero(np.pad(candidate.free, (0, size - weights), constant_values=True))
     root = linalg.cholesky(whole.hessian[np.ix_(free, free)], check_finite=False)
     basis = np.zeros((size, size), np.float32)
     basis[np.ix_(free, free)] = linalg.lapack.dtrtri(root)[0]
-    return np.pad(np.where(candidate.free, 0, candidate.fixed), (0, size - weights)), basis
+    start = np.pad(np.where(candidate.free, 0, candidate.fixed), (0, size - weights))
+    return start, basis, -basis.T @ np.float32(whole.gradient + whole.hessian @ start)
 
 
 def judge(

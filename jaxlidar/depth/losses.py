@@ -7,22 +7,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxlidar.geometry.eigen import eigh3
+from jaxlidar.geometry.shapes import check_shapes
 
 Loss = Callable[[Array], Array]
 
 
 def min_eigenvalue_loss(covariances: Float[Array, "*n 3 3"]) -> Float[Array, "*n"]:
     """Eq. 7: the variance across the surface."""
+    check_shapes(covariances=(covariances, "*n 3 3"))
     return eigh3(covariances)[0][..., 0]
 
 
 def trace_loss(covariances: Float[Array, "*n 3 3"]) -> Float[Array, "*n"]:
     """Eq. 8: the variance in all directions. It also rewards shrinking the map."""
+    check_shapes(covariances=(covariances, "*n 3 3"))
     return jnp.trace(covariances, axis1=-2, axis2=-1)
 
 
 def normalized_eigenvalue_loss(covariances: Float[Array, "*n 3 3"]) -> Float[Array, "*n"]:
-    """The first over the second, which is the default of the authors' code."""
+    """Eq. 7 over Eq. 8: not in the paper, but the default of the authors' code."""
     return min_eigenvalue_loss(covariances) / jnp.maximum(trace_loss(covariances), 1e-9)
 
 

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import dot, safe_norm, stored, unit
 
 Model = Callable[[Any, Array, Array], Array]
@@ -15,6 +18,7 @@ def polynomial(
     weights: Float[Array, " 2"], depths: Float[Array, "*n"], angles: Float[Array, "*n"]
 ) -> Float[Array, "*n"]:
     """Eq. 4: w1 angle^2 + w2 angle^4, at any depth."""
+    check_shapes(weights=(weights, "2"))
     return weights[0] * angles**2 + weights[1] * angles**4
 
 
@@ -33,10 +37,20 @@ def both_polynomials(weights: Float[Array, " 4"], depths: Array, angles: Array) 
     return polynomial(weights[:2], depths, angles) + scaled_polynomial(weights[2:], depths, angles)
 
 
+def linearized(
+    model: Model, params: Any, depths: Array, angles: Array, directions: Array | None = None
+) -> tuple[Float[Array, "*n"], Float[Array, "*n k"]]:
+    """The bias, and its slopes along the columns of `directions`, or by each flattened weight."""
+    flat, unflatten = ravel_pytree(params)
+    bias, slope = jax.linearize(lambda weights: model(unflatten(weights), depths, angles), flat)
+    return bias, jax.vmap(slope, 1, -1)(jnp.eye(len(flat)) if directions is None else directions)
+
+
 def incidence_angles(
     rays: Float[Array, "*n 3"], normals: Float[Array, "*n 3"]
 ) -> Float[Array, "*n"]:
     """Angle between each beam and its surface normal, in [0, pi/2] (Eq. 2); 0 with no normal."""
+    check_shapes(rays=(rays, "*n 3"), normals=(normals, "*m 3"))  # they may broadcast
     along, across = jnp.abs(dot(rays, normals)), safe_norm(jnp.cross(rays, normals))
     # arccos has no gradient at normal incidence, and a CPU does not vectorize arctan2. Halving the
     # angle twice leaves a tangent under 0.42, where the series is exact to float32.
@@ -51,6 +65,7 @@ def corrected_points(
     model: Model, params: Any, points: Float[Array, "*n 3"], normals: Float[Array, "*n 3"]
 ) -> Float[Array, "*n 3"]:
     """Points moved along their rays by minus the bias (Eq. 3). One with a zero normal stays."""
+    check_shapes(points=(points, "*n 3"), normals=(normals, "*m 3"))
     return points - stored(biases(model, params, points, normals))[..., None] * unit(points)
 
 

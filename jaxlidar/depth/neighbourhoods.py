@@ -1,5 +1,6 @@
 """The loss as published: every kept point's own fixed neighbourhood, gathered at each step."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,11 @@ from jaxlidar.depth.losses import Loss, normalized_eigenvalue_loss, sample_covar
 from jaxlidar.depth.models import Model, corrected_points, polynomial
 from jaxlidar.depth.optimize import Params, correction_poses
 from jaxlidar.geometry import poses
+from jaxlidar.geometry.shapes import check_shapes
 
 FEWEST_NEIGHBOURS = 5  # Eq. 11
 FLATNESS = 0.25  # Eq. 12: most for eigenvalue 1 over 2, and least for 2 over 3
-VIEWPOINT_SPREAD = 0.36  # Eq. 13, in square metres
+VIEWPOINT_DISPERSION = 0.36  # Eq. 13, in square metres
 
 
 class Neighbourhoods(NamedTuple):
@@ -41,17 +43,6 @@ class Neighbourhoods(NamedTuple):
     owners: Int[Array, " pairs"]
 
 
-def covariances_of(corrected: Array, corrections: Array, data: Neighbourhoods) -> Array:
-    """Eq. 6 around each centre, in the map (Eq. 9) of points that are already corrected."""
-    adjusted = poses.compose(data.poses, correction_poses(corrections, data.groups))
-    world = poses.transform(adjusted[data.scans], corrected)
-    offsets = world[data.members] - jnp.take(data.centres, data.owners, axis=0, mode="clip")
-    lifted = jnp.pad(offsets, ((0, 0), (1, 0)), constant_values=1.0)
-    return sample_covariances(
-        lifted[:, :, None] * lifted[:, None, :], data.owners, len(data.centres)
-    )
-
-
 def neighbourhood_loss(
     params: Params,
     data: Neighbourhoods,
@@ -59,10 +50,25 @@ def neighbourhood_loss(
     loss: Loss = normalized_eigenvalue_loss,
 ) -> Float[Array, ""]:
     """Eq. 14: the mean loss over the centres. Incidence angles are fixed by the given normals."""
-    corrected = corrected_points(
-        model, params.model, data.points, jax.lax.stop_gradient(data.normals)
+    check_shapes(
+        points=(data.points, "n 3"),
+        normals=(data.normals, "n 3"),
+        scans=(data.scans, "n"),
+        poses=(data.poses, "s 4 4"),
+        groups=(data.groups, "s"),
+        centres=(data.centres, "c 3"),
+        members=(data.members, "pairs"),
+        owners=(data.owners, "pairs"),
+        corrections=(params.corrections, "g 6"),
     )
-    return jnp.mean(loss(covariances_of(corrected, params.corrections, data)))
+    normals = jax.lax.stop_gradient(data.normals)
+    corrected = corrected_points(model, params.model, data.points, normals)  # Eq. 3
+    adjusted = poses.compose(data.poses, correction_poses(params.corrections, data.groups))
+    world = poses.transform(adjusted[data.scans], corrected)  # Eq. 9
+    offsets = world[data.members] - jnp.take(data.centres, data.owners, axis=0, mode="clip")
+    lifted = jnp.pad(offsets, ((0, 0), (1, 0)), constant_values=1.0)
+    moments = lifted[:, :, None] * lifted[:, None, :]
+    return jnp.mean(loss(sample_covariances(moments, data.owners, len(data.centres))))
 
 
 def select_neighbourhoods(
@@ -84,19 +90,13 @@ def select_neighbourhoods(
     Returns:
       The centres as rows of `world`, then `members` and `owners` as in `Neighbourhoods`.
     """
-    from scipy.spatial import KDTree
-
+    check_shapes(world=(world, "n 3"), viewpoints=(viewpoints, "n 3"), candidates=(candidates, "c"))
     candidates = np.arange(len(world)) if candidates is None else candidates
-    tree, centres, members, owners, kept = KDTree(world), [], [], [], 0
-    for chunk in np.array_split(candidates, len(candidates) // 8192 + 1):
-        pairs = KDTree(world[chunk]).sparse_distance_matrix(tree, radius, output_type="ndarray")
-        own, other = pairs["i"], pairs["j"]
-        counts = np.bincount(own, minlength=len(chunk))
-        values = np.linalg.eigvalsh(_covariances(world[other] - world[chunk[own]], own, counts))
-        spread = _covariances(viewpoints[other] - viewpoints[chunk[own]], own, counts)
-        good = (counts >= FEWEST_NEIGHBOURS) & (values[:, 0] <= flatness * values[:, 1])
-        good &= (values[:, 1] >= FLATNESS * values[:, 2]) & (values[:, 2] > 0)
-        good &= np.trace(spread, axis1=1, axis2=2) >= VIEWPOINT_SPREAD
+    centres, members, owners, kept = [], [], [], 0
+    for chunk, own, other in _within_radius(world, candidates, radius):
+        good, _ = _planes(world, chunk, own, other, flatness)
+        dispersion = _covariances(viewpoints, chunk, own, other)
+        good &= np.trace(dispersion, axis1=1, axis2=2) >= VIEWPOINT_DISPERSION
         centres.append(chunk[good])
         members.append(other[good[own]].astype(np.int32))
         owners.append((kept + np.cumsum(good) - 1)[own[good[own]]].astype(np.int32))
@@ -104,7 +104,42 @@ def select_neighbourhoods(
     return np.concatenate(centres), np.concatenate(members), np.concatenate(owners)
 
 
-def _covariances(offsets: np.ndarray, owners: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def planar_normals(points: np.ndarray, radius: float, flatness: float = FLATNESS) -> np.ndarray:
+    """Section III-B, on the host: PCA normals of either sign; zero where Eq. 11 or 12 fails."""
+    normals = np.zeros_like(points)
+    for chunk, own, other in _within_radius(points, np.arange(len(points)), radius):
+        flat, directions = _planes(points, chunk, own, other, flatness)
+        normals[chunk[flat]] = directions[flat]
+    return normals
+
+
+def _within_radius(
+    points: np.ndarray, centres: np.ndarray, radius: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Chunks of the centres, with each pair's place in the chunk and its neighbour."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(points)
+    for chunk in np.array_split(centres, len(centres) // 8192 + 1):
+        pairs = KDTree(points[chunk]).sparse_distance_matrix(tree, radius, output_type="ndarray")
+        yield chunk, pairs["i"], pairs["j"]
+
+
+def _planes(
+    points: np.ndarray, chunk: np.ndarray, own: np.ndarray, other: np.ndarray, flatness: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which centres pass Eqs. 11 and 12, and the first eigenvector of each."""
+    values, vectors = np.linalg.eigh(_covariances(points, chunk, own, other))
+    flat = (values[:, 0] <= flatness * values[:, 1]) & (values[:, 1] >= FLATNESS * values[:, 2])
+    flat &= (np.bincount(own, minlength=len(chunk)) >= FEWEST_NEIGHBOURS) & (values[:, 2] > 0)
+    return flat, vectors[:, :, 0]
+
+
+def _covariances(
+    points: np.ndarray, chunk: np.ndarray, owners: np.ndarray, members: np.ndarray
+) -> np.ndarray:
+    offsets = points[members] - points[chunk[owners]]
+    counts = np.bincount(owners, minlength=len(chunk))
     sums = np.array([np.bincount(owners, x, len(counts)) for x in offsets.T])
     products = [[np.bincount(owners, x * y, len(counts)) for x in offsets.T] for y in offsets.T]
     scatter = np.array(products) - sums[:, None] * sums[None] / np.maximum(counts, 1)

@@ -1,4 +1,4 @@
-"""One optax step on a bias model and pose corrections together (Algorithm 1)."""
+"""Optax steps on a bias model and pose corrections together (Algorithm 1)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +10,8 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jaxlidar.geometry import poses
+
+Objective = Callable[[Any, Any], Array | tuple[Array, Any]]
 
 
 class Params(NamedTuple):
@@ -43,23 +45,59 @@ def init(params: Any, optimizer: optax.GradientTransformation) -> State:
 def step(
     state: State,
     data: Any,
-    loss: Callable[[Any, Any], tuple[Array, Any]],
+    loss: Objective,
     optimizer: optax.GradientTransformation,
 ) -> tuple[State, Info]:
-    """Descends `loss(params, data) -> (value, details)`. Under `jit` the last two are static."""
-    (value, details), gradient = jax.value_and_grad(loss, has_aux=True)(state.params, data)
+    """Descends `loss(params, data)`, which returns a value or (value, details).
+
+    Under `jit`, `loss` and `optimizer` are static.
+    """
+
+    def evaluate(params: Any) -> tuple[Array, Any]:
+        result = loss(params, data)
+        return result if isinstance(result, tuple) else (result, None)
+
+    (value, details), gradient = jax.value_and_grad(evaluate, has_aux=True)(state.params)
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
         gradient,
         state.optimizer,
         state.params,
         value=value,  # these three are for optimisers that search along a line
         grad=gradient,
-        value_fn=lambda params: loss(params, data)[0],
+        value_fn=lambda params: evaluate(params)[0],
     )
     length = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient)))
-    return State(optax.apply_updates(state.params, updates), optimizer_state), Info(
-        value, details, length
-    )
+    after = State(params=optax.apply_updates(state.params, updates), optimizer=optimizer_state)
+    return after, Info(loss=value, details=details, gradient_norm=length)
+
+
+def minimize(
+    params: Any,
+    data: Any,
+    tolerance: float | Array,
+    loss: Objective,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    monotone: bool,
+) -> Any:
+    """The parameters of least loss in up to `steps` steps. Under `jit` the last four are static.
+
+    It ends once the gradient's norm is under `tolerance`; if `monotone`, also once the loss rises.
+    """
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, best, least, taken, _ = carry
+        after, info = step(state, data, loss, optimizer)
+        lower = info.loss < least
+        best, least = jax.tree.map(
+            lambda new, old: jnp.where(lower, new, old), (state.params, info.loss), (best, least)
+        )
+        goes_on = (taken < steps) & (info.gradient_norm >= tolerance) & (lower | (not monotone))
+        return after, best, least, taken + 1, goes_on
+
+    state = init(params, optimizer)
+    start = state, state.params, jnp.inf, 0, True
+    return jax.lax.while_loop(lambda carry: carry[-1], advance, start)[1]
 
 
 def correction_poses(

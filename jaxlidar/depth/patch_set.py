@@ -4,15 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlidar.depth.neighbourhoods import FLATNESS, VIEWPOINT_SPREAD
-from jaxlidar.depth.patches import Patches, square_index
+from jaxlidar.depth.neighbourhoods import VIEWPOINT_DISPERSION
+from jaxlidar.depth.patches import FULL_ENTRY, Patches, patch_weights, square_index
 
 FOLDS = 8
 
-_FULL_ENTRY = 30  # more points of one scan share its errors, and so add little
-_FEWEST_POINTS = 8
 _BLOCK = 2  # patches along the side of a block; a block is held out whole
-_NOISE_FLOOR = 1e-3  # metres
 
 
 class PatchSet(NamedTuple):
@@ -33,6 +30,14 @@ class PatchSet(NamedTuple):
     axes: np.ndarray
     folds: np.ndarray
     diverse: np.ndarray
+
+    def displacement(self, before: np.ndarray, after: np.ndarray) -> float:
+        """The RMS distance by which a change of the poses moves the patches."""
+        scans = np.asarray(self.patches.scans)
+        change = (after - before)[scans]
+        local = np.einsum("eji,ej->ei", before[scans, :3, :3], self.patches.levers)
+        moved = np.einsum("eij,ej->ei", change[:, :3, :3], local) + change[:, :3, 3]
+        return float(np.sqrt(np.mean(moved**2) * 3))
 
 
 def join(
@@ -66,22 +71,16 @@ def join(
     levers = (keys[:, :3] + 0.5) * size - poses[scans, :3, 3]
 
     width = int(np.sqrt(2 * moments.shape[1]))
-    scale = np.minimum(_FULL_ENTRY / moments[order, 0], 1)
+    scale = np.minimum(FULL_ENTRY / moments[order, 0], 1)
     lifted = moments[:, square_index(width)[:4, :4]][order] * scale[:, None, None]
     counts, means, covariances = _statistics(np.add.reduceat(np.float64(lifted), first))
     values, axes = np.linalg.eigh(covariances)
-    views = np.column_stack([np.ones(len(keys)), levers])
-    view_moments = views[:, :, None] * views[:, None, :] * lifted[:, :1, :1]
-    spread = np.trace(_statistics(np.add.reduceat(view_moments, first))[2], axis1=1, axis2=2)
+    origins = np.column_stack([np.ones(len(keys)), levers])
+    origins = origins[:, :, None] * origins[:, None, :] * lifted[:, :1, :1]
+    dispersion = np.trace(_statistics(np.add.reduceat(origins, first))[2], axis1=1, axis2=2)
 
-    kept = (seen_by >= 2) & (counts >= _FEWEST_POINTS) & (values[:, 0] <= FLATNESS * values[:, 1])
-    kept &= (
-        values[:, 1] > 0.03 * values[:, 2]
-    )  # looser than Eq. 12, for strips that a voxel cuts off
-    # Geman-McClure, on the usual thickness: a patch with two surfaces in it counts for little.
-    thickness = np.maximum(values[kept, 0], 0)
-    usual = (np.median(thickness) if kept.any() else 0) + _NOISE_FLOOR**2
-    weights = 0.5 * (counts[kept] - 1) / usual / (1 + thickness / (4 * usual)) ** 2
+    weights = patch_weights(values, counts, seen_by, np)
+    kept = weights > 0
     entries = np.repeat(kept, seen_by)
     moments = moments[order[entries]]
     moments *= scale[entries, None]
@@ -90,11 +89,11 @@ def join(
         np.float32(levers[entries]),  # type: ignore[arg-type]
         np.int32(scans[entries]),  # type: ignore[arg-type]
         np.repeat(np.arange(kept.sum(), dtype=np.int32), seen_by[kept]),  # type: ignore[arg-type]
-        np.float32(weights),  # type: ignore[arg-type]
+        np.float32(weights[kept]),  # type: ignore[arg-type]
         np.float32(poses[:, :3, :3]),  # type: ignore[arg-type]
         np.int32(groups),  # type: ignore[arg-type]
     )
-    facts = counts, means, axes, folds[first], spread >= VIEWPOINT_SPREAD
+    facts = counts, means, axes, folds[first], dispersion >= VIEWPOINT_DISPERSION
     return PatchSet(patches, *(fact[kept] for fact in facts))
 
 

@@ -7,6 +7,7 @@ weights and poses. For a model that is not linear it is exact to first order.
 """
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +17,19 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.depth.losses import Loss, min_eigenvalue_loss, sample_covariances
-from jaxlidar.depth.models import Model, incidence_angles
+from jaxlidar.depth.models import Model, incidence_angles, linearized, polynomial
+from jaxlidar.depth.neighbourhoods import FLATNESS
 from jaxlidar.depth.optimize import Params, correction_poses
-from jaxlidar.geometry import poses, voxel_map
+from jaxlidar.geometry import poses, voxel_hash, voxel_map
+from jaxlidar.geometry.eigen import eigh3
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import dot, matmul, safe_norm, stored, unit
 
+FULL_ENTRY = 30  # more points of one scan share its errors, and so add little
+
+_FEWEST_POINTS = 8
+_LEAST_WIDTH = 0.03  # eigenvalue 2 over 3; looser than Eq. 12, for strips that a voxel cuts off
+_NOISE_FLOOR = 1e-3  # metres
 _CHUNK = 512  # points whose products fit in a cache
 
 
@@ -29,7 +38,7 @@ class Patches(NamedTuple):
 
     Attributes:
       moments: the upper triangle of the entry's sum of z z^T.
-      levers: from the scan's sensor to the patch's centre.
+      levers: lever arms, from the scan's sensor to the patch's centre.
       scans: the entry's scan.
       owners: its patch; the number of patches for padding.
       weights: of each patch in the loss.
@@ -54,7 +63,7 @@ class ScanEntries(NamedTuple):
     needed: Int[Array, ""]
 
 
-def steadied(
+def denoised(
     points: Float[Array, "n 3"],
     normals: Float[Array, "n 3"],
     valid: Bool[Array, " n"],
@@ -80,19 +89,21 @@ def scan_entries(
     pose: Float[Array, "4 4"],
     size: float | Array,
     params: Any,
+    directions: Float[Array, "weights k"],
     model: Model,
     capacity: int,
 ) -> ScanEntries:
     """Sums a scan's planar points, as `params` correct them, by voxel and facing side.
 
-    The model is evaluated at `depths`: the measured ones, or better those of `steadied`.
+    The model is evaluated at `depths`: the measured ones, or better those of `denoised`. Its
+    slopes are taken along the `directions` of its flattened weights.
     """
     valid &= dot(normals, normals) > 0
     points = jnp.where(valid[:, None], points, 1.0)
     depths, rays = jnp.where(valid, depths, 1.0), unit(points)
-    angles, (flat, unflatten) = stored(incidence_angles(rays, normals)), ravel_pytree(params)
-    bias = stored(model(params, depths, angles))
-    slopes = jax.jacfwd(lambda weights: model(unflatten(weights), depths, angles))(flat)
+    angles = stored(incidence_angles(rays, normals))
+    bias, slopes = linearized(model, params, depths, angles, directions)
+    bias = stored(bias)
     world, rays, slopes = stored(
         (poses.transform(pose, points - bias[:, None] * rays), poses.rotate(pose, rays), slopes)
     )
@@ -109,6 +120,79 @@ def scan_entries(
     chunks = z.reshape(-1, chunk, z.shape[1]), rows.reshape(-1, chunk)
     sums, _ = jax.lax.scan(add, jnp.zeros((capacity, z.shape[1], z.shape[1])), chunks)
     return ScanEntries(voxels.table.keys, sums[:, *np.triu_indices(z.shape[1])], voxels.needed)
+
+
+def patch_weights(eigenvalues: Any, counts: Any, seen_by: Any, xp: ModuleType = jnp) -> Any:
+    """Weights under which Eq. 7 sums to half a chi-squared; `xp` may be NumPy.
+
+    They are zero unless a patch is flat and two scans or more see it.
+    """
+    least, middle, largest = eigenvalues.T
+    kept = (seen_by >= 2) & (counts >= _FEWEST_POINTS)
+    kept &= (least <= FLATNESS * middle) & (middle > _LEAST_WIDTH * largest)
+    thickness = xp.maximum(least, 0)
+    usual = xp.nanmedian(xp.where(kept | ~kept.any(), thickness, xp.nan)) + _NOISE_FLOOR**2
+    # Geman-McClure, on the usual thickness: a patch with two surfaces in it counts for little.
+    return kept * 0.5 * (counts - 1) / usual / (1 + thickness / (4 * usual)) ** 2
+
+
+def make_patches(
+    points: Float[Array, "s n 3"],
+    normals: Float[Array, "s n 3"],
+    valid: Bool[Array, "s n"],
+    world_from_sensor: Float[Array, "s 4 4"],
+    size: float | Array,
+    params: Any,
+    model: Model = polynomial,
+    capacity: int = 2048,
+) -> tuple[Patches, Int[Array, ""]]:
+    """Cuts the map of scans, as `model` at `params` corrects them, into patches `size` wide.
+
+    The world's origin must be near the scans. The first scan is held, and scan k + 1 takes row k of
+    `Params.corrections`. Also returns the capacity that is needed: if that is over `capacity`,
+    patches were left out. Under `jit`, `model` and `capacity` are static.
+    """
+    check_shapes(
+        points=(points, "s n 3"),
+        normals=(normals, "s n 3"),
+        valid=(valid, "s n"),
+        world_from_sensor=(world_from_sensor, "s 4 4"),
+    )
+    count, directions = len(points), jnp.eye(len(ravel_pytree(params)[0]))
+
+    def of_scan(scan: tuple[Array, ...]) -> ScanEntries:
+        points, normals, valid, pose = scan
+        normals, depths = denoised(points, normals, valid, size)
+        return scan_entries(
+            points, normals, valid, depths, pose, size, params, directions, model, capacity
+        )
+
+    found = jax.lax.map(of_scan, (points, normals, valid, world_from_sensor))
+    keys, moments = jnp.concatenate(found.keys), jnp.concatenate(found.moments)
+    table, owners = voxel_hash.insert(voxel_hash.empty(capacity), keys, moments[:, 0] > 0)
+    scans = jnp.repeat(jnp.arange(count), capacity)
+    patches = Patches(
+        moments=moments * FULL_ENTRY / jnp.maximum(moments[:, :1], FULL_ENTRY),
+        levers=(keys[:, :3] + 0.5) * size - jnp.asarray(world_from_sensor)[scans, :3, 3],
+        scans=scans,
+        owners=owners,
+        weights=jnp.ones(capacity),
+        rotations=world_from_sensor[:, :3, :3],
+        groups=jnp.arange(count) - 1,
+    )
+    unchanged = Params(model=jnp.zeros(len(directions)), corrections=jnp.zeros((count, 6)))
+    weights = patch_weights(
+        eigh3(patch_covariances(unchanged, patches))[0],
+        jax.ops.segment_sum(patches.moments[:, 0], owners, capacity),
+        jax.ops.segment_sum(jnp.ones_like(owners), owners, capacity),
+    )
+    needed = jnp.maximum(table.size, found.needed.max())
+    return patches._replace(weights=jax.lax.stop_gradient(weights)), needed
+
+
+def weight_count(patches: Patches) -> int:
+    """How many weights of a model the moments are for."""
+    return (math.isqrt(2 * patches.moments.shape[-1]) - 4) // 3
 
 
 def square_index(size: int) -> np.ndarray:
@@ -146,5 +230,15 @@ def patch_covariances(params: Params, patches: Patches) -> Float[Array, "p 3 3"]
 def patch_loss(
     params: Params, patches: Patches, loss: Loss = min_eigenvalue_loss
 ) -> Float[Array, ""]:
-    """The weighted sum of `loss` over the patches."""
+    """The weighted sum of `loss` over the patches; `params.model` is the flat change of weights."""
+    check_shapes(
+        model=(params.model, str(weight_count(patches))),
+        corrections=(params.corrections, "g 6"),
+        moments=(patches.moments, "e terms"),
+        levers=(patches.levers, "e 3"),
+        scans=(patches.scans, "e"),
+        owners=(patches.owners, "e"),
+        rotations=(patches.rotations, "s 3 3"),
+        groups=(patches.groups, "s"),
+    )
     return jnp.sum(patches.weights * loss(patch_covariances(params, patches)))

@@ -1,16 +1,22 @@
+import functools
+
+import chex
 import jax
 import numpy as np
+import optax
 import pytest
 
-from jaxlidar import depth
+from jaxlidar import InputError, depth
 from jaxlidar.depth import curvature, evidence, losses, patch_set, patches
+from jaxlidar.depth.neighbourhoods import planar_normals
 from jaxlidar.depth.optimize import pose_groups
 from jaxlidar.geometry.pose_graph import as_poses
 
 SIZE, GROUPS, MODEL = 1.0, np.array([-1, 0, 1]), depth.scaled_polynomial
-entries_of = jax.jit(patches.scan_entries, static_argnums=(7, 8))
+entries_of = jax.jit(patches.scan_entries, static_argnums=(8, 9))
 
 
+@functools.cache
 def room(noise):
     """Three scans of a floor and two walls, as patches and as the same patches' points."""
     rng = np.random.default_rng(0)
@@ -24,7 +30,7 @@ def room(noise):
     points = np.float32((world - poses[:, None, :3, 3]) @ poses[:, :3, :3])
     local, depths = np.float32(normals @ poses[:, :3, :3]), np.linalg.norm(points, axis=-1)
     found = [
-        jax.device_get(entries_of(p, n, d > 0, d, pose, SIZE, np.zeros(2), MODEL, 64))
+        jax.device_get(entries_of(p, n, d > 0, d, pose, SIZE, np.zeros(2), np.eye(2), MODEL, 64))
         for p, n, d, pose in zip(points, local, depths, poses, strict=True)
     ]
     keys, moments = (np.vstack([f[k][: f.needed] for f in found]) for k in (0, 1))
@@ -104,6 +110,62 @@ def test_the_quadratic_predicts_the_loss(rng):
     )
     np.testing.assert_allclose(whole.gradient, slope, atol=0.02 * float(np.abs(slope).max()))
     assert whole.change(x) == pytest.approx(float(after - before), rel=0.05)
+
+
+def test_make_patches_equals_the_host_and_reports_overflow():
+    _, data, on_host = room(0.0)
+    scans = data.points.reshape(3, -1, 3), data.normals.reshape(3, -1, 3), np.ones((3, 500), bool)
+    make = jax.jit(functools.partial(depth.make_patches, model=MODEL, capacity=64))
+    found, needed = make(*scans, data.poses, SIZE, np.zeros(2))
+    weights = np.sort(found.weights[found.weights > 0])
+    np.testing.assert_allclose(weights, np.sort(on_host.patches.weights), rtol=0.02)
+    x = np.linspace(-0.01, 0.01, 14)
+    ours, theirs = (value_and_gradient(depth.patch_loss, x, p)[0] for p in (found, on_host.patches))
+    assert needed == 27 and ours == pytest.approx(float(theirs), rel=0.02)
+    assert make(*scans, data.poses, SIZE / 4, np.zeros(2))[1] > 64
+
+
+@pytest.mark.parametrize("loss, kind", [(depth.patch_loss, 0), (depth.neighbourhood_loss, 1)])
+def test_step_descends_both_public_losses_and_is_traced_once(loss, kind):
+    chex.clear_trace_counter()
+    adam, data, history = optax.adam(1e-3), room(0.01)[kind], []
+    step = jax.jit(chex.assert_max_traces(lambda state: depth.step(state, data, loss, adam), n=1))
+    state = depth.init(depth.Params(np.zeros(2), np.full((2, 6), 0.01)), adam)
+    for _ in range(10):
+        state, info = step(state)
+        history.append(info.loss)
+    assert history[-1] < 0.5 * history[0]
+
+
+class TestCorrection(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_point_at_45_degrees_moves_and_one_with_no_normal_stays(self):
+        correct = self.variant(functools.partial(depth.corrected_points, MODEL))
+        points, normals = np.float32([[3, 0, 3]] * 2), np.float32([[0, 0, -1], [0, 0, 0]])
+        expected = points * [[1 - 0.1 * (np.pi / 4) ** 2], [1]]
+        np.testing.assert_allclose(correct(np.array([0.1, 0]), points, normals), expected, 1e-6)
+
+
+def test_wrong_shapes_are_named():
+    (by_moments, by_points, _), flat = room(0.0), np.zeros((5, 3))
+    three = depth.Params(np.zeros(3), np.zeros((2, 6)))
+    for name, function, *arguments in [
+        ("covariances", depth.trace_loss, flat),
+        ("weights", depth.polynomial, np.zeros(3), 1.0, 1.0),
+        ("normals", depth.incidence_angles, flat, flat.T),
+        ("model", depth.patch_loss, three, by_moments),
+        ("scans", depth.neighbourhood_loss, three, by_points._replace(scans=GROUPS)),
+        ("viewpoints", depth.select_neighbourhoods, flat, flat[1:], 0.5),
+        ("points", depth.make_patches, flat, flat, flat[:, 0], np.eye(4), 1.0, np.zeros(2)),
+    ]:
+        with pytest.raises(InputError, match=f"{name}: must have shape"):
+            function(*arguments)
+
+
+def test_only_points_on_a_plane_get_a_pca_normal(rng):
+    floor = np.column_stack([rng.uniform(0, 0.3, (40, 2)), np.zeros(40)])
+    normals = planar_normals(np.vstack([floor, rng.uniform(5, 5.2, (40, 3)), floor[:4] + 9]), 0.5)
+    np.testing.assert_allclose(np.abs(normals), np.outer(np.arange(84) < 40, (0, 0, 1)), atol=1e-9)
 
 
 def test_the_three_filters(rng):

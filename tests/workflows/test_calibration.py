@@ -1,6 +1,8 @@
 import json
 
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxlidar
@@ -8,6 +10,7 @@ from jaxlidar import DepthModel, InputError, depth, sim
 from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, distance_to_reference, map_quality
+from jaxlidar.settings import CalibrationSettings
 from jaxlidar.workflows.depth import sequences
 from lib import biased
 
@@ -51,13 +54,44 @@ def test_a_mounting_error_is_found_over_two_sequences():
     np.testing.assert_allclose(found[:, :2], recording.poses[:, :2], atol=0.002)
 
 
-def test_a_custom_model_works_with_moments(corridor):
+def network(params, depths, angles):
+    return jnp.tanh(angles[..., None] ** 2 * params["in"] - 1) @ params["out"] * angles**2
+
+
+def test_a_large_nonlinear_model_is_fitted_on_patches(corridor):
     sweeps, _, truth = corridor
-    scans = biased.with_bias(sweeps, lambda depths, angles: -0.01 * angles**3)
+    scans = biased.with_bias(sweeps[:6], lambda depths, angles: -0.01 * angles**3)
+    params = {"in": np.linspace(0.2, 1.5, 4), "out": np.zeros(4)}
+    result = jaxlidar.calibrate(scans, truth[:6], model=network, params=params)
+    angles = np.array([0.6, 1.0, 1.3])
+    assert result.supported and result.settings.method == "auto"
+    np.testing.assert_allclose(result.model.bias(5, angles), -0.01 * angles**3, atol=0.002)
+    assert (result.model.band(5, angles) < 0.005).all()
+
+
+ADAM = optax.adam(1e-3)
+
+
+@pytest.mark.parametrize(
+    "name, steps, verdict",
+    [("none", 100, "support no bias"), ("Eq. 4", 100, "was found"), ("Eq. 4", 1, "more steps")],
+)
+def test_a_users_optimiser_faces_the_held_out_test(corridor, name, steps, verdict):
+    scans, settings = biased.with_bias(corridor[0][:6], biased.BIASES[name]), CalibrationSettings()
     result = jaxlidar.calibrate(
-        scans, truth, model=lambda p, d, a: p["k"] * a**3, params={"k": 0.0}
+        scans, corridor[2][:6], optimizer=ADAM, settings=settings, steps=steps
     )
-    assert result.model.weights["k"] == pytest.approx(-0.01, rel=0.15)
+    assert result.settings == CalibrationSettings(steps=steps) and verdict in result.verdict
+    assert result.supported == (verdict == "was found") != result.model.is_zero
+    if result.supported:
+        assert result.model.bias(5, 1.2) == pytest.approx(biased.BIASES[name](5, 1.2), rel=0.15)
+
+
+def test_the_false_bias_that_the_published_method_learns_is_not_supported(corridor):
+    scans, settings = [s.points for s in corridor[0][:6]], CalibrationSettings(method="published")
+    result = jaxlidar.calibrate(scans, corridor[2][:6], settings=settings, centres=3000, steps=30)
+    assert result.details["best_step"] > 0 and result.details["candidate"]["rms_bias"] > 0.003
+    assert result.trusted and not result.supported and result.model.is_zero
 
 
 def test_the_published_method_and_its_cross_validation(corridor):

@@ -11,8 +11,8 @@ from jaxlidar.depth import evidence
 from jaxlidar.depth.models import both_polynomials
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
-from jaxlidar.workflows.depth.fit_patches import Solver
 from jaxlidar.workflows.depth.sequences import load_sequences
+from jaxlidar.workflows.depth.solver import Solver
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_the_hot_loops_make_no_hidden_transfers(office):
     ]
     model = jaxlidar.DepthModel(jaxlidar.depth.polynomial, np.array([0, 1e-4]))
     solver = Solver(
-        load_sequences(scans, office[1][:6], lambda: None)[0][0].views,
+        load_sequences(scans, office[1][:6], lambda: None)[0][0].scans,
         "scan",
         both_polynomials,
         np.zeros(4),
@@ -134,7 +134,8 @@ def test_the_hot_loops_make_no_hidden_transfers(office):
         assert jaxlidar.estimate_normals(scans[0]).valid.any()
         found = solver.patches(1.0)
         everything = evidence.Candidate(np.ones(4, bool), np.zeros(4))
-        assert solver.descend(found, evidence.total(solver.folds(found), 4), everything) < 0.01
+        change, poses = solver.descend(found, evidence.total(solver.folds(found), 4), everything)
+        assert found.displacement(solver.poses, poses) < 0.01 and solver.stepped(change).any()
     finally:
         jax.config.update("jax_transfer_guard", None)
 

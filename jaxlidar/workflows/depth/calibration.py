@@ -1,9 +1,10 @@
 """Learns a sensor's depth bias and refines its poses, with no ground truth."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -11,12 +12,14 @@ import numpy as np
 from jaxlidar.depth.models import MODELS, Model, polynomial
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.keywords import CalibrationKeywords, resolved
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import CalibrationSettings
-from jaxlidar.workflows.depth import fit_published as published
 from jaxlidar.workflows.depth.fit_patches import fit_patches
+from jaxlidar.workflows.depth.fit_published import TEST, TRAIN, VALIDATION, fit_published, thin
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.depth.pose_check import checked
+from jaxlidar.workflows.depth.scans import Fit
 from jaxlidar.workflows.depth.sequences import (
     SCAN_POINTS,
     SequenceResult,
@@ -24,14 +27,12 @@ from jaxlidar.workflows.depth.sequences import (
     load_sequences,
     updated,
 )
-from jaxlidar.workflows.depth.scans import Fit
 from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.inputs import Scans
 from jaxlidar.workflows.slam.fusion import Submap, merge, submaps_of
 from jaxlidar.workflows.slam.preparation import corrected as apply_model
 
 _PATCH_VOXELS = 2.0
-_MOST_MOMENT_WEIGHTS = 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class CalibrationResult:
     Attributes:
       model: zero unless `supported`.
       sequences: one result for each sequence.
-      supported: the data speak for a bias.
+      supported: held-out patches bear the model out.
       trusted: the data allowed a judgement, and the scans agree under the corrected poses; if not,
         nothing was changed.
       verdict: what was found, or what to record instead, in one sentence.
@@ -66,37 +67,38 @@ class CalibrationResult:
     def points(self, corrected: bool = True, sequence: int = 0, most: int = 300_000) -> np.ndarray:
         """Some of a sequence's planar points in its world, not averaged, after or before."""
         part = self.sequences[sequence]
-        poses = part.views.poses if corrected else part.initial_poses[part.used]
+        poses = part.scans.poses if corrected else part.initial_poses[part.used]
         stride, parts = len(poses) * SCAN_POINTS // most + 1, [np.zeros((0, 3))]
-        for scan in part.views.own:
-            sample = apply_model(part.views.samples[scan], self.model if corrected else None)
+        for scan in part.scans.own:
+            sample = apply_model(part.scans.samples[scan], self.model if corrected else None)
             points, normals, valid = jax.device_get(sample)
             kept = np.flatnonzero(valid & normals.any(axis=1))[::stride]
             parts.append(moved(poses[scan], points[kept]))
-        return part.views.team.joined(lambda: [np.concatenate(parts)])[0]
+        return part.scans.processes.joined(lambda: [np.concatenate(parts)])[0]
 
     def make_map(self, sequence: int = 0) -> Cloud:
         """The corrected map of a sequence."""
-        views = self.sequences[sequence].views
-        own = submaps_of(views.samples, views.poses, self._spacing, self.model)
+        scans = self.sequences[sequence].scans
+        own = submaps_of(scans.samples, scans.poses, self._spacing, self.model)
         arrays = itertools.chain(
-            *views.team.gather(lambda: [array for submap in own for array in submap])
+            *scans.processes.gather(lambda: [array for submap in own for array in submap])
         )
         submaps = [Submap(*fields) for fields in zip(*[arrays] * len(Submap._fields), strict=True)]
-        return merge(submaps, views.poses, self._spacing)
+        return merge(submaps, scans.poses, self._spacing)
 
 
 def calibrate(
     scans: Scans | Sequence[Scans],
     poses: Any = None,
     *,
-    model: str | Model = CalibrationSettings.model,
+    model: str | Model | None = None,
     params: Any = None,
     optimizer: Any = None,
     validation: Sequence[int] = (),
     progress: Callable[[], object] = lambda: None,
     distributed: bool = False,
-    **settings: Any,
+    settings: CalibrationSettings | None = None,
+    **keywords: Unpack[CalibrationKeywords],
 ) -> CalibrationResult:
     """Fits a bias model and pose corrections to the consistency of the map.
 
@@ -105,62 +107,79 @@ def calibrate(
       poses: its (N, 4, 4) poses or their file, or a list of those; None runs odometry.
       model: `auto`, a published model's name, or a function (params, depths, angles) -> bias.
       params: for a function, the pytree at which it corrects nothing.
-      optimizer: any optax optimiser, in place of the published method's Adam; it selects that method.
-      validation: for the published method, the sequences that only pick the best step.
+      optimizer: any optax optimiser, which then finds the model's weights in `steps` steps.
+      validation: the sequences that only pick the published method's best step; it implies that method.
       progress: called after each scan that is read and each round of the fit.
       distributed: every process of `jax.distributed` makes this call, and reads its share of the
         scans. They must then also call the result's `points` and `make_map` together.
-      **settings: the other fields of `CalibrationSettings`.
+      settings: all settings at once; `model` and the keywords replace single fields.
     """
-    chosen = CalibrationSettings(model=model if isinstance(model, str) else "auto", **settings)
+    chosen = resolved(
+        CalibrationSettings, settings, keywords, model="auto" if callable(model) else model
+    )
     if callable(model) != (params is not None):
         raise InputError(
             "params", "go with a model that is a function, and such a model needs them"
         )
-    function = model if callable(model) else MODELS.get(model)
+    function = model if callable(model) else MODELS.get(chosen.model)
     params = np.zeros(2, np.float32) if params is None else params
-    too_many = sum(np.size(leaf) for leaf in jax.tree.leaves(params)) > _MOST_MOMENT_WEIGHTS
-    if optimizer is not None or validation or too_many:
+    if validation:
         chosen = dataclasses.replace(chosen, method="published")
     if chosen.method == "published" and distributed:
         raise InputError("method", "as published runs in one process only")
-    sequences, sizes = load_sequences(
-        scans, poses, progress, chosen.deskew, ProcessGroup(distributed)
-    )
+    sequences, sizes = _load(scans, poses, chosen, progress, distributed)
     if not set(validation) < set(range(len(sequences))):
         raise InputError("validation", f"must be some but not all of {len(sequences)} sequences")
-    views = joined([sequence.views for sequence in sequences])
+    together = joined([sequence.scans for sequence in sequences])
+    size = chosen.patch_size or _PATCH_VOXELS * sizes.voxel_size
     if chosen.method == "published":
-        roles = np.isin(np.arange(len(sequences)), validation) * published.VALIDATION
-        fit = published.fit_published(
-            views, roles, function or polynomial, params, optimizer, chosen, progress
-        )
+        validates = np.isin(np.arange(len(sequences)), validation)
+        roles, function = np.where(validates, VALIDATION, TRAIN), function or polynomial
+        fit = fit_published(together, roles, function, params, optimizer, chosen, progress)
+        if fit.trusted:
+            fit = fit_patches(together, function, params, size, chosen, progress, published=fit)
     else:
-        size = chosen.patch_size or _PATCH_VOXELS * sizes.voxel_size
-        fit = fit_patches(views, function, params, chosen.pose_mode, size, progress)
-    fit = checked(fit, views, params)
-    results = tuple(updated(s, fit.poses[views.sequences == k]) for k, s in enumerate(sequences))
-    findings = fit.supported, fit.usable, fit.verdict, fit.details
+        fit = fit_patches(together, function, params, size, chosen, progress, optimizer)
+    fit = checked(fit, together, params)
+    results = tuple(updated(s, fit.poses[together.sequences == k]) for k, s in enumerate(sequences))
+    findings = fit.supported, fit.trusted, fit.verdict, fit.details
     return CalibrationResult(fit.model, results, *findings, chosen, sizes.map_voxel_size)
 
 
 def cross_validate(
-    scans: Sequence[Scans], poses: Any = None, *, folds: int = 4, **settings: Any
+    scans: Sequence[Scans],
+    poses: Any = None,
+    *,
+    folds: int = 4,
+    model: str | None = None,
+    settings: CalibrationSettings | None = None,
+    **keywords: Unpack[CalibrationKeywords],
 ) -> list[Fit]:
     """The paper's cross-validation: each fold of the sequences is tested once, and the next validates.
 
-    Returns each split's `model`, and `details` with its train, validation and test losses.
+    Returns each split's `model` as it was learned, and `details` with its train, validation and
+    test losses.
     """
-    chosen = CalibrationSettings(method="published", **settings)
-    sequences, _ = load_sequences(scans, poses, lambda: None, chosen.deskew)
+    if keywords.setdefault("method", "published") != "published":
+        raise InputError("method", "must be published for cross_validate")
+    chosen = resolved(CalibrationSettings, settings, keywords, model=model)
+    sequences, _ = _load(scans, poses, chosen, lambda: None, False)
     if not 3 <= folds <= len(sequences):
         raise InputError("folds", f"must be from 3 to the number of sequences, {len(sequences)}")
-    views, model = joined([s.views for s in sequences]), MODELS.get(chosen.model, polynomial)
+    together, function = joined([s.scans for s in sequences]), MODELS.get(chosen.model, polynomial)
     fits = []
     for split in range(folds):
         place = (np.arange(len(sequences)) - split) % folds
-        roles = np.select([place == 0, place == 1], [published.TEST, published.VALIDATION])
+        roles = np.select([place == 0, place == 1], [TEST, VALIDATION], TRAIN)
         fits.append(
-            published.fit_published(views, roles, model, np.zeros(2), None, chosen, lambda: None)
+            fit_published(together, roles, function, np.zeros(2), None, chosen, lambda: None)
         )
     return fits
+
+
+def _load(
+    scans: Any, poses: Any, settings: CalibrationSettings, progress: Any, distributed: bool
+) -> tuple[list[SequenceResult], Any]:
+    thinning = functools.partial(thin, settings) if settings.method == "published" else None
+    processes = ProcessGroup(distributed)
+    return load_sequences(scans, poses, progress, settings.deskew, processes, thinning)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxlidar.workflows.depth.scans import Views
-from jaxlidar.workflows.host_poses import moved
+from jaxlidar.workflows.depth.scans import CalibrationScans
+from jaxlidar.workflows.host_poses import moved, rotated
 
 _MOST_PAIRS, _FEWEST_PAIRS = 48, 8  # in all, and of each sequence
 _BASELINE = 1.5  # metres between a pair's scans; closer ones would agree under any mounting
@@ -26,7 +26,7 @@ MOST_CONFLICT = (
 
 
 class Pair(NamedTuple):
-    """Two scans by their place in the views: all points of the first, planar ones of the second."""
+    """Two scans by their place in the calibration: all points of the first, planar ones of the second."""
 
     first: int
     second: int
@@ -37,28 +37,30 @@ class Pair(NamedTuple):
     def in_first(self, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probes and their normals in the first scan's frame."""
         first_from_second = np.linalg.inv(poses[self.first]) @ poses[self.second]
-        return moved(first_from_second, self.probes), self.normals @ first_from_second[:3, :3].T
+        return moved(first_from_second, self.probes), rotated(first_from_second, self.normals)
 
 
-def pairs_of(views: Views, sequence: int) -> list[Pair]:
+def pairs_of(scans: CalibrationScans, sequence: int) -> list[Pair]:
     """Pairs of scans a few steps apart, spread over a sequence. Every process gets all of them."""
-    scans = np.flatnonzero(views.sequences == sequence)
-    legs = np.linalg.norm(np.diff(views.poses[scans, :3, 3], axis=0), axis=1)
+    members = np.flatnonzero(scans.sequences == sequence)
+    legs = np.linalg.norm(np.diff(scans.poses[members, :3, 3], axis=0), axis=1)
     travelled = np.append(0, np.cumsum(legs))
-    count = min(max(_MOST_PAIRS // (views.sequences.max() + 1), _FEWEST_PAIRS), len(scans) - 1)
-    firsts = np.linspace(0, len(scans) - 2, count).round().astype(int)
-    seconds = np.minimum(np.searchsorted(travelled, travelled[firsts] + _BASELINE), len(scans) - 1)
-    needed = np.union1d(scans[firsts], scans[seconds])
-    shared = views.team.gather(
+    count = min(max(_MOST_PAIRS // (scans.sequences.max() + 1), _FEWEST_PAIRS), len(members) - 1)
+    firsts = np.linspace(0, len(members) - 2, count).round().astype(int)
+    seconds = np.minimum(
+        np.searchsorted(travelled, travelled[firsts] + _BASELINE), len(members) - 1
+    )
+    needed = np.union1d(members[firsts], members[seconds])
+    shared = scans.processes.gather(
         lambda: [
             part
-            for scan in np.intersect1d(needed, views.own).astype(int)
-            for part in views.samples[scan]
+            for scan in np.intersect1d(needed, scans.own).astype(int)
+            for part in scans.samples[scan]
         ]
     )
     parts = itertools.chain(*shared)
     samples = dict(zip(needed, zip(parts, parts, parts, strict=True), strict=True))
-    return [_pair(i, j, samples) for i, j in zip(scans[firsts], scans[seconds], strict=True)]
+    return [_pair(i, j, samples) for i, j in zip(members[firsts], members[seconds], strict=True)]
 
 
 def conflict(pair: Pair, poses: np.ndarray) -> float:

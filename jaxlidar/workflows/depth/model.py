@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxlidar.depth.models import MODELS, Model, corrected_points
+from jaxlidar.depth.models import MODELS, Model, corrected_points, linearized
 from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io.files import PathLike, opened
 from jaxlidar.io.outputs.atomic import new_file
@@ -126,9 +125,7 @@ class DepthModel:
 
 @jax.jit
 def _bias_and_slopes(model: DepthModel, depths: Array, angles: Array) -> tuple[Array, Array]:
-    flat, unflatten = ravel_pytree(model.weights)
-    slopes = jax.jacfwd(lambda weights: model.limited(unflatten(weights), depths, angles))(flat)
-    return model.limited(model.weights, depths, angles), slopes
+    return linearized(model.limited, model.weights, depths, angles)
 
 
 def as_model(model: DepthModel | PathLike) -> DepthModel:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxlidar.depth.optimize import Params
-from jaxlidar.depth.patches import Patches, patch_loss
+from jaxlidar.depth.patches import Patches, patch_loss, weight_count
 from jaxlidar.geometry.vectors import matmul
 from jaxlidar.runtime.padding import round_up
 from jaxlidar.runtime.sharding import SPLIT, WHOLE, on_mesh
@@ -33,7 +33,7 @@ def on_devices(
     patches: Patches, start: np.ndarray, basis: np.ndarray, mesh: Mesh, blocks: int
 ) -> tuple[Whitened, int]:
     """Padded to sizes that many recordings share; also how many blocks each device has."""
-    scans, weights = round_up(len(patches.groups), _SCANS_STEP), _weight_count(patches)
+    scans, weights = round_up(len(patches.groups), _SCANS_STEP), weight_count(patches)
     more, spare = scans - len(patches.groups), weights + 6 * scans - len(start)
     patches = patches._replace(
         rotations=np.pad(patches.rotations, ((0, more), (0, 0), (0, 0))),  # type: ignore[arg-type]
@@ -43,10 +43,6 @@ def on_devices(
     return Whitened(
         patches, *on_mesh((np.pad(start, (0, spare)), np.pad(basis, (0, spare))), mesh, WHOLE)
     ), blocks
-
-
-def _weight_count(patches: Patches) -> int:
-    return (int(np.sqrt(2 * patches.moments.shape[-1])) - 4) // 3
 
 
 def _sharded(patches: Patches, mesh: Mesh, blocks: int) -> tuple[Patches, int]:
@@ -81,12 +77,12 @@ def _sharded(patches: Patches, mesh: Mesh, blocks: int) -> tuple[Patches, int]:
 
 
 @functools.cache
-def whitened_loss(mesh: Mesh) -> Callable[[Array, Whitened], tuple[Array, None]]:
+def whitened_loss(mesh: Mesh) -> Callable[[Array, Whitened], Array]:
     """`patch_loss` in the optimiser's variables. Only it and its gradient pass between devices."""
 
     def own(x: Array, patches: Patches) -> Array:
         def of_block(x: Array, block: tuple[Array, ...]) -> Array:
-            weights, some = _weight_count(patches), Patches._make((*block, *patches[5:]))
+            weights, some = weight_count(patches), Patches._make((*block, *patches[5:]))
             return patch_loss(Params(x[:weights], x[weights:].reshape(-1, 6)), some)
 
         # A block's gradient is taken while it is in the cache, so nothing is kept for a backward pass.
@@ -99,10 +95,10 @@ def whitened_loss(mesh: Mesh) -> Callable[[Array, Whitened], tuple[Array, None]]
         own, mesh=mesh, in_specs=(WHOLE, _LAYOUT), out_specs=SPLIT, check_vma=False
     )
 
-    def loss(y: Array, data: Whitened) -> tuple[Array, None]:
+    def loss(y: Array, data: Whitened) -> Array:
         x = data.start + matmul(data.basis, y)
         here = jax.lax.stop_gradient(x)
         total = shares(here, data.patches).sum(axis=0)
-        return total[-1] + jnp.sum(total[:-1] * (x - here)), None
+        return total[-1] + jnp.sum(total[:-1] * (x - here))
 
     return loss

@@ -10,7 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from jaxlidar.metrics.frames import CAMERA_FROM_LIDAR
 from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict, overlap, pairs_of
-from jaxlidar.workflows.depth.scans import TOO_LITTLE_MOTION, Fit, Views
+from jaxlidar.workflows.depth.scans import TOO_LITTLE_MOTION, CalibrationScans, Fit, refusal
+from jaxlidar.workflows.host_poses import make_pose
 
 _MOST_FAILED = 0.15  # share of a sequence's pairs; traffic and passers-by spoil a few
 _PAIRS_FOR_A_CAUSE = 5
@@ -24,24 +25,24 @@ _WORLD_FRAME = (
 _UNKNOWN = "check that they belong to these scans, row by row, in metres and for the LiDAR's frame"
 
 
-def checked(fit: Fit, views: Views, zero: Any) -> Fit:
-    """The fit, unless its poses put surfaces in free space. `views` has the poses as they were given.
+def checked(fit: Fit, scans: CalibrationScans, zero: Any) -> Fit:
+    """The fit, unless its poses put surfaces in free space. `scans` has the poses as they were given.
 
     `zero` are the weights that correct nothing.
     """
-    counts, several = {"pairs": 0, "failed": 0}, views.sequences.max() > 0
-    for sequence in np.unique(views.sequences):
-        pairs = pairs_of(views, sequence)
+    counts, several = {"pairs": 0, "failed": 0}, scans.sequences.max() > 0
+    for sequence in np.unique(scans.sequences):
+        pairs = pairs_of(scans, sequence)
         failed = sum(conflict(pair, fit.poses) > MOST_CONFLICT for pair in pairs)
         counts = {"pairs": counts["pairs"] + len(pairs), "failed": counts["failed"] + failed}
         if failed > _MOST_FAILED * len(pairs):
             verdict = (
                 f"the poses{f' of sequence {sequence}' * bool(several)} do not fit the scans: in "
                 f"{failed} of {len(pairs)} pairs, one sees through the other's surfaces; "
-                f"{likely_cause(pairs, views.poses)}"
+                f"{likely_cause(pairs, scans.poses)}"
             )
             model = dataclasses.replace(fit.model, weights=zero, covariance=None)
-            return Fit(model, views.poses, False, False, verdict, {"free_space": counts})
+            return refusal(model, scans, verdict)._replace(details={"free_space": counts})
     verdict = fit.verdict
     if verdict == TOO_LITTLE_MOTION:
         verdict += ". If the sensor did move, the scans may be in the world frame already"
@@ -64,14 +65,11 @@ def likely_cause(pairs: list[Pair], poses: np.ndarray) -> str:
 
 def _mistakes(poses: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Each with the poses that would then be right, the likeliest first."""
-
-    def mounted(rotation: np.ndarray) -> np.ndarray:
-        body_from_lidar = np.eye(4)
-        body_from_lidar[:3, :3] = rotation
-        return poses @ body_from_lidar
-
     yield _UNKNOWN, poses
-    yield "they seem to be a camera's: name its calib.txt with --calib", mounted(CAMERA_FROM_LIDAR)
+    yield (
+        "they seem to be a camera's: name its calib.txt with --calib",
+        poses @ make_pose(CAMERA_FROM_LIDAR, 0),
+    )
     yield "they seem to be sensor-from-world: invert them", np.linalg.inv(poses)
     headings = Rotation.from_euler(
         "z", [[180], [90], [-90], [45], [-45], [135], [-135]], degrees=True
@@ -81,6 +79,6 @@ def _mistakes(poses: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
             yield (
                 f"they seem to be those of a body turned by about {degrees} degrees against the "
                 "sensor: give that mounting as the line 'Tr:' of --calib",
-                mounted(turn.as_matrix()),
+                poses @ make_pose(turn.as_matrix(), 0),
             )
     yield _WORLD_FRAME, np.broadcast_to(np.eye(4), poses.shape)

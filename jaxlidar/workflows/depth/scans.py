@@ -1,5 +1,6 @@
 """The scans that a calibration works on, held on the host."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,20 +12,22 @@ from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.workflows.depth.model import DepthModel
 
 
-class Views(NamedTuple):
+class CalibrationScans(NamedTuple):
     """Samples of scans in their sensor frames, in order of sequence.
 
     Attributes:
       samples: for each scan its points, normals (zero for none) and mask; None if another process has it.
       poses: (S, 4, 4) float64 world-from-sensor; each sequence has a world of its own.
       sequences: (S,) each scan's sequence, counted from 0.
-      team: the processes that share the samples.
+      processes: the processes that share the samples.
+      thinned: for the published method, each scan's points and normals as the paper has them.
     """
 
     samples: list[Any]
     poses: np.ndarray
     sequences: np.ndarray
-    team: ProcessGroup
+    processes: ProcessGroup
+    thinned: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
     @property
     def own(self) -> list[int]:
@@ -37,8 +40,8 @@ class Fit(NamedTuple):
 
     model: DepthModel
     poses: np.ndarray
-    supported: bool  # the data speak for the model; if not, it is zero
-    usable: bool  # the data allowed a judgement at all
+    supported: bool  # held-out patches bear the model out
+    trusted: bool  # the data allowed a judgement at all
     verdict: str
     details: dict[str, Any]
 
@@ -53,15 +56,20 @@ NO_PLANES = (
 )
 
 
+def refusal(model: DepthModel, scans: CalibrationScans, reason: str) -> Fit:
+    """No judgement, with the poses as they were; `model` is the zero model."""
+    return Fit(model, scans.poses, supported=False, trusted=False, verdict=reason, details={})
+
+
 def corrected_poses(poses: np.ndarray, corrections: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Eq. 9's poses, in float64."""
     return poses @ as_poses(np.asarray(corrections)[groups] * (groups >= 0)[:, None])
 
 
-def depths_and_angles(views: Views) -> tuple[np.ndarray, np.ndarray]:
+def depths_and_angles(scans: CalibrationScans) -> tuple[np.ndarray, np.ndarray]:
     """Of some of the points with a normal."""
-    own, stride = [views.samples[scan] for scan in views.own], len(views.samples) | 1
-    points, normals, valid = views.team.joined(
+    own, stride = [scans.samples[scan] for scan in scans.own], len(scans.samples) | 1
+    points, normals, valid = scans.processes.joined(
         lambda: [
             np.concatenate([part[::stride] for part in parts]) for parts in zip(*own, strict=True)
         ]

@@ -17,7 +17,7 @@ from jaxlidar.io.sequence import are_recording
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.depth.scans import Views
+from jaxlidar.workflows.depth.scans import CalibrationScans
 from jaxlidar.workflows.host_poses import following
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.odometry import track_and_fuse
@@ -37,7 +37,7 @@ class SequenceResult:
       initial_poses: the same before; from odometry if none were given.
       rows: which of the recording's scans those are.
       times: of those scans, if known.
-      views: the scans that took part, with their corrected poses.
+      scans: the scans that took part, with their corrected poses.
       used: which rows of `poses` those are.
     """
 
@@ -45,7 +45,7 @@ class SequenceResult:
     initial_poses: np.ndarray
     rows: np.ndarray
     times: np.ndarray | None
-    views: Views
+    scans: CalibrationScans
     used: np.ndarray
 
 
@@ -54,9 +54,13 @@ def load_sequences(
     poses: Any,
     progress: Callable[[], object],
     deskew: str = MapSettings.deskew,
-    team: ProcessGroup | None = None,
+    processes: ProcessGroup | None = None,
+    thin: Callable[[Clouds, np.ndarray, np.ndarray], list[Any]] | None = None,
 ) -> tuple[list[SequenceResult], Any]:
-    """Each recording's samples and initial poses, and the sizes that suit them."""
+    """Each recording's samples and initial poses, and the sizes that suit them.
+
+    `thin(clouds, rows, motions)` gives `CalibrationScans.thinned`.
+    """
     several = isinstance(scans, list | tuple) and len(scans) > 0 and not _is_scan(scans[0])
     recordings = [Clouds(r).repeatable() for r in (scans if several else [scans])]
     given = [None] * len(recordings) if poses is None else poses if several else [poses]
@@ -66,19 +70,23 @@ def load_sequences(
         )
     sizes, results = MapSettings(scan_points=SCAN_POINTS, deskew=deskew), []
     most = max(MOST_SCANS // len(recordings), 2)
-    team = team or ProcessGroup()
+    processes = processes or ProcessGroup()
     for number, (clouds, source) in enumerate(zip(recordings, given, strict=True)):
-        rows, initial = team.from_one(
+        rows, initial = processes.from_one(
             number, functools.partial(_initial_poses, clouds, source, progress, deskew)
         )
         used = np.unique(np.linspace(0, len(rows) - 1, most).round().astype(int))
         times = None if clouds.times is None else clouds.times[rows]
         motions = velocities(initial, rows if times is None else times)[used]
-        samples, good, sizes = _read_share(clouds, rows[used], motions, sizes, team, progress)
-        views = Views(
-            [samples.get(k) for k in good], initial[used[good]], np.zeros(len(good), int), team
+        samples, good, sizes = _read_share(clouds, rows[used], motions, sizes, processes, progress)
+        chosen = CalibrationScans(
+            samples=[samples.get(k) for k in good],
+            poses=initial[used[good]],
+            sequences=np.zeros(len(good), int),
+            processes=processes,
+            thinned=thin(clouds, rows[used[good]], motions[good]) if thin else (),
         )
-        results.append(SequenceResult(initial, initial, rows, times, views, used[good]))
+        results.append(SequenceResult(initial, initial, rows, times, chosen, used[good]))
     return results, sizes
 
 
@@ -87,11 +95,11 @@ def _read_share(
     rows: np.ndarray,
     motions: np.ndarray,
     sizes: MapSettings,
-    team: ProcessGroup,
+    processes: ProcessGroup,
     progress: Callable[[], object],
 ) -> tuple[dict[int, Any], np.ndarray, MapSettings]:
     """This process's samples by their place in `rows`; all places that have one; and the sizes."""
-    share, samples = list(team.share(len(rows))), {}
+    share, samples = list(processes.share(len(rows))), {}
 
     def first_sizes() -> list[float]:
         prepare = Preparer(sizes)
@@ -99,8 +107,8 @@ def _read_share(
             return [prepare.settings.voxel_size, prepare.settings.map_voxel_size]
         raise InputError(clouds.name, "has no scan with enough points")
 
-    if team.size > 1:  # all must work with the same
-        voxel, spacing = map(float, team.from_one(0, first_sizes))
+    if processes.size > 1:  # all must work with the same
+        voxel, spacing = map(float, processes.from_one(0, first_sizes))
         sizes = dataclasses.replace(sizes, voxel_size=voxel, map_voxel_size=spacing)
     prepare = Preparer(sizes, clouds.times)
 
@@ -111,17 +119,20 @@ def _read_share(
             progress()
         return [np.array(list(samples), int)]
 
-    (good,) = team.joined(read)
+    (good,) = processes.joined(read)
     if not len(good):
         raise InputError(clouds.name, "has no scan with enough points")
     return samples, good, prepare.settings
 
 
-def joined(parts: Sequence[Views]) -> Views:
-    """Several sequences as one set of views."""
-    sequences = np.repeat(np.arange(len(parts)), [len(part.poses) for part in parts])
-    samples = [sample for part in parts for sample in part.samples]
-    return Views(samples, np.concatenate([part.poses for part in parts]), sequences, parts[0].team)
+def joined(parts: Sequence[CalibrationScans]) -> CalibrationScans:
+    """Several sequences as one set of scans."""
+    return parts[0]._replace(
+        samples=[sample for part in parts for sample in part.samples],
+        poses=np.concatenate([part.poses for part in parts]),
+        sequences=np.repeat(np.arange(len(parts)), [len(part.poses) for part in parts]),
+        thinned=[scan for part in parts for scan in part.thinned],
+    )
 
 
 def _is_scan(item: Any) -> bool:
@@ -151,4 +162,4 @@ def _initial_poses(
 def updated(sequence: SequenceResult, fitted: np.ndarray) -> SequenceResult:
     """With the poses that were fitted; those of the scans that took no part follow them."""
     poses = following(sequence.initial_poses, sequence.used, fitted)
-    return dataclasses.replace(sequence, poses=poses, views=sequence.views._replace(poses=fitted))
+    return dataclasses.replace(sequence, poses=poses, scans=sequence.scans._replace(poses=fitted))
