@@ -1,14 +1,13 @@
 """The depth paper's results: Fig. 5, the cross-validation, and Tables II and III; and ours."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from absl import app
+from absl import app, flags
 from matplotlib.figure import Figure
 
 import jaxlidar
@@ -17,13 +16,42 @@ from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, map_quality
 from jaxlidar.metrics.trajectory import rotation_angles
+from jaxlidar.settings import CalibrationSettings
 from lib import biased, common
+from lib.parameters import define_settings
+
+_PARTS = ("corridor", "mounting", "real", "localisation", "published")
+PARTS = flags.DEFINE_multi_enum("part", _PARTS, _PARTS, "The results to produce; may be repeated.")
+MODELS = flags.DEFINE_list("models", list(depth.models.MODELS), "Models to cross-validate.")
+LOSSES = flags.DEFINE_list("losses", ["min_eigenvalue", "trace"], "Losses to cross-validate.")
+STRICT = flags.DEFINE_float(
+    "strict_flatness", 0.01, "A second flatness to cross-validate Eq. 5 at."
+)
+
+MODEL = flags.DEFINE_string("model", CalibrationSettings.model, "The default method's bias model.")
+POSE_MODE = flags.DEFINE_string("pose_mode", CalibrationSettings.pose_mode, "As in calibrate.")
+NUMBERS = define_settings(
+    CalibrationSettings, ("patch_size", "radius", "flatness", "centres", "steps", "learning_rate")
+)
+flags.FLAGS.set_default("centres", 6000)  # these two keep the cross-validation's 24 fits short
+flags.FLAGS.set_default("steps", 60)
+
+
+def settings(**changes: Any) -> CalibrationSettings:
+    """The flags' settings, with some replaced."""
+    named = {"model": MODEL.value, "pose_mode": POSE_MODE.value, "seed": common.SEED.value}
+    return dataclasses.replace(NUMBERS(), **named | changes)
+
+
+def calibrate(scans: Any, poses: np.ndarray, **changes: Any) -> Any:
+    """`jaxlidar.calibrate` with the flags' settings."""
+    return jaxlidar.calibrate(scans, poses, settings=settings(**changes))
 
 
 def corridor(scans: int, step: float, seed: int = 0) -> tuple[list[Any], np.ndarray]:
     """Sweeps of 64 beams with 1 cm of noise, and their true poses."""
-    settings = {"sensor": "os0_64", "scans": scans, "step": step, "seed": common.SEED.value + seed}
-    recording = sim.simulate("corridor", **settings)
+    options = {"sensor": "os0_64", "scans": scans, "step": step, "seed": common.SEED.value + seed}
+    recording = sim.simulate("corridor", **options)
     return list(recording), recording.poses
 
 
@@ -32,7 +60,7 @@ def planted_biases(models: dict[str, jaxlidar.DepthModel]) -> Iterator[common.Ro
     (*sweeps, unseen), truth = corridor(13, 1.5)
     start = biased.disturbed(truth[:12], 0.02, 0.15, common.SEED.value)
     for name, bias in biased.BIASES.items():
-        result = jaxlidar.calibrate(biased.with_bias(sweeps, bias), start)
+        result = calibrate(biased.with_bias(sweeps, bias), start)
         models[name] = result.model
         before, after = biased.bias_left(unseen, bias, result.model)
         yield {
@@ -52,7 +80,7 @@ def mounting_error() -> Iterator[common.Row]:
     recording = sim.simulate("office", sensor="os0_64", scans=12, step=3.3, seed=common.SEED.value)
     error = np.array([[0.03, -0.02, 0.01, *np.radians([0.3, -0.2, 0.5])]])
     given = recording.poses @ np.linalg.inv(as_poses(error))
-    result = jaxlidar.calibrate([sweep.points for sweep in recording], given, pose_mode="common")
+    result = calibrate([sweep.points for sweep in recording], given, pose_mode="common")
     for name, pose in {
         "planted": as_poses(error)[0],
         "found": np.linalg.inv(given[0]) @ result.poses[0],
@@ -103,10 +131,10 @@ def cross_validation() -> Iterator[common.Row]:
     bias, runs = biased.BIASES["Eq. 5"], [corridor(6, 1.2, seed) for seed in range(8)]
     scans = [biased.with_bias(sweeps, bias) for sweeps, _ in runs]
     poses = [biased.disturbed(truth, 0.005, 0.05, k) for k, (_, truth) in enumerate(runs)]
-    models = [(model, 0.25) for model in depth.models.MODELS] + [("scaled_polynomial", 0.01)]
-    for (model, flatness), loss in itertools.product(models, depth.losses.LOSSES):
-        settings: dict[str, Any] = {"model": model, "loss": loss, "flatness": flatness}
-        fits = jaxlidar.cross_validate(scans, poses, **settings, centres=6000, steps=60)
+    cases = [{"model": m, "flatness": settings().flatness} for m in MODELS.value]
+    cases.append({"model": "scaled_polynomial", "flatness": STRICT.value})
+    for case in (case | {"loss": loss} for case in cases for loss in LOSSES.value):
+        fits = jaxlidar.cross_validate(scans, poses, settings=settings(**case))
         left = [
             np.abs(biased.bias_left(runs[k][0][0], bias, fit.model)).mean(axis=1)
             for k, fit in enumerate(fits)
@@ -116,7 +144,7 @@ def cross_validation() -> Iterator[common.Row]:
         ]
         before, after = 1e3 * np.mean(left, axis=0)
         yield {
-            **settings,
+            **case,
             "test loss after / before": np.mean(ratios),
             "mean bias (mm)": before,
             "mean left (mm)": after,
@@ -158,9 +186,7 @@ def localisations(data: Path | None) -> Iterator[common.Row]:
         scans, poses = real(data, "kitti")
         cases.append(("kitti, second half", scans[:15], poses[:15], scans[15:], poses[15:]))
     for name, train, train_poses, scans, poses in cases:
-        models = {
-            m: jaxlidar.calibrate(train, train_poses, model=m).model for m in depth.models.MODELS
-        }
+        models = {m: calibrate(train, train_poses, model=m).model for m in depth.models.MODELS}
         yield from localisation(
             name, scans, poses, {k + " (zero)" * m.is_zero: m for k, m in models.items()}
         )
@@ -176,8 +202,8 @@ def real_recordings(data: Path, report: common.Report) -> Iterator[common.Row]:
     """Each recording from its own poses, and from those disturbed by 3 cm and 0.2 degrees."""
     for name in ("courtyard", "hilti", "kitti"):
         scans, poses = real(data, name)
-        result = jaxlidar.calibrate(scans, poses)
-        again = jaxlidar.calibrate(scans, biased.disturbed(poses, 0.03, 0.2, common.SEED.value))
+        result = calibrate(scans, poses)
+        again = calibrate(scans, biased.disturbed(poses, 0.03, 0.2, common.SEED.value))
         moves = np.abs(jaxlidar.correct(scans[0], result.model).distances - scans[0].distances)
         before, after = result.points(False), result.points()
         if name == "hilti":
@@ -203,7 +229,7 @@ def added_bias(data: Path) -> Iterator[common.Row]:
     ):
         added = jaxlidar.DepthModel(function, np.array(weights))
         adding = dataclasses.replace(added, weights=-added.weights)
-        found = jaxlidar.calibrate([jaxlidar.correct(scan, adding) for scan in scans], poses).model
+        found = calibrate([jaxlidar.correct(scan, adding) for scan in scans], poses).model
         for degrees in (45, 60, 75):
             at = 5.0, np.radians(degrees)
             figures = 1e3 * np.array([added.bias(*at), found.bias(*at), found.band(*at)])
@@ -233,17 +259,20 @@ def walls(before: np.ndarray, after: np.ndarray) -> Figure:
 
 def main(_: list[str]) -> None:
     report, models = common.Report("depth_correction"), dict[str, jaxlidar.DepthModel]()
-    report.table("Simulated corridor", list(planted_biases(models)))
-    report.figure("figure_5", board(models))
-    if common.QUICK.value:
-        return
-    data = common.real_data()
-    report.table("Simulated mounting error", list(mounting_error()))
-    if data:
+    parts = ["corridor"] if common.QUICK.value else PARTS.value
+    data = common.real_data() if {"real", "localisation"} & set(parts) else None
+    if "corridor" in parts:
+        report.table("Simulated corridor", list(planted_biases(models)))
+        report.figure("figure_5", board(models))
+    if "mounting" in parts:
+        report.table("Simulated mounting error", list(mounting_error()))
+    if "real" in parts and data:
         report.table("Real recordings", list(real_recordings(data, report)))
         report.table("A bias added to courtyard", list(added_bias(data)))
-    report.table("Tables II and III: localisation", list(localisations(data)))
-    report.table("Simulated cross-validation of the published method", list(cross_validation()))
+    if "localisation" in parts:
+        report.table("Tables II and III: localisation", list(localisations(data)))
+    if "published" in parts:
+        report.table("Simulated cross-validation of the published method", list(cross_validation()))
 
 
 if __name__ == "__main__":
