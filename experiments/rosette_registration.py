@@ -18,7 +18,7 @@ SETTINGS = parameters.define_settings(
     RosetteSettings,
     ("voxel_size", "map_voxel_size", "min_range", "max_range", "scan_points", "loops"),
 )
-METHODS = flags.DEFINE_list("methods", None, "Only the methods whose names start so.")
+METHODS = flags.DEFINE_list("methods", None, "Some of pattern, auto, small_gicp, Open3D, KISS-ICP.")
 NOISE = flags.DEFINE_float("noise", 0.02, "Standard deviation of a range, in metres.")
 LONGER = flags.DEFINE_list("integration_ms", "300,400,500", "Table 4's times, besides 200 ms.")
 
@@ -42,7 +42,7 @@ def compare(recording: Any, voxel_size: float) -> Iterator[dict[str, Any]]:
     truth = recording.poses[: len(sweeps)]
     scans = [np.asarray(sweep.points[sweep.valid], float) for sweep in sweeps]
     for name, method in methods(voxel_size).items():
-        if METHODS.value and not name.startswith(tuple(METHODS.value)):
+        if METHODS.value and name.split()[0] not in METHODS.value:
             continue
         method(scans[:3])
         start = time.perf_counter()

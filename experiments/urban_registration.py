@@ -87,7 +87,7 @@ def run(
     outcomes: dict[str, list[Outcome]] = {}
     for points, cases in surveys:
         for name, method in methods(points, settings).items():
-            if not names or any(name.startswith(wanted) for wanted in names):
+            if not names or ("search" if name == SEARCH else name.split()[0]) in names:
                 outcomes.setdefault(name, []).extend(outcome(method, case) for case in cases)
     return outcomes
 
@@ -155,7 +155,9 @@ def main(_: list[str]) -> None:
 if __name__ == "__main__":  # the benchmark imports this file, and has flags of its own
     FIELDS = [field.name for field in dataclasses.fields(UrbanSettings) if field.name != "method"]
     SETTINGS = parameters.define_settings(UrbanSettings, FIELDS)
-    METHODS = flags.DEFINE_list("methods", None, "Only the methods whose names start so.")
+    METHODS = flags.DEFINE_list(
+        "methods", None, "Some of icp3d, empc, icp2d, auto, search, small_gicp, Open3D."
+    )
     BLOCKS = flags.DEFINE_integer("blocks", 16, "Blocks along a side of the simulated town.")
     SCANS = flags.DEFINE_integer("scans", 94, "Simulated street scans.")
     PARTS = flags.DEFINE_integer("parts", 12, "Parts of each real strip.")
