@@ -19,6 +19,7 @@ from jaxlidar.io import read_poses
 from jaxlidar.runtime.kernels import keep_freed_memory
 from jaxlidar.workflows.simulation import as_clouds
 from lib import common
+from lib import robustness_cases as cases
 
 REPEATS = flags.DEFINE_integer("repeats", 5, "Timed passes; the median counts.", lower_bound=1)
 PARTS = flags.DEFINE_list("parts", None, "Which tables to make (default: all).")
@@ -60,8 +61,14 @@ def main(_: list[str]) -> None:
                 for name, scans in common.RECORDINGS.items()
                 if name == "hilti" or not quick
             }
+        long = {
+            name: (cases.scans_folder(data, name), cases.reference_poses(data, name))
+            for name in cases.LONG
+            if data and not quick
+        }
         for part in PARTS.value or TABLES:
-            report.table(part, list(TABLES[part](recordings, 1 if quick else REPEATS.value)))
+            chosen = recordings | (long if part == "map" else {})
+            report.table(part, list(TABLES[part](chosen, 1 if quick else REPEATS.value)))
 
 
 if __name__ == "__main__":

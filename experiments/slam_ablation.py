@@ -37,7 +37,7 @@ def spread(errors: Sequence[float]) -> str:
 
 def offices(seeds: int, bias: biased.Bias = biased.BIASES["none"]) -> list[Run]:
     """Most of a lap with 32 beams and 2 cm of noise."""
-    settings = {
+    settings: dict[str, Any] = {
         "sensor": "os0_32",
         "noise": 0.02,
         "step": 0.5,

@@ -16,6 +16,7 @@ __all__ = [
     "IcpSettings",
     "MapSettings",
     "NormalSettings",
+    "OdometrySettings",
     "ReadSettings",
     "RosetteFitSettings",
     "RosetteSettings",
@@ -148,6 +149,20 @@ class IcpSettings(Checked):
     min_information: float = setting(
         1e-3, "a direction with a smaller share of the information is unconstrained", least=0
     )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OdometrySettings(Checked):
+    """For `slam.step`."""
+
+    max_iterations: int = setting(7, "most data associations on the finest level", least=2)
+    tolerance: float = setting(
+        0.02, "settled when an update moves points by less than this share of a voxel", above=0
+    )
+    lost_overlap: float = setting(
+        0.4, "a scan with less than this share of the usual overlap is lost", least=0, below=1
+    )
+    patience: int = setting(3, "lost scans in a row after which the map starts again", least=1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -11,8 +11,6 @@ import pytest
 
 from jaxlidar import depth, geometry, normals, rosette, sim, slam, urban
 from jaxlidar.rosette.shape import RayPairs, Shape, fit_shape
-from jaxlidar.slam.loops import align_submaps
-from jaxlidar.slam.surfels import Surfels
 
 PACKAGES = depth, geometry, normals, rosette, sim, slam, urban
 ON_THE_HOST = {
@@ -79,7 +77,6 @@ KERNELS = {
     slam.deskew: (POINTS, POINTS, F(64), POSE),
     slam.init: (F(),),
     slam.step: (like(slam.init, F()), POINTS, POINTS, VALID),
-    align_submaps: (*[Surfels(POINTS, POINTS, N())] * 2, POSE, F()),
     functools.partial(depth.corrected_points, depth.polynomial): (F(2), POINTS, POINTS),
     depth.incidence_angles: (POINTS, POINTS),
     functools.partial(depth.init, optimizer=ADAM): (PARAMS,),

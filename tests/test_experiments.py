@@ -14,13 +14,16 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
         ("urban_registration", [], "mean (m)"),
         ("rosette_registration", [], "ATE (m)"),
         ("slam_loops", [], "ATE (m)"),
+        ("robustness", ["--parts=cases"], "ATE (m)"),
         ("slam_ablation", [], "adaptive"),
         ("depth_correction", [], "ATE after (mm)"),
         ("normals", [], "at edges (deg)"),
         ("benchmark", ["--parts=normals"], "times faster"),
     ],
 )
-def test_a_quick_run_gives_figures(tmp_path, name, flags, column):
+def test_a_quick_run_gives_figures(request, tmp_path, name, flags, column):
+    if name == "robustness":
+        request.getfixturevalue("data")
     if name.endswith(("_registration", "_loops")):
         pytest.importorskip(
             "open3d", reason="Open3D needs libusb, libGL and libEGL", exc_type=ImportError

@@ -10,7 +10,9 @@ from jaxlidar import InputError, keywords, settings, sim
 BY_NAME = {"Normal": "method", "Rosette": "method", "Urban": "method", "Calibration": "model"}
 
 
-@pytest.mark.parametrize("name", sorted(set(settings.__all__) - {"IcpSettings"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(settings.__all__) - {"IcpSettings", "OdometrySettings"})
+)
 def test_the_keywords_are_the_fields(name):
     stem = name.removesuffix("Settings")
     fields = {field.name: field.type for field in dataclasses.fields(getattr(settings, name))}

@@ -2,10 +2,15 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jaxlidar.workflows.host_poses import rigid
 
 THREADS = os.cpu_count() or 1
 
@@ -163,3 +168,34 @@ def kiss_slam(
     slam.generate_new_node()
     slam.local_map_graph.erase_last_local_map()
     return np.array(slam.fine_grained_optimization()[0]), len(slam.closures)
+
+
+def mad_icp(scans: Sequence[np.ndarray], python: str) -> np.ndarray:
+    """MAD-ICP's poses, from an interpreter that has evalio; NaN if it crashed."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "scans.npz"), Path(folder, "poses.npy")
+        np.savez(source, *scans)
+        done = subprocess.run(
+            [python, "-P", Path(__file__).with_name("mad_icp.py"), source, target]
+        )
+        if done.returncode < 0:
+            return np.full((len(scans), 4, 4), np.nan)
+        done.check_returncode()
+        return np.load(target)
+
+
+def small_gicp_vgicp(scans: Iterable[np.ndarray], voxel_size: float) -> np.ndarray:
+    """small_gicp's VGICP from scan to map at constant velocity, on scans thinned to a quarter voxel."""
+    import small_gicp
+
+    target, poses, motion = small_gicp.GaussianVoxelMap(voxel_size), list[np.ndarray](), np.eye(4)
+    for points in scans:
+        source, _ = small_gicp_target(points, voxel_size / 4)
+        pose = np.eye(4)
+        if poses:
+            found = small_gicp.align(target, source, poses[-1] @ motion, num_threads=THREADS)
+            pose = rigid(np.array(found.T_target_source))
+            motion = np.linalg.inv(poses[-1]) @ pose
+        target.insert(source, pose)
+        poses.append(pose)
+    return np.array(poses)

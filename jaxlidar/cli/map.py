@@ -75,6 +75,7 @@ def save_map(
     from jaxlidar.metrics.frames import frame_hints
     from jaxlidar.metrics.trajectory import trajectory_errors
     from jaxlidar.report import contents
+    from jaxlidar.workflows.slam.map_result import BREAK_ADVICE, described
 
     errors, hints = None, []
     if reference is not None:
@@ -88,6 +89,8 @@ def save_map(
     notices = [*result.notices, *hints]
     findings: dict[str, Any] = {
         "trusted": result.trusted,
+        "breaks": result.breaks,
+        "deskewing": result.deskewing._asdict(),
         "partial": result.stopped_by is not None,
         "loop_closures": result.loop_closures,
         "loops": result.loops,
@@ -112,7 +115,9 @@ def save_map(
     settings = dataclasses.asdict(result.settings) | other_settings
     save_result(folder, command, findings, settings, (verdict, sections))
     warn(notices)
-    if not result.trusted:
+    if result.breaks:
+        say(f"do not rely on this map as a whole: {described(result.breaks)}. {BREAK_ADVICE}")
+    elif not result.trusted:
         say("too few scans could be placed: do not rely on these poses or this map")
     show(
         f"{len(result.scans)} scans, {len(result.cloud)} map points, {result.loop_closures} loop closures"

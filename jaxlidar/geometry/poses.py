@@ -59,7 +59,7 @@ def exp(twist: Float[Array, "*n 6"]) -> Float[Array, "*n 4 4"]:
 
 def log(pose: Float[Array, "*n 4 4"]) -> Float[Array, "*n 6"]:
     """The twist whose `exp` is `pose`, with a rotation of at most half a turn."""
-    omega, translation = _rotation_vector(pose[..., :3, :3]), pose[..., :3, 3]
+    omega, translation = rotation_vector(pose[..., :3, :3]), pose[..., :3, 3]
     squared = dot(omega, omega)
     a, b, _ = _coefficients(squared)
     k = jnp.where(
@@ -81,7 +81,7 @@ def _coefficients(squared: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def _rotation_vector(r: Float[Array, "*n 3 3"]) -> Float[Array, "*n 3"]:
+def rotation_vector(r: Float[Array, "*n 3 3"]) -> Float[Array, "*n 3"]:
     """By way of the quaternion q, read from the best conditioned row of 4 q q^T."""
     trace = jnp.trace(r, axis1=-2, axis2=-1)[..., None]
     skew = r - jnp.swapaxes(r, -1, -2)

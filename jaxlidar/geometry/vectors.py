@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 Fields = TypeVar("Fields")  # any tree of arrays
 
 TINY = 1e-18  # a squared length below which a vector counts as zero
+UPPER = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))  # triangle of a symmetric 3x3 matrix
+SQUARE = (0, 1, 2, 1, 3, 4, 2, 4, 5)  # where each of its nine entries is in that triangle
 
 
 class Vec(NamedTuple):
@@ -26,6 +28,11 @@ class Vec(NamedTuple):
 
     def __mul__(self, scale: Array | float) -> "Vec":  # type: ignore[override]
         return Vec(self.x * scale, self.y * scale, self.z * scale)
+
+    @classmethod
+    def of(cls, vectors: Float[Array, "*n 3"]) -> "Vec":
+        """The components of an array of vectors."""
+        return cls(vectors[..., 0], vectors[..., 1], vectors[..., 2])
 
     def dot(self, other: "Vec") -> Array:
         """Dot products."""

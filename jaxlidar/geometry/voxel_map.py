@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry import voxel_hash
-from jaxlidar.geometry.vectors import dot, stacked, stored, unit
+from jaxlidar.geometry.vectors import SQUARE, UPPER, dot, stacked, stored, unit
 from jaxlidar.geometry.voxel_hash import VoxelHash
 
 LEVEL_FACTOR = 3  # each level's voxels are this many times as wide as the last's
@@ -21,8 +21,6 @@ ROUGH = 6  # the face of points with no normal; 0 to 5 are +x, -x, +y, -y, +z, -
 
 _TAGS_A_LEVEL = 8
 _FIRST_MOMENTS = 7
-_PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
-_SQUARE = (0, 1, 2, 1, 3, 4, 2, 4, 5)
 
 
 class VoxelMap(NamedTuple):
@@ -67,11 +65,11 @@ class Moments(NamedTuple):
     @property
     def covariances(self) -> Float[Array, "*n 3 3"]:
         """Of each voxel's points, divided by their weight."""
-        return stacked(*(self.spread[k] for k in _SQUARE)).reshape(*self.weights.shape, 3, 3)
+        return stacked(*(self.spread[k] for k in SQUARE)).reshape(*self.weights.shape, 3, 3)
 
     def variance_along(self, axes: Float[Array, "*n 3"]) -> Float[Array, "*n"]:
         """Of each voxel's points along a unit vector."""
-        pairs = zip(self.spread, _PAIRS, strict=True)
+        pairs = zip(self.spread, UPPER, strict=True)
         terms = [(1 + (i != j)) * c * axes[..., i] * axes[..., j] for c, (i, j) in pairs]
         return sum(terms[1:], terms[0])
 
@@ -79,7 +77,7 @@ class Moments(NamedTuple):
 def empty(capacity: int, voxel_size: float | Array, *, covariances: bool = True) -> VoxelMap:
     """A map with room for `capacity` voxels. One that only averages needs no `covariances`."""
     size, origin = jnp.asarray(voxel_size, jnp.float32), jnp.zeros(3, jnp.int32)
-    sums = jnp.zeros((capacity, _FIRST_MOMENTS + covariances * len(_PAIRS)))
+    sums = jnp.zeros((capacity, _FIRST_MOMENTS + covariances * len(UPPER)))
     return VoxelMap(voxel_hash.empty(capacity), sums, size, origin)
 
 
@@ -104,7 +102,7 @@ def add(
     keys = keys_of(voxels, points, face_of(normals) if faces is None else faces, level)
     table, rows = voxel_hash.insert(voxels.table, keys, valid)
     d = stored(points - _centres(voxels, keys))
-    terms = [jnp.ones(len(d)), *d.T, *normals.T, *(d[:, i] * d[:, j] for i, j in _PAIRS)]
+    terms = [jnp.ones(len(d)), *d.T, *normals.T, *(d[:, i] * d[:, j] for i, j in UPPER)]
     terms = [weights * term for term in terms[: voxels.sums.shape[1]]]
     sums = voxels.sums.at[rows].add(stacked(*terms), mode="drop")
     return voxels._replace(table=table, sums=sums), rows
@@ -121,7 +119,7 @@ def moments(voxels: VoxelMap, rows: Int[Array, "*n"] | None = None) -> Moments:
     d = sums[..., 1:4] * share[..., None]
     spread = tuple(
         sums[..., k] * share - d[..., i] * d[..., j]
-        for k, (i, j) in zip(range(_FIRST_MOMENTS, sums.shape[-1]), _PAIRS, strict=False)
+        for k, (i, j) in zip(range(_FIRST_MOMENTS, sums.shape[-1]), UPPER, strict=False)
     )
     normals = unit(sums[..., 4:7] * share[..., None])
     return Moments(weights, _centres(voxels, keys) + d, normals, spread)

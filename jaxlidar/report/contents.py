@@ -13,7 +13,7 @@ from jaxlidar.report.rosette import rosette_figure
 from jaxlidar.report.view import cloud_view
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.rosette.fitting import RosetteFit
-from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.map_result import BREAK_ADVICE, HARMLESS_FLAGS, MapResult, described
 
 Contents = tuple[Verdict, list[Section]]
 
@@ -27,7 +27,7 @@ def of_map(
 ) -> Contents:
     """`reference` is the rows that have a reference pose, and those poses."""
     count, placed = len(result.scans), sum(scan.registered for scan in result.scans)
-    doubtful = sum(bool(set(scan.flags) - {"no_grid"}) for scan in result.scans)
+    doubtful = sum(bool(set(scan.flags) - HARMLESS_FLAGS) for scan in result.scans)
     length = np.linalg.norm(np.diff(result.poses[:, :3, 3], axis=0), axis=1).sum()
     findings = [
         f"{placed} of the {count - 1} scans after the first were placed, along {length:.1f} m. "
@@ -35,8 +35,13 @@ def of_map(
     ]
     if errors:
         findings.append(f"The poses are {1e3 * errors['ate']:.1f} mm (RMS) from the reference.")
-    headline = "This map can be trusted"
-    if not result.trusted:
+    ran, reason = result.deskewing
+    findings.append(f"Deskewing {'ran' if ran else 'did not run'}: {reason}.")
+    headline = "This map can be trusted: no step is in doubt"
+    if result.breaks:
+        findings.append(BREAK_ADVICE)
+        headline = f"Do not rely on this map as a whole: {described(result.breaks)}"
+    elif not result.trusted:
         headline = "Do not rely on this map: too few scans could be placed"
     elif result.stopped_by is not None:
         headline = "This map is partial: the run stopped early"
@@ -49,7 +54,7 @@ def of_map(
         cloud_section("The map", result.cloud, result.poses),
         Section(
             "The trajectory",
-            "From above, over the map's walls. Where the fit falls sharply, look for doubled walls.",
+            "From above, over the map's walls. A break is red: look for doubled walls there.",
             trajectory_figure(result, poses, rows),
         ),
     ]

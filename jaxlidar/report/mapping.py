@@ -7,7 +7,7 @@ import numpy as np
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.metrics.trajectory import align
 from jaxlidar.report.figures import BLUE, GREEN, GREY, ORANGE, RED, Picture, panels, some_rows
-from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.map_result import HARMLESS_FLAGS, MapResult
 
 _MOST_POINTS = 60_000
 
@@ -15,7 +15,7 @@ _MOST_POINTS = 60_000
 def trajectory_figure(
     result: MapResult, reference: np.ndarray | None = None, rows: np.ndarray | None = None
 ) -> Picture:
-    """The path over the map's walls, with loops and flagged scans; and how each scan fitted.
+    """The path over the map's walls, with loops, breaks and flagged scans; and how each scan fitted.
 
     `reference` is (N, 4, 4) poses of all scans, or of those in `rows`.
     """
@@ -39,13 +39,17 @@ def trajectory_figure(
     )
     for number, pair in enumerate(result.loops):
         plan.plot(*places[list(pair), :2].T, "o-", color=GREEN, label=None if number else "loop")
-    flagged = [index for index, scan in enumerate(result.scans) if set(scan.flags) - {"no_grid"}]
+    flagged = [index for index, scan in enumerate(result.scans) if set(scan.flags) - HARMLESS_FLAGS]
     if flagged:
-        plan.plot(*places[flagged, :2].T, "x", color=RED, label="flagged")
+        plan.plot(*places[flagged, :2].T, "x", color=GREY, label="flagged")
+    for number, (first, last) in enumerate(result.breaks):
+        line = {"color": RED, "linewidth": 5, "marker": "o", "markevery": [0, -1]}
+        plan.plot(*places[first : last + 1, :2].T, **line, label=None if number else "break")
+        fit.axvspan(first, last, color=RED, alpha=0.3)
 
     overlaps = [100 * scan.overlap if scan.registered else np.nan for scan in result.scans]
     fit.plot(overlaps, ".-", color=BLUE, markersize=3, linewidth=0.8)
-    fit.plot(flagged, np.full(len(flagged), 2), "x", color=RED)
+    fit.plot(flagged, np.full(len(flagged), 2), "x", color=GREY)
     fit.set(xlabel="scan", ylim=(0, 100), xlim=(-0.5, len(places) - 0.5))
     fit.set_ylabel("% of the scan that fits the map", color=BLUE)
     if reference is not None and len(reference):

@@ -21,7 +21,17 @@ def deskew(
       phases: those moments, in units of the time that `motion` takes.
       motion: before_from_after.
     """
-    twist = stored(poses.log(motion))
+    return deskew_by_twist(points, normals, phases, poses.log(motion))
+
+
+def deskew_by_twist(
+    points: Float[Array, "n 3"],
+    normals: Float[Array, "n 3"],
+    phases: Float[Array, " n"],
+    twist: Float[Array, " 6"],
+) -> tuple[Float[Array, "n 3"], Float[Array, "n 3"]]:
+    """`deskew`, from the logarithm of the motion."""
+    twist = stored(twist)
     turn, shift = phases[:, None] * twist[3:], phases[:, None] * twist[:3]
 
     def turned(vectors: Array, terms: tuple[float, float]) -> Array:

@@ -1,41 +1,47 @@
-"""Scan-to-map odometry on voxels that average the scans' normals (normals paper, section IV-A)."""
+"""Scan-to-map odometry: predict, track, update the motion model, and add the scan to the map."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.errors import InputError
-from jaxlidar.geometry import poses, voxel_map
-from jaxlidar.geometry.registration import no_result
-from jaxlidar.geometry.voxel_map import LEVELS, VoxelMap
-from jaxlidar.slam import surfels
-from jaxlidar.slam.deskewing import deskew
-from jaxlidar.slam.surfels import Surfels
-from jaxlidar.slam.tracking import Track, track
+from jaxlidar.geometry import poses
+from jaxlidar.geometry.shapes import check_shapes
+from jaxlidar.geometry.vectors import choose, matmul
+from jaxlidar.geometry.voxel_map import VoxelMap
+from jaxlidar.settings import OdometrySettings
+from jaxlidar.slam import estimator, free_space, hypotheses, local_map, motion, reduction, tracking
+from jaxlidar.slam.estimator import Prior
+from jaxlidar.slam.local_map import COARSE_LEVELS, LocalMap
+from jaxlidar.slam.motion import Motion, Prediction
+from jaxlidar.slam.pyramid import Pyramid
+from jaxlidar.slam.reduction import SURFELS, Reduced, Sizes
+from jaxlidar.slam.tracking import Problem
 
-_SURFELS = 4096  # most that one scan adds to the finest level
-_COARSE_SURFELS = (1024, 512)  # and to each coarser one
-_FEWEST_SURFELS = 50
-_LOST_OVERLAP = 0.4  # of the usual
-_BENT = 0.05  # voxels by which a wrong velocity may bend a scan
-_PATIENCE = 3  # lost scans in a row after which the map starts again from the prediction
-_UNKNOWN = 2.0  # a usual overlap that no scan reaches, so that the next one is searched for
+_DEFAULTS = OdometrySettings()
+_FIRST_OVERLAP = 0.2  # what is usual before any scan has been registered
+_CONVERGED = 0.05  # voxel widths by which the last update may move the points
 
 
 class State(NamedTuple):
     """The odometry between two scans. Its size never changes.
 
     Attributes:
-      voxels: the local map. When it fills up, what was seen longest ago is forgotten.
-      seen: for each of its rows, the last scan that touched it.
+      voxels: the local map's planes. When they fill up, what was seen longest ago is forgotten.
+      seen: for each of their rows, the last scan that touched it.
       pose: of the last scan, in the map's float coordinates, whose zero follows the sensor.
       velocity: previous_from_current of the last scan.
-      usual_overlap: a running mean of `Info.overlap`.
-      pinned: the last scan left no direction open.
+      usual_overlap: a running mean of `Info.overlap`; zero until a scan has been registered.
+      pinned: the last scan was not registered with a degenerate direction.
       misses: lost scans in a row.
       scans: how many there have been.
+      pyramid: the local map's distributions.
+      motion: the motion model.
+      sizes: of voxels, which follow the scene.
+      usual_score: a running mean of `Info.score`.
+      free: the space that the last mapped scan saw through.
+      free_pose: that scan's pose.
     """
 
     voxels: VoxelMap
@@ -46,6 +52,12 @@ class State(NamedTuple):
     pinned: Bool[Array, ""]
     misses: Int[Array, ""]
     scans: Int[Array, ""]
+    pyramid: Pyramid
+    motion: Motion
+    sizes: Sizes
+    usual_score: Float[Array, ""]
+    free: Float[Array, " pixels"]
+    free_pose: Float[Array, "4 4"]
 
 
 class Info(NamedTuple):
@@ -56,12 +68,18 @@ class Info(NamedTuple):
       usable: the scan had enough points. If not, its motion is the prediction.
       lost: it did not fit the map; its motion is the prediction.
       registered: its motion comes from the map. The first scan is neither this nor lost.
-      converged: the finest ICP settled.
-      searched: the prediction was not enough, and other guesses were tried.
+      converged: the finest level settled.
+      searched: the prediction was not enough, and other hypotheses were tried.
       overlap: the share of the scan that fits the map.
       rms: of that share's residuals, in metres.
-      unconstrained: how many directions the scene left open, or nearly. The prediction stands along
-        the open ones.
+      unconstrained: how many directions are degenerate; the motion prior holds along them.
+      covariance: of the motion's twist, in the sensor's frame.
+      score: the log determinant of the normalised information on position.
+      score_drop: by how much that is below the usual.
+      margin: by how much the pose beat the best other one, in the score's units.
+      conflict: the share of the scan that lies where the last mapped scan saw through.
+      surprise: the motion's squared Mahalanobis distance from its prior, for each degree of freedom.
+      restarted: the local map was emptied, and starts again with this scan.
     """
 
     motion: Float[Array, "4 4"]
@@ -73,15 +91,36 @@ class Info(NamedTuple):
     overlap: Float[Array, ""]
     rms: Float[Array, ""]
     unconstrained: Int[Array, ""]
+    covariance: Float[Array, "6 6"]
+    score: Float[Array, ""]
+    score_drop: Float[Array, ""]
+    margin: Float[Array, ""]
+    conflict: Float[Array, ""]
+    surprise: Float[Array, ""]
+    restarted: Bool[Array, ""]
 
 
 def init(voxel_size: float | Array, *, capacity: int = 1 << 16) -> State:
-    """The state before the first scan, with room for `capacity` voxels of all levels."""
-    if capacity < 3 * (_SURFELS + sum(_COARSE_SURFELS)):
+    """The state before the first scan, with room for `capacity` planes of `voxel_size`."""
+    if capacity < 3 * SURFELS:
         raise InputError("capacity", f"must hold three scans' voxels, which {capacity} cannot")
-    voxels, seen = voxel_map.empty(capacity, voxel_size), jnp.zeros(capacity, jnp.int32)
-    history = jnp.float32(_UNKNOWN), jnp.array(True), jnp.int32(0), jnp.int32(0)
-    return State(voxels, seen, jnp.eye(4), jnp.eye(4), *history)
+    mapped, zero = local_map.empty(capacity, voxel_size), jnp.zeros(())
+    return State(
+        voxels=mapped.planes,
+        seen=mapped.seen,
+        pose=jnp.eye(4),
+        velocity=jnp.eye(4),
+        usual_overlap=zero,
+        pinned=jnp.array(True),
+        misses=jnp.int32(0),
+        scans=jnp.int32(0),
+        pyramid=mapped.pyramid,
+        motion=motion.init(),
+        sizes=reduction.unsized(),
+        usual_score=zero,
+        free=jnp.zeros(6 * free_space.SIDE**2),
+        free_pose=jnp.eye(4),
+    )
 
 
 def step(
@@ -91,114 +130,134 @@ def step(
     valid: Bool[Array, "*n"],
     guess: Float[Array, "4 4"] | None = None,
     phases: Float[Array, "*n"] | None = None,
+    *,
+    interval: float | Array = 1.0,
+    settings: OdometrySettings = _DEFAULTS,
 ) -> tuple[State, Info]:
     """Registers one scan, given in the sensor frame, and adds it to the map.
 
-    A valid point with a zero normal counts as rough: it pulls towards a voxel's mean, weakly.
-    `guess` is previous_from_current from another source; by default the last motion is repeated.
-    With `phases`, as `deskew` takes them, the pose is that of phase zero.
+    A valid point with a zero normal is matched to the distribution of the mapped points around it.
+    `guess` is previous_from_current from another source; by default the motion model predicts it.
+    `interval` is the time since the last scan, in any fixed unit. With `phases`, the points' times
+    in that unit, the scan is deskewed and the pose is that of phase zero.
     """
+    check_shapes(
+        points=(points, "*n 3"),
+        normals=(normals, "*n 3"),
+        valid=(valid, "*n"),
+        guess=(guess, "4 4"),
+    )
     points, normals, valid = points.reshape(-1, 3), normals.reshape(-1, 3), valid.ravel()
-    phases = jnp.zeros(len(points)) if phases is None else jnp.where(valid, phases.ravel(), 0.0)
-    guess = state.velocity if guess is None else guess
-    predicted = poses.compose(state.pose, guess)
-    scan, found = _register(state, points, normals, valid, phases, guess)
-    usable = scan.count > 0
-    known = state.usual_overlap < _UNKNOWN
-    tried = usable & (state.voxels.needed > 0)
-    lost = tried & (found.overlap < _LOST_OVERLAP * jnp.where(known, state.usual_overlap, 0.2))
-    registered = tried & ~lost
-    pose = poses.orthonormalize(jnp.where(registered, found.result.pose, predicted))
-    motion = poses.compose(poses.invert(state.pose), pose)
-
-    misses = jnp.where(registered, 0, state.misses + lost)
-    restart = misses >= _PATIENCE
-    usual = jnp.where(known, 0.7 * state.usual_overlap + 0.3 * found.overlap, found.overlap)
-    usual = jnp.where(restart, _UNKNOWN, jnp.where(registered, usual, state.usual_overlap))
-    result = found.result
-    open_ = jnp.sum(result.unconstrained, dtype=jnp.int32) * registered
-    history = usual, open_ == 0, misses * ~restart, state.scans + 1
-    state = State(state.voxels, state.seen, pose, motion, *history)
-    state = _make_room(state, restart)
-    state = _integrate(state, scan._replace(count=scan.count * (~lost | restart)))
-
-    verdict = usable, lost, registered, result.converged, found.searched
-    return _follow_sensor(state), Info(motion, *verdict, found.overlap, result.rms, open_)
+    phases = jnp.zeros(len(points)) if phases is None else phases.ravel()
+    interval = jnp.asarray(interval, state.pose.dtype)
+    predicted = motion.predict(state.motion, interval)
+    if guess is not None:
+        predicted = motion.with_guess(predicted, guess)
+    scan = reduction.reduce(state.sizes, points, normals, valid, phases / interval, predicted.twist)
+    return advance(state, scan, predicted, interval, settings)
 
 
-def _register(
-    state: State, points: Array, normals: Array, valid: Array, phases: Array, guess: Array
-) -> tuple[Surfels, Track]:
-    """Deskews by the guess and tracks; then again by the motion found, while that differs enough."""
-    size, reach = state.voxels.voxel_size, jnp.max(jnp.abs(phases))
+def advance(
+    state: State,
+    scan: Reduced,
+    predicted: Prediction,
+    interval: Array,
+    settings: OdometrySettings = _DEFAULTS,
+) -> tuple[State, Info]:
+    """The part of `step` that has one shape for every sensor."""
+    problem = _problem(state, scan, predicted)
+    usable, has_map = scan.surfels.count > 0, state.sizes.width > 0
+    is_settled = state.usual_overlap > 0
+    found = tracking.track(problem, state.usual_score, ~is_settled, usable & has_map, settings)
+    info = _judged(state, problem, found, has_map, settings)
+    pose = poses.orthonormalize(jnp.where(info.registered, found.estimate.pose, problem.prior.pose))
 
-    def attempt(carry: tuple) -> tuple:
-        _, before, motion, _, tries = carry
-        scan = surfels.from_scan(
-            *deskew(points, normals, phases, motion), valid, size / 2, _SURFELS
-        )
-        scan = scan._replace(count=scan.count * (scan.count >= _FEWEST_SURFELS))
-        usual = jnp.where(
-            tries > 0, jnp.minimum(state.usual_overlap, before.overlap), state.usual_overlap
-        )
-        predicted = poses.compose(state.pose, motion)
-        found = track(state.voxels, scan, predicted, state.pose, usual, state.pinned)
-        better = poses.compose(poses.invert(state.pose), found.result.pose)
-        change = better - motion
-        bent = reach * (
-            jnp.linalg.norm(change[:3, 3]) + 15 * size * jnp.linalg.norm(change[:3, :3])
-        )
-        found = found._replace(searched=found.searched | before.searched)
-        return scan, found, better, (bent > _BENT * size) & (tries < 2), tries + 1
-
-    nothing = Surfels(jnp.zeros((_SURFELS, 3)), jnp.zeros((_SURFELS, 3)), jnp.int32(0))
-    start = (
-        nothing,
-        Track(no_result(guess), jnp.zeros(()), jnp.array(False)),
-        guess,
-        jnp.array(True),
-        jnp.int32(0),
+    measured = motion.update(
+        state.motion, interval, poses.log(info.motion), info.covariance, info.surprise
     )
-    scan, found, *_ = jax.lax.while_loop(lambda carry: carry[3], attempt, start)
-    return scan, found
-
-
-def _integrate(state: State, scan: Surfels) -> State:
-    """Adds a registered scan to every level at once."""
-    levels = [scan, *(surfels.thinned(scan, most) for most in _COARSE_SURFELS)]
-    voxels, rows = voxel_map.add(
-        state.voxels,
-        poses.transform(state.pose, jnp.concatenate([part.points for part in levels])),
-        jnp.concatenate([part.valid for part in levels]),
-        poses.rotate(state.pose, jnp.concatenate([part.normals for part in levels])),
-        level=jnp.concatenate([jnp.full(len(part.points), k) for k, part in enumerate(levels)]),
+    model = choose(info.registered, measured, motion.coast(state.motion, interval))
+    is_added = usable & (~info.lost | info.restarted)
+    surfels = tracking.straightened(problem, pose)
+    mapped = local_map.make_room(problem.mapped, SURFELS, state.scans, info.restarted)
+    mapped = local_map.add(
+        mapped, surfels._replace(count=surfels.count * is_added), pose, problem.level, state.scans
     )
-    return state._replace(voxels=voxels, seen=state.seen.at[rows].set(state.scans, mode="drop"))
+    mapped, shift = local_map.recentred(mapped, pose[:3, 3])
+
+    def usual(running: Array, new: Array) -> Array:
+        blended = jnp.where(is_settled, 0.7 * running + 0.3 * new, new)
+        return jnp.where(info.registered, blended, running * ~info.restarted)
+
+    return State(
+        voxels=mapped.planes,
+        seen=mapped.seen,
+        pose=pose.at[:3, 3].add(-shift),
+        velocity=info.motion,
+        usual_overlap=usual(state.usual_overlap, info.overlap),
+        pinned=info.unconstrained == 0,
+        misses=jnp.where(is_added, 0, state.misses + info.lost),
+        scans=state.scans + 1,
+        pyramid=mapped.pyramid,
+        motion=model,
+        sizes=choose(is_added, scan.sizes, state.sizes),
+        usual_score=usual(state.usual_score, info.score),
+        free=jnp.where(is_added, scan.free, state.free),
+        free_pose=jnp.where(is_added, pose, state.free_pose).at[:3, 3].add(-shift),
+    ), info
 
 
-def _make_room(state: State, restart: Array) -> State:
-    """Forgets the older half of the map if the next scan might not fit, or all on a restart."""
-    capacity = len(state.seen)
+def _problem(state: State, scan: Reduced, predicted: Prediction) -> Problem:
+    octaves = jnp.log2(jnp.maximum(scan.sizes.width / state.pyramid.unit, 2.0))
+    level = jnp.round(octaves).astype(jnp.int32)
+    coarse_width = state.pyramid.unit * (1 << (level + COARSE_LEVELS))
+    twists = hypotheses.twists(predicted, state.motion.turns, coarse_width)
+    starts = poses.compose(state.pose, poses.exp(twists))
+    pose = starts[hypotheses.PREDICTED]
+    return Problem(
+        mapped=LocalMap(planes=state.voxels, seen=state.seen, pyramid=state.pyramid),
+        scan=scan.surfels,
+        deskewed_by=scan.deskewed_by,
+        level=level,
+        last_pose=state.pose,
+        prior=Prior(pose, _rotated(predicted.covariance, pose[:3, :3])),
+        starts=starts,
+        free=state.free,
+        free_from_map=poses.invert(state.free_pose),
+    )
 
-    def forget(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = carry[0]
-        ages = 2 ** (jnp.arange(64) / 3)
-        young = jnp.sum(state.scans - state.seen <= ages[:, None], axis=1)
-        oldest = jnp.max(jnp.where(young <= capacity * 2 // 3, ages, 0))
-        voxels, rows = voxel_map.retain(
-            state.voxels, (state.scans - state.seen <= oldest) & ~restart
-        )
-        seen = jnp.zeros_like(state.seen).at[rows].set(state.seen, mode="drop")
-        return state._replace(voxels=voxels, seen=seen), jnp.array(False)
 
-    full = state.voxels.needed + _SURFELS + sum(_COARSE_SURFELS) > capacity
-    # A loop of at most one turn updates the map in place, where lax.cond would copy it every scan.
-    return jax.lax.while_loop(lambda carry: carry[1], forget, (state, full | restart))[0]
+def _judged(
+    state: State,
+    problem: Problem,
+    found: tracking.Track,
+    has_map: Array,
+    settings: OdometrySettings,
+) -> Info:
+    fit, prior, usable = found.estimate, problem.prior, problem.scan.count > 0
+    usual = jnp.where(state.usual_overlap > 0, state.usual_overlap, _FIRST_OVERLAP)
+    registered = usable & has_map & (fit.overlap >= settings.lost_overlap * usual)
+    lost = usable & has_map & ~registered
+    pose, covariance = choose(registered, (fit.pose, fit.covariance), tuple(prior))
+    return Info(
+        motion=poses.compose(poses.invert(state.pose), poses.orthonormalize(pose)),
+        usable=usable,
+        lost=lost,
+        registered=registered,
+        converged=fit.change < _CONVERGED,
+        searched=found.searched,
+        overlap=fit.overlap,
+        rms=fit.noise,
+        unconstrained=fit.degenerate * registered,
+        covariance=_rotated(covariance, pose[:3, :3].T),
+        score=fit.score,
+        score_drop=jnp.where(state.usual_overlap > 0, state.usual_score - fit.score, 0.0),
+        margin=found.margin,
+        conflict=tracking.conflict(problem, problem.scan, pose),
+        surprise=estimator.surprise(prior, pose),
+        restarted=lost & (state.misses + 1 >= settings.patience),
+    )
 
 
-def _follow_sensor(state: State) -> State:
-    """Moves the zero of the float coordinates to the sensor, by whole coarse voxels."""
-    size = voxel_map.level_size(state.voxels, LEVELS - 1)
-    cells = jnp.round(state.pose[:3, 3] / size)
-    voxels = state.voxels._replace(origin=state.voxels.origin + cells.astype(jnp.int32))
-    return state._replace(voxels=voxels, pose=state.pose.at[:3, 3].add(-cells * size))
+def _rotated(covariance: Array, rotation: Array) -> Array:
+    both = jnp.kron(jnp.eye(2), rotation)
+    return matmul(both, matmul(covariance, both.T))

@@ -10,10 +10,11 @@ from jaxlidar.geometry.vectors import stored
 
 
 class Surfels(NamedTuple):
-    """The first `count` rows are patches; the normal of a rough one is zero."""
+    """The first `count` rows are patches. A rough one's normal is zero; phases are as for `deskew`."""
 
     points: Float[Array, "n 3"]
     normals: Float[Array, "n 3"]
+    phases: Float[Array, " n"]
     count: Int[Array, ""]  # type: ignore[assignment]
 
     @property
@@ -25,22 +26,25 @@ class Surfels(NamedTuple):
 def from_scan(
     points: Float[Array, "n 3"],
     normals: Float[Array, "n 3"],
+    phases: Float[Array, " n"],
     valid: Bool[Array, " n"],
     size: float | Array,
     most: int,
-) -> Surfels:
-    """Averages the points and normals in each voxel, and keeps at most `most`, evenly spread."""
+) -> tuple[Surfels, Int[Array, ""]]:
+    """The average of each voxel's points, at most `most` and evenly spread; and how many there were."""
     voxels = voxel_map.empty(len(points), size, covariances=False)
-    voxels, _ = voxel_map.add(voxels, points, valid, normals)
+    voxels, owners = voxel_map.add(voxels, points, valid, normals)
     rows, count = _spread(voxels.needed, most)
     patches = voxel_map.moments(voxels, rows)
-    return Surfels(*stored((patches.means, patches.normals)), count)
+    phases = jnp.zeros(len(points)).at[owners].add(phases, mode="drop")
+    phases = jnp.take(phases, rows, mode="clip") / jnp.maximum(patches.weights, 1)
+    return Surfels(*stored((patches.means, patches.normals, phases)), count), voxels.needed
 
 
 def thinned(surfels: Surfels, most: int) -> Surfels:
     """At most `most` of the surfels, evenly spread."""
     rows, count = _spread(surfels.count, most)
-    return Surfels(surfels.points[rows], surfels.normals[rows], count)
+    return Surfels(surfels.points[rows], surfels.normals[rows], surfels.phases[rows], count)
 
 
 def _spread(available: Array, most: int) -> tuple[Array, Array]:

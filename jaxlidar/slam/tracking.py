@@ -1,174 +1,261 @@
-"""Finds a scan's pose in a map, coarse to fine, with a wide search when the guess lets it down."""
+"""Finds a scan's pose in the local map: several hypotheses go from coarse to fine, and the best wins."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxlidar.geometry import poses, voxel_map
-from jaxlidar.geometry.registration import IcpResult, icp, no_result
-from jaxlidar.geometry.vectors import dot
-from jaxlidar.geometry.voxel_map import LEVELS, VoxelMap
-from jaxlidar.settings import IcpSettings
+from jaxlidar.geometry import poses
+from jaxlidar.geometry.vectors import choose, dot, stored
+from jaxlidar.settings import OdometrySettings
+from jaxlidar.slam import association, estimator, free_space, hypotheses, pyramid
+from jaxlidar.slam.deskewing import deskew_by_twist
+from jaxlidar.slam.estimator import Estimate, Extent, Prior
+from jaxlidar.slam.local_map import COARSE_LEVELS, LocalMap
 from jaxlidar.slam.surfels import Surfels, thinned
 
-FINE_POINTS = 2048
+_COARSE_POINTS = 320
+_COARSE_UPDATES, _COARSE_TOLERANCE = 3, 0.1  # on each level; the tolerance is in voxel widths
+_SURVIVORS = (14, 8, 3)  # most hypotheses that go on from each coarse level
+# In the score's units.
+_SUSPECT_DROP = 0.6  # below the usual score
+_CLOSE_RIVAL = 0.5
+_CONTENDER = 0.7  # most behind the leader after the coarse levels
+_CLEAR_MARGIN = 9.0  # of a pose that has no rival
+_PRIOR_WEIGHT, _CONFLICT_WEIGHT = 0.28, 10.0
+_SUSPECT_SURPRISE = 4.0**2
 
-_COARSE_POINTS = 512
-# Shares of the points that pin a direction down. ICP moves along all but the wholly open ones: a
-# pose that is still off matches few points, so a stricter test would keep it off.
-_OPEN, _WEAK = 1e-4, 1e-3
-_COARSE = IcpSettings(max_iterations=4, tolerance=0.05, min_information=_OPEN)
-_FINE = IcpSettings(max_iterations=8, tolerance=0.02, min_information=_OPEN)
-# In log determinant, by how much another guess must beat the prediction after the coarse levels, and
-# the prediction as it stands.
-_RIVAL_MARGIN, _PREDICTION_MARGIN = 0.3, 1.0
-_LEAST_PIN = 3e-3  # every axis is credited with this share of the points, or noise would decide
-_SUSPECT_OVERLAP = 0.75  # of the usual
-_SUSPECT_SURPRISE = 0.75  # voxels from the prediction
 
-# Guesses are multiples of the predicted motion: itself twice, a stop, and what dropped scans give.
-_PACES = (1, 1, 0, 2, 3, 4, 1 / 2, 1 / 3)
-# Or twists of it in the sensor frame: turns in radians, shifts in the coarsest voxels.
-_TURNS = [(0, 0, 0, 0, 0, np.radians(d)) for d in (20, -20, 40, -40, 65, -65, 90, -90)]
-_TILTS = [(0, 0, 0, x, y, 0) for x, y in ((0.35, 0), (-0.35, 0), (0, 0.35), (0, -0.35))]
-_SHIFTS = [
-    (reach * np.cos(angle), reach * np.sin(angle), 0, 0, 0, 0)
-    for reach, ways in ((0.6, 8), (1.3, 8))
-    for angle in np.arange(ways) * 2 * np.pi / ways
-]
-_TWISTS = np.array([*np.zeros((len(_PACES), 6)), *_TURNS, *_TILTS, *_SHIFTS], np.float32)
-_MORE_MOTION = np.pad(np.array(_PACES, np.float32) - 1, (0, len(_TWISTS) - len(_PACES)))
-_FAVOUR = _RIVAL_MARGIN * np.array([1, 0, 0, *0.8 * (_MORE_MOTION[3:] != 0)], np.float32)
-_SAME_POSE = 0.1  # of a level's voxel, at the sensor and `_ARM` finest voxels from it
-_ARM = 15
+class Problem(NamedTuple):
+    """One scan to place.
+
+    Attributes:
+      mapped: the local map.
+      scan: deskewed by `deskewed_by`, with phases in units of the step.
+      deskewed_by: a twist.
+      level: the finest of the pyramid that suits the scan.
+      last_pose: of the scan before.
+      prior: the motion model's.
+      starts: the pose of each of `hypotheses.twists`.
+      free: what the last mapped scan saw through.
+      free_from_map: the inverse of that scan's pose.
+    """
+
+    mapped: LocalMap
+    scan: Surfels
+    deskewed_by: Float[Array, " 6"]
+    level: Int[Array, ""]
+    last_pose: Float[Array, "4 4"]
+    prior: Prior
+    starts: Float[Array, "k 4 4"]
+    free: Float[Array, " pixels"]
+    free_from_map: Float[Array, "4 4"]
+
+    @property
+    def width(self) -> Array:
+        """Of the voxels of `level`."""
+        return pyramid.width(self.mapped.pyramid, self.level)
 
 
 class Track(NamedTuple):
-    """The finest level's result, the share of the scan that it fits, and whether it searched."""
+    """The best estimate, the lead of its merit over any other pose's, and whether all were tried."""
 
-    result: IcpResult
-    overlap: Float[Array, ""]
+    estimate: Estimate
+    margin: Float[Array, ""]
     searched: Bool[Array, ""]
 
 
 def track(
-    voxels: VoxelMap,
-    scan: Surfels,
-    predicted: Float[Array, "4 4"],
-    last: Float[Array, "4 4"],
-    usual_overlap: Float[Array, ""],
-    was_pinned: Bool[Array, ""],
+    problem: Problem,
+    usual_score: Array,
+    must_search: Array,
+    worthwhile: Array,
+    settings: OdometrySettings,
 ) -> Track:
-    """Aligns from the prediction, and again from many guesses if the result is suspect.
+    """Tries the motion model's hypotheses, and all others if the result is suspect.
 
-    It is suspect if it overlaps the map much less than usual, is far from the prediction, or leaves
-    a direction open although the last scan `was_pinned` in all. A street fits anywhere along it.
+    It is suspect if it scores below the usual, is far from the prior, or has a close rival.
     """
-    coarse, fine = thinned(scan, _COARSE_POINTS), thinned(scan, FINE_POINTS)
-    knows_velocity = usual_overlap <= 1
 
     def attempt(carry: tuple[Track, Array, Array]) -> tuple[Track, Array, Array]:
-        _, searching, _ = carry
-        count = jnp.where(searching, len(_TWISTS), 1)
-        start = _best_start(voxels, coarse, predicted, last, count, knows_velocity, was_pinned)
-        result = icp(fine.points, fine.valid, voxels, start, normals=fine.normals, settings=_FINE)
-        result = _held_to(predicted, result, knows_velocity)
-        overlap = result.inliers / jnp.maximum(fine.count, 1)
-        surprise = jnp.linalg.norm(result.pose[:3, 3] - predicted[:3, 3])
-        suspect = overlap < _SUSPECT_OVERLAP * usual_overlap
-        suspect |= surprise > _SUSPECT_SURPRISE * voxels.voxel_size
-        suspect |= was_pinned & result.unconstrained.any()
-        return Track(result, overlap, searching), jnp.array(True), suspect & ~searching
+        searching = carry[1]
+        best, margin = _best_refined(problem, *_coarse_to_fine(problem, searching), settings)
+        suspect = (best.score < usual_score - _SUSPECT_DROP) | (margin < _CLOSE_RIVAL)
+        suspect |= estimator.surprise(problem.prior, best.pose) > _SUSPECT_SURPRISE
+        return Track(best, margin, searching), jnp.array(True), suspect & ~searching
 
-    nothing = Track(no_result(predicted), jnp.zeros(()), jnp.array(False))
-    worthwhile = (scan.count > 0) & (voxels.needed > 0)
-    start = nothing, ~knows_velocity, worthwhile
-    return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[0]
+    margin = jnp.full((), _CLEAR_MARGIN, problem.starts.dtype)
+    nothing = Track(estimator.unmatched(problem.prior), margin, jnp.array(False))
+    return jax.lax.while_loop(lambda carry: carry[2], attempt, (nothing, must_search, worthwhile))[
+        0
+    ]
 
 
-def _held_to(predicted: Array, result: IcpResult, knows_velocity: Array) -> IcpResult:
-    """Takes back a slide along a line that the scene leaves open, as a coarse level can make.
+def straightened(problem: Problem, pose: Float[Array, "4 4"]) -> Surfels:
+    """The scan, deskewed by the step that ends at `pose`."""
+    scan, twist = problem.scan, poses.log(poses.compose(poses.invert(problem.last_pose), pose))
+    points, normals = deskew_by_twist(*scan[:3], twist - problem.deskewed_by)
+    return scan._replace(points=points, normals=normals)
 
-    Where only a handful of points pin a line down, as the rim of a narrow view does, a known velocity
-    is the better guide too. Such a direction is reported as unconstrained.
+
+def conflict(problem: Problem, scan: Surfels, pose: Float[Array, "4 4"]) -> Float[Array, ""]:
+    """The share of the scan that a pose puts where the last mapped scan saw nothing."""
+    moved = stored(poses.transform(poses.compose(problem.free_from_map, pose), scan.points))
+    return free_space.conflict(problem.free, moved, scan.valid, problem.width)
+
+
+def _coarse_to_fine(problem: Problem, searching: Array) -> tuple[Array, Array]:
+    """Each hypothesis's pose and merit after the coarse levels; minus infinity if it dropped out.
+
+    Fewer go on from each level. The two predictions join on the last and hardly shift there, since
+    wide voxels can merge two rows of an orchard.
     """
-    lines = result.directions[:, :3]
-    slid = dot(lines, result.pose[:3, 3] - predicted[:3, 3]) * (dot(lines, lines) > 0.9)
-    weak = jnp.linalg.eigvalsh(result.constraints) < _WEAK
-    open_ = result.unconstrained | (weak & knows_velocity)
-    pose = result.pose.at[:3, 3].add(-jnp.sum((slid * open_)[:, None] * lines, axis=0))
-    return result._replace(pose=pose, unconstrained=weak)
+    scan, count = thinned(problem.scan, _COARSE_POINTS), len(problem.starts)
+    extent, starts = _extent(scan), problem.starts
+    differ = _apart(starts[hypotheses.ALTERNATIVE], starts[hypotheses.PREDICTED], 0.0)
+    takes_part = jnp.arange(count) < jnp.where(searching, count, 2 + (differ > problem.width))
+    is_held = np.isin(np.arange(count), (hypotheses.PREDICTED, hypotheses.ALTERNATIVE))
+    relaxed = jnp.diag(jnp.where(jnp.arange(6) < 3, 0.5 * problem.width, 0.3) ** 2)
+    held = jnp.diag(jnp.where(jnp.arange(6) < 3, 0.1 * problem.width, 0.1) ** 2)
 
+    def on_level(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def run(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            starts, merits, waiting, done = carry
+            index, level = jnp.argmax(waiting), problem.level + COARSE_LEVELS - number
+            prior = Prior(starts[index], jnp.where(jnp.asarray(is_held)[index], held, relaxed))
+            found = _coarse(problem, scan, extent, prior, level)
+            is_twin = (_apart(starts, starts[index], extent.radius) < problem.width) & ~is_held
+            waiting = jnp.where(is_twin, -jnp.inf, waiting).at[index].set(-jnp.inf)
+            merits = merits.at[index].set(_merit(problem, scan, found))
+            return starts.at[index].set(found.pose), merits, waiting, done + 1
 
-def _best_start(
-    voxels: VoxelMap,
-    scan: Surfels,
-    predicted: Array,
-    last: Array,
-    count: Array,
-    knows_velocity: Array,
-    was_pinned: Array,
-) -> Array:
-    """Of the first `count` guesses, the one that the coarse levels bring to the best fit.
+        def goes_on(carry: tuple[Array, Array, Array, Array]) -> Array:
+            most = jnp.array([count, *_SURVIVORS])[number]
+            return (carry[2].max() > -jnp.inf) & (carry[3] < most)
 
-    A fit is judged by how well it pins down all three axes. A count of inliers would be won by the
-    ground, which fits anywhere and best where the sensor stood before. The second guess skips the
-    coarse levels, which can merge parallel surfaces and so lead a good prediction astray. A guess
-    is given up as soon as it ends a level where an earlier one did.
-    """
-    trust = jnp.where(knows_velocity, _PREDICTION_MARGIN, _RIVAL_MARGIN)
-    lowest = jnp.where(count > 1, 0, 1)
-    motion = poses.log(poses.compose(poses.invert(last), predicted))
-    coarsest = voxel_map.level_size(voxels, LEVELS - 1)
-    metres = jnp.append(jnp.full(3, _ARM * voxels.voxel_size), 1.0)
-
-    def consider(index: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        def descend(carry: tuple[Array, IcpResult, Array, Array]) -> tuple:
-            level, result, ends, _ = carry
-            result = icp(
-                scan.points,
-                scan.valid,
-                voxels,
-                result.pose,
-                normals=scan.normals,
-                level=level,
-                settings=_COARSE,
-            )
-            apart = jnp.max(jnp.abs(ends[level] - result.pose[:3] * metres), axis=(1, 2))
-            repeated = (level > 0) & (
-                apart.min() < _SAME_POSE * voxel_map.level_size(voxels, level)
-            )
-            return level - 1, result, ends.at[level, index].set(result.pose[:3] * metres), repeated
-
-        twist = jnp.asarray(_TWISTS)[index].at[:3].multiply(coarsest)
-        twist += jnp.asarray(_MORE_MOTION)[index] * motion
-        guess = poses.compose(predicted, poses.exp(twist))
-        start = jnp.where(index == 1, 0, LEVELS - 1), no_result(guess), best[2], jnp.array(False)
-        _, result, ends, repeated = jax.lax.while_loop(
-            lambda carry: (carry[0] >= lowest) & ~carry[3], descend, start
+        starts, merits = carry
+        waiting = jnp.where(is_held, jnp.where(number < COARSE_LEVELS - 1, -jnp.inf, 0.0), merits)
+        start = (
+            starts,
+            jnp.full(count, -jnp.inf),
+            jnp.where(takes_part, waiting, -jnp.inf),
+            jnp.int32(0),
         )
-        pins = result.constraints[:3, :3] + _LEAST_PIN * jnp.eye(3)
-        score = jnp.log(jnp.abs(dot(pins[0], jnp.cross(pins[1], pins[2]))))
-        score += jnp.where(index == 1, trust, jnp.asarray(_FAVOUR)[index])
-        aside, turn = _oddness(last, predicted, result.pose, voxels.voxel_size)
-        score -= knows_velocity * (was_pinned * aside + turn)
-        score = jnp.where(repeated, -jnp.inf, score)
-        return jnp.where(score > best[1], result.pose, best[0]), jnp.maximum(score, best[1]), ends
+        return jax.lax.while_loop(goes_on, run, start)[:2]
 
-    nowhere = jnp.full((LEVELS, len(_TWISTS), 3, 4), jnp.inf)
-    return jax.lax.fori_loop(0, count, consider, (predicted, -jnp.inf, nowhere))[0]
+    return jax.lax.fori_loop(0, COARSE_LEVELS, on_level, (starts, jnp.zeros(count)))
 
 
-def _oddness(last: Array, predicted: Array, pose: Array, voxel_size: Array) -> tuple[Array, Array]:
-    """What counts against a pose, in a score's units: a shift that no change of pace explains; a turn.
+def _best_refined(
+    problem: Problem, starts: Array, merits: Array, settings: OdometrySettings
+) -> tuple[Estimate, Array]:
+    """The best of the few leading hypotheses on the finest level, and its lead over the others."""
+    scan, extent = thinned(problem.scan, _COARSE_POINTS), _extent(problem.scan)
 
-    One corner of a building fits another, and better than a corridor that is new fits the map.
-    """
-    usual, step = predicted[:3, 3] - last[:3, 3], pose[:3, 3] - last[:3, 3]
-    pace = jnp.clip(dot(step, usual) / (dot(usual, usual) + 1e-9), 0, max(_PACES))
-    aside = jnp.linalg.norm(step - pace * usual) / (jnp.linalg.norm(usual) + voxel_size)
-    turn = jnp.sum((pose[:3, :3] - predicted[:3, :3]) ** 2) / 4  # 1 for a right angle
-    return jnp.log1p(aside**2), turn
+    def run(carry: tuple[Estimate, Array, Array, Array, Array]) -> tuple:
+        best, best_merit, rival_merit, waiting, done = carry
+        start = starts[jnp.argmax(waiting)]
+        found = _fine(problem, extent, start, settings)
+        merit = _merit(problem, scan, found)
+        is_other = _apart(found.pose, best.pose, extent.radius) > problem.width
+        loser = jnp.where(is_other, jnp.minimum(merit, best_merit), -jnp.inf)
+        waiting = jnp.where(_apart(starts, start, extent.radius) < problem.width, -jnp.inf, waiting)
+        best, best_merit = choose(merit > best_merit, (found, merit), (best, best_merit))
+        return best, best_merit, jnp.maximum(rival_merit, loser), waiting, done + 1
+
+    def goes_on(carry: tuple[Estimate, Array, Array, Array, Array]) -> Array:
+        return (carry[4] < _SURVIVORS[-1]) & (carry[3].max() > merits.max() - _CONTENDER)
+
+    worst = jnp.full((), -jnp.inf, merits.dtype)
+    start = estimator.unmatched(problem.prior), worst, worst, merits, jnp.int32(0)
+    best, best_merit, rival_merit, _, _ = jax.lax.while_loop(goes_on, run, start)
+    return best, jnp.fmin(best_merit - rival_merit, _CLEAR_MARGIN)
+
+
+def _coarse(
+    problem: Problem, scan: Surfels, extent: Extent, prior: Prior, level: Array
+) -> Estimate:
+    """A few updates on one level, against distributions alone."""
+    mapped = problem.mapped.pyramid
+    width = pyramid.width(mapped, level)
+
+    def iterate(carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
+        before = carry[0]._replace(noise=0.2 * width)
+        arms = stored(poses.rotate(before.pose, scan.points))
+        points, no_normals = arms + before.pose[:3, 3], jnp.zeros_like(arms)
+        residuals = association.to_distributions(
+            mapped, points, no_normals, scan.valid, level, _in_view(problem, points)
+        )
+        after = estimator.update(before, prior, residuals, arms, extent, width, coarse=True)
+        return after, carry[1] + 1
+
+    def goes_on(carry: tuple[Estimate, Array]) -> Array:
+        return (carry[0].change > _COARSE_TOLERANCE) & (carry[1] < _COARSE_UPDATES)
+
+    return jax.lax.while_loop(goes_on, iterate, (estimator.unmatched(prior), jnp.int32(0)))[0]
+
+
+def _fine(problem: Problem, extent: Extent, start: Array, settings: OdometrySettings) -> Estimate:
+    """The whole scan under the motion prior, each point on the finest level that has enough."""
+    mapped, width = problem.mapped, problem.width
+    placed = stored(poses.transform(start, problem.scan.points))
+    map_normals, levels = association.surroundings(mapped.pyramid, placed, problem.level)
+    coverage = _in_view(problem, placed)
+    lacks_normal = (dot(problem.scan.normals, problem.scan.normals) == 0)[:, None]
+
+    def iterate(carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
+        before, done = carry
+        scan = straightened(problem, before.pose)
+        arms, normals = stored([poses.rotate(before.pose, part) for part in scan[:2]])
+        points = stored(arms + before.pose[:3, 3])
+        known = stored(jnp.where(lacks_normal, map_normals, normals))
+        residuals = association.to_distributions(
+            mapped.pyramid, points, known, scan.valid, levels, coverage
+        )
+        residuals = association.with_oriented_planes(
+            residuals, mapped.planes, points, normals, scan.valid
+        )
+        after = estimator.update(
+            before, problem.prior, residuals, arms, extent, width, coarse=False
+        )
+        return after, done + 1
+
+    def goes_on(carry: tuple[Estimate, Array]) -> Array:
+        is_moving = (carry[1] < 2) | (carry[0].change > settings.tolerance)
+        return is_moving & (carry[1] < settings.max_iterations)
+
+    first = estimator.unmatched(problem.prior._replace(pose=start), noise=0.3 * width)
+    return jax.lax.while_loop(goes_on, iterate, (first, jnp.int32(0)))[0]
+
+
+def _merit(problem: Problem, scan: Surfels, found: Estimate) -> Array:
+    """The score, less penalties for the distance from the prior and for points in free space."""
+    prior = _PRIOR_WEIGHT * jnp.log1p(estimator.surprise(problem.prior, found.pose))
+    merit = found.score - prior - _CONFLICT_WEIGHT * conflict(problem, scan, found.pose)
+    return jnp.where(jnp.isfinite(merit), merit, -jnp.inf)
+
+
+def _in_view(problem: Problem, points: Array) -> Array:
+    """1 for the points of the map's frame that the last mapped scan faced, and else 0."""
+    return stored(
+        1.0
+        * free_space.in_view(problem.free, stored(poses.transform(problem.free_from_map, points)))
+    )
+
+
+def _extent(scan: Surfels) -> Extent:
+    points = jnp.maximum(scan.count, 1)
+    centroid = jnp.sum(jnp.where(scan.valid[:, None], scan.points, 0.0), axis=0) / points
+    squares = jnp.where(scan.valid, dot(scan.points - centroid, scan.points - centroid), 0.0)
+    return Extent(
+        points=points, centroid=centroid, radius=jnp.sqrt(jnp.sum(squares) / points + 1e-3)
+    )
+
+
+def _apart(some: Array, pose: Array, radius: Array | float) -> Array:
+    """About how far two poses put a point at `radius` from each other."""
+    squares = (some - pose) ** 2
+    turns = jnp.sum(squares[..., :3, :3], axis=(-1, -2)) / 2
+    return jnp.sqrt(jnp.sum(squares[..., :3, 3], axis=-1) + radius**2 * turns)

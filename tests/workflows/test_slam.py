@@ -30,15 +30,31 @@ def ring():
     return odometer.submaps(), np.array(odometer.poses), recording.poses, prepare.settings
 
 
-@pytest.mark.parametrize("drift", [0.0, 0.006])
+@pytest.mark.parametrize("drift", [0.0, 0.006, 0.015])
 def test_the_ring_is_closed(ring, drift):
     submaps, poses, truth, settings = ring
     drifted = as_poses(np.outer(np.arange(len(poses)), (drift, drift / 3, 0, 0, 0, 0))) @ poses
-    closed = closure.close_loops(submaps, drifted, np.zeros(len(poses), bool), settings.voxel_size)
+    closed = closure.close_loops(submaps, drifted, (), settings.voxel_size)
     assert closed.loops and all(later - earlier > 150 for earlier, later in closed.loops)
     # A loop says where the ends belong, but not which part of the run drifted.
     assert np.abs(closed.poses[203] - np.linalg.inv(truth[0]) @ truth[203]).max() < 0.02
     assert ate(closed.poses, truth) < max(0.01, 0.25 * ate(drifted, truth))
+
+
+def test_a_segment_after_a_break_is_joined_by_its_looks():
+    recording = sim.simulate("city", noise=0.02, step=2.0, scans=50, seed=1)
+    rows = [*range(50), *range(2, 48)]
+    scans = [sweep.points for sweep in recording]
+    about = np.diag([-1, -1, 1, 1.0])  # the second pass faces backwards
+    truth = np.array(
+        [recording.poses[k] @ (about if n >= 50 else np.eye(4)) for n, k in enumerate(rows)]
+    )
+    result = jaxlidar.build_map(
+        [scans[k] * (np.diag(about)[:3] if n >= 50 else 1) for n, k in enumerate(rows)]
+    )
+    placed = [k for k, scan in enumerate(result.scans) if "lost" not in scan.flags]
+    assert result.breaks[0][0] in (49, 50) and result.loops and not result.trusted
+    assert ate(result.poses[placed], truth[placed]) < 0.05
 
 
 def test_a_long_run_merges_in_shares_to_the_same_map(ring, monkeypatch):
@@ -76,6 +92,7 @@ def test_a_smooth_tunnel_is_flagged_and_does_not_diverge():
     )
     result = jaxlidar.build_map(as_clouds(recording))
     assert all("unconstrained" in scan.flags for scan in result.scans[1:])
+    assert result.breaks == ((0, len(recording) - 1),) and not result.trusted
     found = (recording.poses[0] @ result.poses)[:, :3, 3]
     assert (
         np.abs(found - recording.poses[:, :3, 3])[:, 1:].max() < 0.03
@@ -98,6 +115,26 @@ def test_deskewing_at_least_halves_the_error(skewed):
     assert max(errors["times"], errors["azimuth"]) < 0.5 * errors["off"]
     equal = [dataclasses.replace(cloud, fields={"time": np.ones(len(cloud))}) for cloud in clouds]
     assert ate(jaxlidar.build_map(equal).poses, truth) == errors["off"]
+
+
+def test_scans_that_are_deskewed_already_are_left_alone(skewed):
+    recording = sim.simulate("office", scans=30, step=0.3, seed=2)
+    times = np.broadcast_to(np.linspace(0, 0.1, 1800), (16, 1800)).ravel()
+    clouds = [dataclasses.replace(cloud, fields={"time": times}) for cloud in as_clouds(recording)]
+    result = jaxlidar.build_map(clouds)
+    assert not result.deskewing.ran and "deskewed already" in result.deskewing.reason
+    assert ate(result.poses, recording.poses) < 0.003
+    assert jaxlidar.build_map(skewed[0][:16]).deskewing.ran
+
+
+def test_a_pose_has_the_time_of_its_sweeps_middle(skewed, tmp_path):
+    for k, cloud in enumerate(skewed[0][:4]):
+        from_start = {"time": point_times(cloud)}
+        jaxlidar.write(
+            tmp_path / f"{1.7e9 + k / 10:.1f}.pcd", dataclasses.replace(cloud, fields=from_start)
+        )
+    expected = 1.7e9 + np.arange(4) / 10 + 0.05
+    np.testing.assert_allclose(jaxlidar.build_map(tmp_path).times, expected, rtol=0, atol=1e-3)
 
 
 def test_a_dropped_scan_is_bridged_by_the_time_stamps(skewed, tmp_path):

@@ -140,7 +140,7 @@ def calibrate(
             fit = fit_patches(together, function, params, size, chosen, progress, published=fit)
     else:
         fit = fit_patches(together, function, params, size, chosen, progress, optimizer)
-    fit = checked(fit, together, params)
+    fit = checked(fit, together, params, [sequence.breaks for sequence in sequences])
     results = tuple(updated(s, fit.poses[together.sequences == k]) for k, s in enumerate(sequences))
     findings = fit.supported, fit.trusted, fit.verdict, fit.details
     return CalibrationResult(fit.model, results, *findings, chosen, sizes.map_voxel_size)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from jaxlidar.metrics.frames import CAMERA_FROM_LIDAR
 from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict, overlap, pairs_of
 from jaxlidar.workflows.depth.scans import TOO_LITTLE_MOTION, CalibrationScans, Fit, refusal
 from jaxlidar.workflows.host_poses import make_pose
+from jaxlidar.workflows.slam.breaks import Break
+from jaxlidar.workflows.slam.map_result import described
 
 _MOST_FAILED = 0.15  # share of a sequence's pairs; traffic and passers-by spoil a few
 _PAIRS_FOR_A_CAUSE = 5
@@ -25,13 +27,22 @@ _WORLD_FRAME = (
 _UNKNOWN = "check that they belong to these scans, row by row, in metres and for the LiDAR's frame"
 
 
-def checked(fit: Fit, scans: CalibrationScans, zero: Any) -> Fit:
+def checked(
+    fit: Fit, scans: CalibrationScans, zero: Any, breaks: Sequence[tuple[Break, ...]]
+) -> Fit:
     """The fit, unless its poses put surfaces in free space. `scans` has the poses as they were given.
 
-    `zero` are the weights that correct nothing.
+    `zero` are the weights that correct nothing. `breaks` are each sequence's, from the odometry.
     """
     counts, several = {"pairs": 0, "failed": 0}, scans.sequences.max() > 0
+    model = dataclasses.replace(fit.model, weights=zero, covariance=None)
     for sequence in np.unique(scans.sequences):
+        if breaks[sequence]:
+            whose = f"sequence {sequence}" if several else "the recording"
+            advice = "give its poses, or calibrate on a stretch between the breaks"
+            return refusal(
+                model, scans, f"{whose} has breaks: {described(breaks[sequence])}; {advice}"
+            )
         pairs = pairs_of(scans, sequence)
         failed = sum(conflict(pair, fit.poses) > MOST_CONFLICT for pair in pairs)
         counts = {"pairs": counts["pairs"] + len(pairs), "failed": counts["failed"] + failed}
@@ -41,7 +52,6 @@ def checked(fit: Fit, scans: CalibrationScans, zero: Any) -> Fit:
                 f"{failed} of {len(pairs)} pairs, one sees through the other's surfaces; "
                 f"{likely_cause(pairs, scans.poses)}"
             )
-            model = dataclasses.replace(fit.model, weights=zero, covariance=None)
             return refusal(model, scans, verdict)._replace(details={"free_space": counts})
     verdict = fit.verdict
     if verdict == TOO_LITTLE_MOTION:

@@ -39,6 +39,7 @@ class SequenceResult:
       times: of those scans, if known.
       scans: the scans that took part, with their corrected poses.
       used: which rows of `poses` those are.
+      breaks: of the odometry, if that gave the initial poses.
     """
 
     poses: np.ndarray
@@ -47,6 +48,7 @@ class SequenceResult:
     times: np.ndarray | None
     scans: CalibrationScans
     used: np.ndarray
+    breaks: tuple[tuple[int, int], ...] = ()
 
 
 def load_sequences(
@@ -72,7 +74,7 @@ def load_sequences(
     most = max(MOST_SCANS // len(recordings), 2)
     processes = processes or ProcessGroup()
     for number, (clouds, source) in enumerate(zip(recordings, given, strict=True)):
-        rows, initial = processes.from_one(
+        rows, initial, breaks = processes.from_one(
             number, functools.partial(_initial_poses, clouds, source, progress, deskew)
         )
         used = np.unique(np.linspace(0, len(rows) - 1, most).round().astype(int))
@@ -86,7 +88,8 @@ def load_sequences(
             processes=processes,
             thinned=thin(clouds, rows[used[good]], motions[good]) if thin else (),
         )
-        results.append(SequenceResult(initial, initial, rows, times, chosen, used[good]))
+        found = tuple((first, last) for first, last in breaks.tolist())
+        results.append(SequenceResult(initial, initial, rows, times, chosen, used[good], found))
     return results, sizes
 
 
@@ -143,20 +146,20 @@ def _is_scan(item: Any) -> bool:
 
 def _initial_poses(
     clouds: Clouds, source: Any, progress: Callable[[], object], deskew: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which scans have a pose, and those poses."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which scans have a pose, those poses, and the (K, 2) breaks of the odometry if it ran."""
+    breaks = np.zeros((0, 2), int)
     if isinstance(source, str | os.PathLike):
         source = read_poses(source)
     if hasattr(source, "ids"):
-        return poses_for(source, clouds.names, clouds.times)
+        return *poses_for(source, clouds.names, clouds.times), breaks
     if source is None:
-        source = track_and_fuse(
-            clouds, MapSettings(deskew=deskew), None, lambda _: progress()
-        ).poses
+        mapped = track_and_fuse(clouds, MapSettings(deskew=deskew), None, lambda _: progress())
+        source, breaks = mapped.poses, np.array(mapped.breaks, int).reshape(-1, 2)
     poses = np.asarray(source, float)
     if poses.shape != (len(clouds), 4, 4) or not np.isfinite(poses).all():
         raise InputError("poses", f"must be finite and ({len(clouds)}, 4, 4), not {poses.shape}")
-    return np.arange(len(poses)), poses
+    return np.arange(len(poses)), poses, breaks
 
 
 def updated(sequence: SequenceResult, fitted: np.ndarray) -> SequenceResult:

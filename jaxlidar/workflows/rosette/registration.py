@@ -1,7 +1,7 @@
 """Registers a sequence of Livox scans."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jaxlidar import rosette
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.keywords import RosetteKeywords, resolved
 from jaxlidar.rosette.pairs import Description, PairResult
 from jaxlidar.rosette.reference import Reference
 from jaxlidar.runtime.kernels import host, kernel, prefetched
@@ -16,6 +17,7 @@ from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import MapSettings, RosetteSettings
 from jaxlidar.workflows.host_poses import rigid
 from jaxlidar.workflows.inputs import Clouds, Scans, in_sensor_frame
+from jaxlidar.workflows.slam import breaks
 from jaxlidar.workflows.slam.fusion import Fuser, merge
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
 from jaxlidar.workflows.slam.odometry import stopping, track_and_fuse
@@ -56,23 +58,25 @@ class PatternTracker:
 
 def register_rosette(
     scans: Scans,
-    method: str = RosetteSettings.method,
+    method: str | None = None,
     *,
     progress: Callable[[ScanReport], object] | None = None,
     keep_partial: bool = False,
-    **settings: Any,
+    settings: RosetteSettings | None = None,
+    **keywords: Unpack[RosetteKeywords],
 ) -> MapResult:
     """Poses and a map from Livox scans.
 
     Args:
       scans: as `build_map` takes them.
-      method: `pattern` is the paper's; `auto` starts `build_map`'s ICP from that where it holds.
+      method: `pattern` is the paper's; `auto`, the default, starts `build_map` from that where it holds.
       progress: called after each scan.
       keep_partial: as in `build_map`.
-      **settings: the other fields of `RosetteSettings`.
+      settings: all settings at once.
+      **keywords: the other fields of `RosetteSettings`, which change those.
     """
-    chosen = vars(RosetteSettings(method=method, **settings)).copy()
-    del chosen["method"]
+    chosen = vars(resolved(RosetteSettings, settings, keywords, method=method)).copy()
+    method = chosen.pop("method")
     clouds, sizes = Clouds(scans), MapSettings(normals="pca", **chosen)
     if method == "auto":
         return track_and_fuse(clouds, sizes, None, progress, PatternTracker().motion, keep_partial)
@@ -88,13 +92,16 @@ def _by_pattern(
     """Eqs. 8 and 9. Where a step fails, the last motion stands in for what is unknown."""
     prepare, track, fuser = Preparer(settings), PatternTracker(aggregated=True), None
     pose, motion, poses, reports = np.eye(4), np.eye(4), list[np.ndarray](), []
-    with stopping(poses, keep_partial) as stops:
+    check = breaks.FreeSpaceCheck()
+    with stopping(poses.__len__, keep_partial) as stops:
         for index, (scan, result) in enumerate(prefetched((prepare(c), track(c)) for c in clouds)):
             flags = () if result is None else _failures(result)
             if result is not None and flags in ((), ("no_objects",)):
                 motion = host(result.pose)
             pose = rigid(pose @ motion)
             if scan.dense is not None:
+                if check.contradicts(scan.sparse, pose, prepare.settings.voxel_size) and not flags:
+                    flags += ("doubtful",)
                 fuser = fuser or Fuser(prepare.settings.map_voxel_size)
                 fuser.add(index, scan.dense, pose)
             poses.append(pose)
@@ -109,7 +116,16 @@ def _by_pattern(
     trajectory = np.array(poses)
     cloud = merge(fuser.finished() if fuser else [], trajectory, prepare.settings.map_voxel_size)
     times = None if clouds.times is None else clouds.times[: len(poses)]
-    return MapResult(trajectory, times, cloud, tuple(reports), prepare.settings, (), *stops)
+    found = breaks.stretches(index for index, report in enumerate(reports) if report.flags)
+    return MapResult(
+        trajectory,
+        times,
+        cloud,
+        tuple(reports),
+        prepare.settings,
+        stopped_by=next(iter(stops), None),
+        breaks=found,
+    )
 
 
 def _failures(result: PairResult) -> tuple[str, ...]:

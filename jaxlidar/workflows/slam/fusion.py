@@ -15,10 +15,12 @@ from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.slam.preparation import Sample, corrected
 
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
+_LEAST_SCAN = 16384  # points; thinner scans share the shapes of this size
 _SUBMAP_VOXELS = 30  # of the odometry, from a submap's first scan to its last
 _MERGED_AT_ONCE = 2_000_000
 _MERGE_TILE = 64  # voxels
@@ -46,7 +48,7 @@ class Fuser:
 
     def add(self, index: int, sample: Sample, world_from_sensor: np.ndarray) -> None:
         """Adds scan `index`, first starting a new submap if this one is full or far."""
-        capacity = _SCANS_OF_ROOM * len(sample.valid)
+        capacity = len(self._voxels.sums) if self._voxels else 0
         away = np.linalg.norm((self._anchor_from_world @ world_from_sensor)[:3, 3]) > self._longest
         if self._voxels and self._most + len(sample.valid) > capacity:
             self._most = int(jax.device_get(self._voxels.needed))
@@ -54,6 +56,7 @@ class Fuser:
             self.freeze()
         self._most += len(sample.valid)
         if self._voxels is None:
+            capacity = _SCANS_OF_ROOM * max(len(sample.valid), _LEAST_SCAN)
             self._voxels = _empty(capacity, to_device(self._size))
             self._anchor, self._anchor_from_world = index, np.linalg.inv(world_from_sensor)
         pose = to_device(self._anchor_from_world @ world_from_sensor)
@@ -129,9 +132,7 @@ def _merged(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: flo
     weights = np.concatenate([part.weights for part in submaps])
     rough = np.concatenate([part.rough for part in submaps])
 
-    cells = np.floor(points / voxel_size).astype(np.int64)
-    cells -= cells.min(axis=1, keepdims=True)
-    keys = np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1)) * 8
+    keys = voxel_keys(points.T, voxel_size) * 8
     keys += np.where(rough, ROUGH, voxel_map.face_of(normals.T, np))
     keys, rows = np.unique(keys, return_inverse=True)
     total = np.bincount(rows, weights)

@@ -1,7 +1,7 @@
 """What mapping returns."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,36 @@ from jaxlidar.settings import MapSettings
 FLAGS = {
     "too_few_points": "had too few points; their poses are predictions",
     "lost": "did not fit the map; their poses are predictions",
-    "unconstrained": "left a direction of motion open, or nearly; where it is open, the prediction stands",
+    "unconstrained": "were degenerate in a direction of motion, along which the motion prior holds",
+    "doubtful": "were reached by a step that the evidence does not bear out",
     "not_converged": "did not settle",
     "no_grid": "had no beam grid, so their normals are PCA",
     "no_wall": "showed no wall that faces the sensor; their poses are predictions",
     "another_wall": "faced another wall than the scan before; their poses are predictions",
     "no_objects": "shared no object with the scan before; their motion along the wall is taken as zero",
 }
+HARMLESS_FLAGS = {"no_grid"}
+BREAK_ADVICE = (
+    "The scans between two breaks fit each other, but the stretches may be misplaced against one "
+    "another. Map the stretches apart, give the scans' times with --times, or record those places "
+    "again: more slowly, with more in view, and returning to where you have been."
+)
+
+_LISTED_BREAKS = 5
+
+
+def described(breaks: tuple[tuple[int, int], ...]) -> str:
+    """Where the breaks are, as a clause. Scans count from 0."""
+    listed = ", ".join(f"{first} to {last}" for first, last in breaks[:_LISTED_BREAKS])
+    more = f" and {len(breaks) - _LISTED_BREAKS} more" * (len(breaks) > _LISTED_BREAKS)
+    return f"its motion cannot be vouched for over scans {listed}{more}"
+
+
+class Deskewing(NamedTuple):
+    """Whether the motion during the sweeps was undone, and why."""
+
+    ran: bool
+    reason: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,13 +71,15 @@ class MapResult:
 
     Attributes:
       poses: (N, 4, 4) float64 world-from-sensor, one for every scan.
-      times: (N,) seconds, if the recording has them.
+      times: (N,) the instant that each pose is for, in seconds, if the recording has times.
       cloud: the map, with normals.
       scans: a report for each scan.
       settings: with the sizes that were chosen from the data filled in.
       loops: pairs of scans whose submaps were found to show one place.
       stopped_by: under `keep_partial`, the error or Ctrl-C that ended the run early.
       calibration: under `refine`, the `CalibrationResult` that corrected the poses and the map.
+      breaks: the first and last scan of each stretch whose motion cannot be vouched for.
+      deskewing: whether it ran, and why.
     """
 
     poses: np.ndarray
@@ -65,6 +90,8 @@ class MapResult:
     loops: tuple[tuple[int, int], ...] = ()
     stopped_by: BaseException | None = None
     calibration: Any = None
+    breaks: tuple[tuple[int, int], ...] = ()
+    deskewing: Deskewing = Deskewing(False, "the method does not deskew")  # noqa: RUF009
 
     @property
     def loop_closures(self) -> int:
@@ -73,9 +100,9 @@ class MapResult:
 
     @property
     def trusted(self) -> bool:
-        """Whether there is a map, and at least half of the scans after the first were placed."""
+        """Whether there is a map with no break, and at least half of the later scans were placed."""
         placed = sum(scan.registered for scan in self.scans)
-        return len(self.cloud) > 0 and 2 * placed >= len(self.scans) - 1
+        return len(self.cloud) > 0 and not self.breaks and 2 * placed >= len(self.scans) - 1
 
     @property
     def notices(self) -> tuple[str, ...]:

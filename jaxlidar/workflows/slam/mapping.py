@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.files import PathLike
+from jaxlidar.keywords import MapKeywords, resolved
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Clouds, Scans
 from jaxlidar.workflows.slam.fusion import merge, submaps_of
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
-from jaxlidar.workflows.slam.odometry import track_and_fuse
+from jaxlidar.workflows.slam.odometry import stopping, track_and_fuse
 from jaxlidar.workflows.slam.preparation import Preparer, straightened
 from jaxlidar.workflows.slam.sweeps import velocities
 
@@ -23,7 +24,8 @@ def build_map(
     model: DepthModel | PathLike | None = None,
     progress: Callable[[ScanReport], object] | None = None,
     keep_partial: bool = False,
-    **settings: Any,
+    settings: MapSettings | None = None,
+    **keywords: Unpack[MapKeywords],
 ) -> MapResult:
     """Maps a recording.
 
@@ -32,9 +34,10 @@ def build_map(
       model: a bias model, or its file, to correct the scans with.
       progress: called after each scan.
       keep_partial: at a bad scan or Ctrl-C, return what there is so far, with `stopped_by` set.
-      **settings: the fields of `MapSettings`.
+      settings: all settings at once.
+      **keywords: fields of `MapSettings`, which change those.
     """
-    chosen, clouds = MapSettings(**settings), Clouds(scans)
+    chosen, clouds = resolved(MapSettings, settings, keywords), Clouds(scans)
     if chosen.refine and model is not None:
         raise InputError("refine", "fits a model of its own, so it cannot be given one")
     clouds = clouds.repeatable() if chosen.refine else clouds
@@ -45,24 +48,27 @@ def build_map(
         progress,
         keep_partial=keep_partial,
     )
-    return (
-        _refined(result, clouds)
-        if chosen.refine and result.trusted and not result.stopped_by
-        else result
-    )
+    if not chosen.refine or not result.trusted or result.stopped_by:
+        return result
+    with stopping(result.poses.__len__, keep_partial) as stops:
+        return _refined(result, clouds)
+    return dataclasses.replace(result, stopped_by=stops[0])
 
 
 def _refined(result: MapResult, clouds: Clouds) -> MapResult:
     """Calibrates on the run, and fuses every scan again with the model and poses found."""
     from jaxlidar.workflows.depth.calibration import calibrate  # optax is slow to import
 
-    calibration = calibrate(clouds, result.poses, deskew=result.settings.deskew)
+    deskew = result.settings.deskew if result.deskewing.ran else "off"
+    calibration = calibrate(clouds, result.poses, deskew=deskew)
     if calibration.trusted:
         prepare, motions = (
-            Preparer(result.settings, clouds.times),
+            Preparer(dataclasses.replace(result.settings, deskew=deskew), clouds.times),
             velocities(calibration.poses, clouds.times),
         )
-        scans = zip(prefetched(map(prepare, clouds)), motions, result.scans, strict=True)
+        scans = zip(
+            prefetched(map(prepare, prepare.primed(clouds))), motions, result.scans, strict=True
+        )
         samples = (
             None if "lost" in r.flags else straightened(s, motion, calibration.model)
             for s, motion, r in scans

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxlidar.beams.grid import BeamGrid, GridFinder
 from jaxlidar.beams.rays import channels_of, quantile, rays_of
+from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.normals import GRID_METHODS, voxel_normals
@@ -24,6 +27,8 @@ from jaxlidar.workflows.inputs import in_sensor_frame, require_sensor_frame
 from jaxlidar.workflows.slam.sweeps import SweepClock
 
 _FEWEST_POINTS = 200
+_SIZING_SCANS = 5
+_FEWEST_ROWS = 2048
 _ODOMETRY_POINTS = 8192
 _MAP_VOXELS_A_VOXEL = 6
 # Shares of the range within which three quarters of a scan lie, and their limits in metres.
@@ -47,8 +52,10 @@ class Prepared(NamedTuple):
       returns: how many it has.
       method: of its normals; None if it has too few points for any.
       dense: its sample for the map; None with `method`.
-      sparse: its sample for the odometry, which has one size for every sensor.
+      sparse: its sample for the odometry.
       phases: of the points of both samples, if the scan is to be deskewed.
+      middle: seconds from its stamp to the instant of phase zero.
+      deskewing: why it has phases, or has none.
     """
 
     name: str
@@ -57,36 +64,60 @@ class Prepared(NamedTuple):
     dense: Sample | None
     sparse: Sample
     phases: tuple[np.ndarray, np.ndarray] | None = None
+    middle: float = 0.0
+    deskewing: str = ""
 
 
 class Preparer:
     """Prepares one recording's scans, with sizes that stay fixed so that little is compiled.
 
     Attributes:
-      settings: with the sizes filled in from the first scan that has enough points.
+      settings: with the sizes filled in from the first few scans if they came through `primed`,
+        and else from the first that has enough points.
     """
 
     def __init__(self, settings: MapSettings, stamps: np.ndarray | None = None) -> None:
         self._clock = SweepClock(settings.deskew, stamps)
         self.settings: Any = settings
+        self._given, self._rows = settings, _FEWEST_ROWS
         self._find_grid, self._shape = GridFinder(), tuple[int, ...]()
+
+    @property
+    def deskewing(self) -> str:
+        """Why the last scan has phases, or has none."""
+        return self._clock.reason
+
+    def primed(self, clouds: Iterable[Cloud]) -> Iterator[Cloud]:
+        """A whole recording's scans, once the first few have settled its sizes and its clock."""
+        rest, ahead, failure = self._clock.primed(clouds), list[Cloud](), None
+        measures = []
+        try:
+            for cloud in itertools.islice(rest, _SIZING_SCANS):
+                ahead.append(cloud)
+                reach, returns = _measured(
+                    cloud.name, channels_of(in_sensor_frame(cloud)[0].points)[1]
+                )
+                measures += [(reach, returns)] * (returns >= _FEWEST_POINTS)
+        except InputError as error:  # the scans before a bad file are still to be used
+            failure = error
+        if measures:
+            self._settle(*np.median(measures, axis=0))
+        while ahead:
+            yield ahead.pop(0)
+        if failure:
+            raise failure
+        yield from rest
 
     def __call__(self, cloud: Cloud) -> Prepared:
         cloud, _ = in_sensor_frame(cloud)
-        planes, distances = channels_of(cloud.points)
-        is_return = are_returns(distances)
-        returns = int(np.count_nonzero(is_return))
+        channels, distances = channels_of(cloud.points)
+        reach, returns = _measured(cloud.name, distances)
         if returns < _FEWEST_POINTS:
             zeros = np.zeros((_ODOMETRY_POINTS, 3), np.float32)
             nothing = jax.device_put((zeros, zeros, zeros[:, 0] > 0))
             return Prepared(cloud.name, returns, None, None, Sample(*nothing))
-        stride = 1 + returns // 2048
-        some = distances[::stride][is_return[::stride]]
-        some = some if len(some) * stride > returns / 2 else distances[is_return][::stride]
-        require_sensor_frame(cloud.name, some)
-        reach = quantile(some, 0.75)
         if not self._shape:
-            self.settings, self._shape = _with_sizes(self.settings, reach, returns), (0, 0)
+            self._settle(reach, returns)
         settings: Any = self.settings
         nearest = settings.min_range
         if nearest is None:
@@ -98,10 +129,11 @@ class Preparer:
             )
 
         is_pca = settings.normals == "pca"
-        grid = None if is_pca else self._find_grid(cloud, rays_of(planes, distances))
+        grid = None if is_pca else self._find_grid(cloud, rays_of(channels, distances))
         if grid is None:
-            rows, method = _choose(wanted(distances), settings.scan_points), "pca"
-            inputs = planes.take(rows, axis=1), rows, np.float32(settings.voxel_size)
+            rows, method = _choose(wanted(distances), self._buffer(returns)), "pca"
+            size = self._given.voxel_size or _voxel_size(reach)
+            inputs = channels.take(rows, axis=1), rows, np.float32(size)
             dense, sparse = _with_voxel_normals(*jax.device_put(inputs))
         else:
             index, method = self._padded(grid), settings.normals
@@ -110,15 +142,30 @@ class Preparer:
             cells = _choose(in_cells.ravel(), settings.scan_points)
             rows = np.where(cells >= 0, index.ravel()[cells], -1)
             dense, sparse = _with_grid_normals(
-                *jax.device_put((planes.take(index, axis=1), cells)), method
+                *jax.device_put((channels.take(index, axis=1), cells)), method
             )
         phases = self._clock.phases(cloud, min(grid.shape[1] / grid.turn, 1) or 1 if grid else 1)
         if phases is None:
             return Prepared(cloud.name, returns, method, dense, sparse)
         phases = phases[rows].astype(np.float32)
-        return Prepared(
-            cloud.name, returns, method, dense, sparse, (phases, phases[_spread(rows, np)])
+        timing = (phases, phases[_spread(rows, np)]), self._clock.middle, self._clock.reason
+        return Prepared(cloud.name, returns, method, dense, sparse, *timing)
+
+    def _settle(self, reach: float, returns: float) -> None:
+        """Fills in the sizes that are still open."""
+        given, self._shape = self._given, (0, 0)
+        size = given.voxel_size or _voxel_size(reach)
+        self.settings = dataclasses.replace(
+            given,
+            voxel_size=size,
+            map_voxel_size=given.map_voxel_size or float(f"{size / _MAP_VOXELS_A_VOXEL:.2g}"),
+            scan_points=given.scan_points or (16384 if returns < 50_000 else 32768),
         )
+
+    def _buffer(self, returns: int) -> int:
+        """Rows for a scan with no grid: those that were asked for, or a power of two that only grows."""
+        self._rows = max(self._rows, 1 << (returns - 1).bit_length())
+        return self._given.scan_points or min(self._rows, self.settings.scan_points)
 
     def _padded(self, grid: BeamGrid) -> np.ndarray:
         """The grid's index, with its columns thinned, in a shape that rarely has to grow."""
@@ -142,15 +189,17 @@ def corrected(sample: Sample, model: DepthModel | None) -> Sample:
 
 
 def straightened(
-    scan: Prepared, velocity: np.ndarray, model: DepthModel | None = None
+    scan: Prepared, velocity: np.ndarray, model: DepthModel | None = None, interval: float = 1.0
 ) -> Sample | None:
-    """The dense sample, corrected by `model` and deskewed by the motion over one interval."""
+    """The dense sample, corrected by `model` and deskewed by the motion over `interval`."""
     if scan.dense is None:
         return None
     sample = corrected(scan.dense, model)
     if scan.phases is None:
         return sample
-    points, normals = _deskew(sample.points, sample.normals, *to_device((scan.phases[0], velocity)))
+    points, normals = _deskew(
+        sample.points, sample.normals, *to_device((scan.phases[0] / interval, velocity))
+    )
     return Sample(points, normals, sample.valid)
 
 
@@ -162,15 +211,21 @@ def _corrected(sample: Sample, model: DepthModel) -> Sample:
     return sample._replace(points=model.apply(sample.points, sample.normals))
 
 
-def _with_sizes(settings: MapSettings, reach: float, returns: int) -> MapSettings:
-    """Fills in the sizes that are still open, from a scan."""
-    size = settings.voxel_size or round(float(np.clip(_VOXEL_SHARE * reach, *_VOXEL_LIMITS)), 2)
-    return dataclasses.replace(
-        settings,
-        voxel_size=size,
-        map_voxel_size=settings.map_voxel_size or float(f"{size / _MAP_VOXELS_A_VOXEL:.2g}"),
-        scan_points=settings.scan_points or (16384 if returns < 50_000 else 32768),
-    )
+def _measured(name: str, distances: np.ndarray) -> tuple[float, int]:
+    """The range within which three quarters of a scan's returns lie, and how many it has."""
+    is_return = are_returns(distances)
+    returns = int(np.count_nonzero(is_return))
+    if returns < _FEWEST_POINTS:
+        return 0.0, returns
+    stride = 1 + returns // 2048
+    some = distances[::stride][is_return[::stride]]
+    some = some if len(some) * stride > returns / 2 else distances[is_return][::stride]
+    require_sensor_frame(name, some)
+    return quantile(some, 0.75), returns
+
+
+def _voxel_size(reach: float) -> float:
+    return round(float(np.clip(_VOXEL_SHARE * reach, *_VOXEL_LIMITS)), 2)
 
 
 def _choose(distances: np.ndarray, count: int) -> np.ndarray:
@@ -190,23 +245,24 @@ def _choose(distances: np.ndarray, count: int) -> np.ndarray:
 
 def _spread(chosen: Any, xp: ModuleType = jnp) -> Any:
     """The places in a dense sample of the odometry's points, padded with -1; `xp` may be NumPy."""
-    count, steps = xp.sum(chosen >= 0), xp.arange(_ODOMETRY_POINTS)
-    whole, rest = xp.divmod(xp.maximum(count, _ODOMETRY_POINTS), _ODOMETRY_POINTS)
-    return xp.where(steps < count, steps * whole + steps * rest // _ODOMETRY_POINTS, -1)
+    most = min(len(chosen), _ODOMETRY_POINTS)
+    count, steps = xp.sum(chosen >= 0), xp.arange(most)
+    whole, rest = xp.divmod(xp.maximum(count, most), most)
+    return xp.where(steps < count, steps * whole + steps * rest // most, -1)
 
 
 @functools.partial(kernel, static_argnums=2)
-def _with_grid_normals(planes: Array, cells: Array, method: str) -> tuple[Sample, Sample]:
-    points, (x, y, z) = stacked(*planes), planes
+def _with_grid_normals(channels: Array, cells: Array, method: str) -> tuple[Sample, Sample]:
+    points, (x, y, z) = stacked(*channels), channels
     normals = GRID_METHODS[method](points, x * x + y * y + z * z > 0).normals
     dense = _taken(points.reshape(-1, 3), normals.reshape(-1, 3), cells)
     return dense, _taken(dense.points, dense.normals, _spread(cells))
 
 
 @kernel
-def _with_voxel_normals(planes: Array, rows: Array, voxel_size: Array) -> tuple[Sample, Sample]:
-    normals = voxel_normals(planes.T, rows >= 0, voxel_size / 2).normals
-    return Sample(planes.T, normals, rows >= 0), _taken(planes.T, normals, _spread(rows))
+def _with_voxel_normals(channels: Array, rows: Array, voxel_size: Array) -> tuple[Sample, Sample]:
+    normals = voxel_normals(channels.T, rows >= 0, voxel_size / 2).normals
+    return Sample(channels.T, normals, rows >= 0), _taken(channels.T, normals, _spread(rows))
 
 
 def _taken(points: Array, normals: Array, rows: Array) -> Sample:

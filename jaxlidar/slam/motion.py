@@ -1,0 +1,130 @@
+"""The motion model: constant velocity, with a process noise that it learns from the recording."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxlidar.geometry import poses
+from jaxlidar.geometry.vectors import dot, matmul
+
+_MEMORY = 0.9  # share of each running mean that outlasts a scan
+_UNKNOWN: np.ndarray = np.diag(
+    np.repeat(np.array([1.15, 0.3], np.float32), 3) ** 2
+)  # the first step: metres, radians
+_FIRST_NOISE: np.ndarray = np.diag(np.repeat(np.array([0.1, 0.1], np.float32), 3) ** 2)
+_LEAST_NOISE: np.ndarray = np.diag(np.repeat(np.array([0.01, 0.005], np.float32), 3) ** 2)
+_PACE_NOISE = 0.1  # share of the velocity by which it may always change
+_LONGEST_GAP = 50.0  # steps; a velocity says nothing beyond that
+_BLOCKS = np.kron(np.eye(2, dtype=np.float32), np.ones((3, 3), np.float32))
+_YAW_FIRST: np.ndarray = np.diag(np.array([1e-6, 2e-6, 4e-6], np.float32))
+
+
+class Motion(NamedTuple):
+    """What is known of the sensor's motion. Twists are in the sensor's frame.
+
+    Attributes:
+      twist: of the last step.
+      interval: the time that it took.
+      covariance: of that twist.
+      process_noise: the running covariance of the change from one twist to the next.
+      turns: the running second moment of the rotations, whose main axis is the carrier's yaw.
+      persistence: running products of each rotation with the one before, and of that with itself.
+      timed: above zero if steps have grown with their intervals. Keyframes' steps do not.
+      known: whether any step has been measured.
+    """
+
+    twist: Float[Array, " 6"]
+    interval: Float[Array, ""]
+    covariance: Float[Array, "6 6"]
+    process_noise: Float[Array, "6 6"]
+    turns: Float[Array, "3 3"]
+    persistence: Float[Array, " 2"]
+    timed: Float[Array, ""]
+    known: Bool[Array, ""]
+
+
+class Prediction(NamedTuple):
+    """The next twist with its covariance, and the twist under the other reading of the intervals."""
+
+    twist: Float[Array, " 6"]
+    covariance: Float[Array, "6 6"]
+    alternative: Float[Array, " 6"]
+
+
+def init() -> Motion:
+    """At rest, for all that is known."""
+    return Motion(
+        twist=jnp.zeros(6),
+        interval=jnp.ones(()),
+        covariance=jnp.asarray(_UNKNOWN),
+        process_noise=jnp.asarray(_FIRST_NOISE),
+        turns=100 * jnp.asarray(_YAW_FIRST),
+        persistence=jnp.full(2, 1e-5, jnp.float32),
+        timed=jnp.full((), 0.1, jnp.float32),
+        known=jnp.array(False),
+    )
+
+
+def predict(motion: Motion, interval: Array) -> Prediction:
+    """The step over `interval`. A rotation carries on as far as the earlier ones did."""
+    ratio = _ratio(motion, interval)
+    kept = jnp.clip(1.3 * motion.persistence[0] / motion.persistence[1], 0.0, 1.0)
+    twist = motion.twist.at[3:].multiply(kept)
+    pace = jnp.where(motion.timed > 0, ratio, 1.0)
+    along = jnp.outer(twist, twist) * (_PACE_NOISE**2 + 0.1 * (ratio - 1) ** 2)
+    noise = (motion.process_noise + _LEAST_NOISE) * jnp.maximum(pace, 1)
+    return Prediction(
+        twist=twist * pace,
+        covariance=noise + along + motion.covariance * pace**2,
+        alternative=twist * ratio / pace,
+    )
+
+
+def with_guess(predicted: Prediction, guess: Float[Array, "4 4"]) -> Prediction:
+    """Puts previous_from_current from another source first, and the model's own step second."""
+    return predicted._replace(twist=poses.log(guess), alternative=predicted.twist)
+
+
+def update(
+    motion: Motion, interval: Array, twist: Array, covariance: Array, surprise: Array
+) -> Motion:
+    """Takes in a measured step. `surprise` is its distance from the prediction, as the estimator's."""
+    ratio = _ratio(motion, interval)
+    pace = jnp.where(motion.timed > 0, jnp.maximum(ratio, 1), 1.0)
+    change = twist - predict(motion, interval).twist
+    # One jolt widens the noise by no more than a step of three standard deviations would.
+    noise = jnp.outer(change, change) * _BLOCKS * jnp.minimum(1, 9 / (surprise + 1e-6)) / pace
+    noise += 0.1 * jnp.diag(matmul(jnp.asarray(_BLOCKS), jnp.diag(noise)))
+    first = _FIRST_NOISE + jnp.diag(jnp.arange(6) < 3) * 0.05 * dot(twist[:3], twist[:3])
+    misses = [jnp.linalg.norm(twist[:3] - k * motion.twist[:3]) for k in (1, ratio)]
+    turn, last_turn = twist[3:], motion.twist[3:]
+    products = jnp.array([dot(turn, last_turn), dot(last_turn, last_turn)])
+    return Motion(
+        twist=twist,
+        interval=interval,
+        covariance=covariance,
+        process_noise=jnp.where(motion.known, _mean(motion.process_noise, noise), first),
+        turns=_mean(motion.turns, jnp.outer(turn, turn) + 10 * _YAW_FIRST),
+        persistence=_mean(motion.persistence, products + 1e-9),
+        timed=_mean(motion.timed, jnp.clip(10 * (misses[0] - misses[1]), -10, 10) + 1e-3),
+        known=jnp.array(True),
+    )
+
+
+def coast(motion: Motion, interval: Array) -> Motion:
+    """After a step that could not be measured: the prediction stands, less certain than before."""
+    predicted = predict(motion, interval)
+    excess = jnp.maximum(jnp.max(jnp.diag(predicted.covariance) / jnp.diag(_UNKNOWN)), 1)
+    return motion._replace(
+        twist=predicted.twist, interval=interval, covariance=predicted.covariance / excess
+    )
+
+
+def _ratio(motion: Motion, interval: Array) -> Array:
+    return jnp.clip(interval / motion.interval, 1 / _LONGEST_GAP, _LONGEST_GAP)
+
+
+def _mean(running: Array, new: Array) -> Array:
+    return _MEMORY * running + (1 - _MEMORY) * new

@@ -1,0 +1,118 @@
+"""Which steps of a trajectory cannot be vouched for, by evidence that ICP did not optimise."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxlidar.geometry import transform
+from jaxlidar.runtime.kernels import host, kernel, to_device
+from jaxlidar.slam import Info, free_space
+from jaxlidar.workflows.slam.preparation import Sample
+
+Break = tuple[int, int]
+
+# Each of these alone puts a step in doubt; together, their squared shares add up.
+_CONFLICT = 0.09  # share of the scan in space that the last one saw through
+_SURPRISE = 85.0  # squared standard deviations from the motion prior
+_SCORE_DROP = 3.0  # below the usual
+_MARGIN = 0.2  # over a rival pose
+_SIGMA = 0.2  # metres, of the step's position
+_REVERSAL = 1.0  # metres
+
+_LINGERING = 0.07  # of that sum, just after a doubtful step
+_COASTED = 0.35  # metres of uncertainty that may build up while the motion prior stands in
+_SAME_BREAK = 4  # scans between two doubtful steps
+
+
+class Judge:
+    """Follows the odometry, and says of each step whether it is in doubt.
+
+    A wrong step bends the map and the velocity, so that the next wrong one looks nearly right. After
+    a doubtful step, far less evidence therefore keeps the doubt up.
+    """
+
+    def __init__(self) -> None:
+        self._coasted = 0.0  # variance
+        self._last_step = np.eye(4)
+        self._probation = 0  # steps
+
+    def doubts(self, info: Info) -> bool:
+        """For the step that led to this scan."""
+        is_measured = info.registered and not info.unconstrained
+        tails = 1 if info.registered else 2  # a scan that says nothing cannot rule out a jolt
+        self._coasted = 0.0 if is_measured else self._coasted + tails * _variance(info)
+        step = np.asarray(info.motion)
+        evidence = (
+            doubt(info) * bool(info.registered)
+            + (_reversal(self._last_step, step) / _REVERSAL) ** 2
+        )
+        limit = _LINGERING if self._probation else 1.0
+        is_sound = not info.restarted and self._coasted < _COASTED**2 and evidence < limit
+        self._last_step = step
+        self._probation = max(self._probation - 1, 0) if is_sound else _SAME_BREAK
+        return not is_sound
+
+
+class FreeSpaceCheck:
+    """For poses from any method: whether each scan lies where the one before saw through."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Sample, np.ndarray] | None = None
+
+    def contradicts(self, sample: Sample, pose: np.ndarray, voxel_size: float) -> bool:
+        """For the next scan, at its world-from-sensor pose."""
+        last, self._last = self._last, (sample, pose)
+        if last is None:
+            return False
+        step = to_device((np.linalg.inv(last[1]) @ pose, voxel_size))
+        return bool(host(_conflict(last[0], sample, *step)) > _CONFLICT)
+
+
+@kernel
+def _conflict(last: Sample, sample: Sample, last_from_sample: Array, margin: Array) -> Array:
+    free = free_space.free_ranges(last.points, last.valid)
+    return free_space.conflict(
+        free, transform(last_from_sample, sample.points), sample.valid, margin
+    )
+
+
+def doubt(info: Info) -> float:
+    """Below 1 for a registration that can be believed."""
+    shares = (
+        info.conflict / _CONFLICT,
+        info.surprise / _SURPRISE,
+        max(float(info.score_drop), 0) / _SCORE_DROP,
+        _MARGIN / (info.margin + 1e-6),
+        np.sqrt(_variance(info)) / _SIGMA,
+    )
+    return sum(float(share) ** 2 for share in shares)
+
+
+def stretches(doubtful: Iterable[int]) -> tuple[Break, ...]:
+    """The first and last scan of each run of doubtful steps; step k leads to scan k."""
+    found: list[Break] = []
+    for step in sorted(doubtful):
+        joins = found and step - 1 - found[-1][1] <= _SAME_BREAK
+        found.append((found.pop()[0] if joins else step - 1, step))
+    return tuple(found)
+
+
+def unseen_start(has_points: Sequence[bool], poses: np.ndarray) -> range:
+    """The steps before the first scan with points, unless the sensor then was too slow to matter."""
+    first = int(np.argmax(has_points))
+    pace = np.linalg.norm(poses[min(first + 1, len(poses) - 1), :3, 3] - poses[first, :3, 3])
+    return range(1, first + 1) if first * pace > _COASTED * 1.5 else range(0)
+
+
+def _variance(info: Info) -> float:
+    """Of the step's position, along its least certain direction."""
+    return float(np.linalg.eigvalsh(info.covariance[:3, :3])[-1])
+
+
+def _reversal(first: np.ndarray, second: np.ndarray) -> float:
+    """Metres that two steps go out and straight back, which no carrier does."""
+    out, back, net = (
+        float(np.linalg.norm(step[:3, 3])) for step in (first, second, first @ second)
+    )
+    return max(min(out, back) - net, 0.0)

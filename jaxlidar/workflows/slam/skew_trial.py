@@ -1,0 +1,58 @@
+"""Whether scans that have point times still need deskewing. Some drivers deskew and keep the times."""
+
+import collections
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxlidar.workflows.slam.odometer import Odometer
+from jaxlidar.workflows.slam.preparation import Prepared
+
+_TRIAL_SCANS = 12
+_REPLAYED_SCANS = 64
+_LEVER = 8.0  # metres at which a turn is weighed against a shift
+_CLEAR_SKEW = 0.1  # metres over a sweep
+_CLEARLY_BETTER = 0.9  # ratio of the maps' thickness
+
+Hinted = tuple[Prepared, np.ndarray | None]
+
+
+class SkewTrial:
+    """Maps the first few scans of clear motion twice, with and without deskewing.
+
+    Each gets a map of its own, since a map that was bent by mistake fits the next bent scan.
+
+    Attributes:
+      rejected: the scans fitted clearly better as they were.
+    """
+
+    def __init__(self, odometer_from: Callable[[int], Odometer]) -> None:
+        """`odometer_from` gives a new odometer that starts at a scan's index."""
+        self.rejected = False
+        self._odometer_from, self._is_decided = odometer_from, False
+        self._recent: collections.deque[Hinted] = collections.deque(maxlen=_REPLAYED_SCANS)
+        self._scans = self._moving = 0
+
+    def to_replay(self, scan: Prepared, hint: np.ndarray | None, step: np.ndarray) -> list[Hinted]:
+        """Notes a scan and the latest motion. If that rejects deskewing early on, all scans so far."""
+        self._scans += 1
+        if self._is_decided or (scan.phases is None and not self._recent):
+            return []
+        self._recent.append((scan, hint))
+        pace = np.linalg.norm(step[:3, 3]) + _LEVER * np.linalg.norm(step[:3, :3] - np.eye(3))
+        is_skewed = scan.phases is not None and pace * np.ptp(scan.phases[1]) > _CLEAR_SKEW
+        self._moving = (self._moving + 1) * is_skewed
+        if self._moving < _TRIAL_SCANS - 2:
+            return []
+        deskewed, self._is_decided = list(self._recent), True
+        self._recent.clear()
+        plain = [(scan._replace(phases=None), hint) for scan, hint in deskewed]
+        self.rejected = self._misfit(plain) < _CLEARLY_BETTER * self._misfit(deskewed)
+        return plain if self.rejected and len(plain) == self._scans else []
+
+    def _misfit(self, scans: list[Hinted]) -> float:
+        scans = scans[-_TRIAL_SCANS:]
+        odometer = self._odometer_from(self._scans - len(scans))
+        for scan in scans:
+            odometer.add(*scan)
+        return odometer.thickness()

@@ -1,0 +1,83 @@
+"""The stretches of the long real recordings where the odometry once lost track, and runs that must fail."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlidar
+from jaxlidar import sim
+from jaxlidar.metrics import ate
+from jaxlidar.sim.builder import within_reach
+from jaxlidar.workflows.slam import breaks
+from lib import robustness_cases as cases
+
+
+def stretch(data, name, rows):
+    scans = jaxlidar.read_sequence(cases.scans_folder(data, name))
+    points = [scan.points[scan.valid] for scan in scans.some(rows)]
+    return points, cases.reference_poses(data, name)[list(rows)]
+
+
+@pytest.mark.parametrize(
+    "name, rows, most",
+    [("arcade", range(150, 200), 0.1), ("orchard", range(60), 0.15), ("nclt", range(40), 0.3)],
+)
+def test_thin_clouds_are_followed(data, name, rows, most):
+    scans, truth = stretch(data, name, rows)
+    result = jaxlidar.build_map(scans)
+    assert ate(result.poses, truth) < most and result.trusted
+
+
+def test_a_first_scan_cut_to_a_wedge_sets_neither_the_sizes_nor_the_path(data):
+    scans, truth = stretch(data, "kitti", range(12))
+    whole = jaxlidar.build_map(scans[:5]).settings.voxel_size
+    scans[0] = scans[0][np.abs(np.arctan2(scans[0][:, 1], scans[0][:, 0]) - 1.2) < np.pi / 10]
+    result = jaxlidar.build_map(scans)
+    assert ate(result.poses, truth) < 0.1 and abs(result.settings.voxel_size - whole) < 0.03
+
+
+def test_a_rosette_that_looks_down_from_a_drone_does_not_stand_still():
+    scene, route = sim.make_scene("city")
+    truth = np.tile([[0.0, 0, 1, 0], [0, 1, 0, 0], [-1, 0, 0, 35], [0, 0, 0, 1]], (16, 1, 1))
+    truth[:, :2, 3] = route.poses(np.array([20.0]))[0, :2, 3] + np.outer(range(16), (0.3, 0))
+    near = within_reach(scene, truth[8, :3, 3], 100)
+    scans = [
+        sim.sweep(jax.random.key(k), near, sim.make_sensor("mid70", k / 10, 0.1), pose, noise=0.02)
+        for k, pose in enumerate(truth)
+    ]
+    assert ate(jaxlidar.build_map([scan.points for scan in scans]).poses, truth) < 0.1
+
+
+@pytest.mark.parametrize("name, jump", [("nclt", 200), ("orchard", 30), ("arcade", 250)])
+def test_a_jump_to_another_place_is_a_break(data, name, jump):
+    scans, _ = stretch(data, name, [*range(110, 122), *range(122 + jump, 132 + jump)])
+    result = jaxlidar.build_map(scans)
+    assert not result.trusted and any(first <= 12 <= last for first, last in result.breaks)
+    assert np.linalg.norm(np.diff(result.poses[:, :3, 3], axis=0), axis=1).max() < 20
+
+
+def test_a_stamped_gap_is_bridged_or_a_break_in_every_file(cli, data):
+    rows = [*range(90, 100), *range(120, 128)]  # 4 s at 9 m/s
+    scans, truth = stretch(data, "kitti_drive", rows)
+    Path("scans").mkdir()
+    for index, scan in enumerate(scans):
+        np.save(f"scans/{index}.npy", scan)
+    np.savetxt("times.txt", np.loadtxt(data / "kitti_drive/times.txt")[rows])
+    code, _, err = cli("map", "scans", "--out", "out")
+    result = json.loads(Path("out/result.json").read_text())
+    assert code == 3 and not result["trusted"] and result["breaks"][0][0] == 9
+    assert "scans 9 to" in err and "scans 9 to" in Path("out/report.html").read_text("utf-8")
+    poses = jaxlidar.io.read_poses("out/poses_kitti.txt").poses
+    assert ate(poses[:10], truth[:10]) < 0.1 and Path("out/map.ply").exists()
+
+
+def test_a_calibration_across_a_break_is_not_trusted(data):
+    result = jaxlidar.calibrate(stretch(data, "nclt", [*range(110, 116), *range(322, 328)])[0])
+    assert not result.trusted and result.model.is_zero and "scans 5 to" in result.verdict
+
+
+def test_doubtful_steps_that_are_close_make_one_break():
+    assert breaks.stretches([30, 1, 2, 6, 12]) == ((0, 6), (11, 12), (29, 30))
