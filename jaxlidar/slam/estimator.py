@@ -194,7 +194,10 @@ def _systematic_error(shares: Array, width: Array) -> tuple[Array, Array]:
     strengths, axes = jnp.linalg.eigh((shares + shares.T) / 2)
     weakness = _DEGENERATE / jnp.maximum(strengths, _DEGENERATE / 20)
     variances = (_FINE_ERROR * width) ** 2 * (1 + 10 * weakness**4)
-    return matmul(axes * variances, axes.T), jnp.sum(weakness > 1, dtype=jnp.int32)
+    # A long, thin scan has a small share about its own axis, however well that turn is pinned.
+    is_shift = jnp.sum(axes[:3] ** 2, axis=0) > 0.5
+    degenerate = jnp.sum(weakness > jnp.where(is_shift, 1, 5), dtype=jnp.int32)
+    return matmul(axes * variances, axes.T), degenerate
 
 
 def _fuse(expected: Array, measured: Array, error: Array) -> tuple[Array, Array]:

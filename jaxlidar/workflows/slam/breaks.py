@@ -16,7 +16,7 @@ Break = tuple[int, int]
 _CONFLICT = 0.09  # share of the scan in space that the last one saw through
 _SURPRISE = 85.0  # squared standard deviations from the motion prior
 _SCORE_DROP = 3.0  # below the usual
-_MARGIN = 0.2  # over a rival pose
+_MARGIN, _MARGIN_A_DROP = 0.2, 0.3  # over a rival pose; more, where neither fits as usual
 _SIGMA = 0.2  # metres, of the step's position
 _REVERSAL = 1.0  # metres
 
@@ -79,11 +79,12 @@ def _conflict(last: Sample, sample: Sample, last_from_sample: Array, margin: Arr
 
 def doubt(info: Info) -> float:
     """Below 1 for a registration that can be believed."""
+    drop = max(float(info.score_drop), 0)
     shares = (
         info.conflict / _CONFLICT,
         info.surprise / _SURPRISE,
-        max(float(info.score_drop), 0) / _SCORE_DROP,
-        _MARGIN / (info.margin + 1e-6),
+        drop / _SCORE_DROP,
+        (_MARGIN + _MARGIN_A_DROP * drop) / (info.margin + 1e-6),
         np.sqrt(_variance(info)) / _SIGMA,
     )
     return sum(float(share) ** 2 for share in shares)

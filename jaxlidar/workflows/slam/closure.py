@@ -54,7 +54,13 @@ def close_loops(
     graph = _Graph(submaps, poses, breaks, voxel_size)
     for new in range(1, len(submaps)):
         for old, guess, tolerance in graph.candidates(new):
-            found = revisits.verified(graph.outline(new), graph.outline(old), guess, voxel_size)
+            found = revisits.verified(
+                graph.outline(new),
+                graph.outline(old),
+                guess,
+                voxel_size,
+                blind=tolerance > _ANYWHERE,
+            )
             if found is not None and graph.correction(old, new, found) < tolerance:
                 graph.join(old, new, found, tolerance)
                 break

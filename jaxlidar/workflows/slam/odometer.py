@@ -16,6 +16,7 @@ from jaxlidar.workflows.slam.fusion import Fuser, Submap
 from jaxlidar.workflows.slam.map_result import ScanReport
 from jaxlidar.workflows.slam.preparation import Prepared, Preparer, corrected, straightened
 
+_FRAGMENT = 1 / 3  # of the second scan's returns; a first scan with fewer does not seed the map
 _SHORTEST_INTERVAL = 0.2  # of the usual; stamps that are closer say nothing of the motion
 
 
@@ -54,7 +55,7 @@ class Odometer:
         self._fuses, self._judge = fuses, Judge()
         self._fuser: Fuser | None = None
         self._state: Any = None
-        self._first: Prepared | None = None  # waits for a velocity to be deskewed with
+        self._first: Prepared | None = None  # waits for the second, to be deskewed and fused
         self._running: _Running | None = None
 
     def add(self, scan: Prepared, hint: np.ndarray | None) -> None:
@@ -63,8 +64,13 @@ class Odometer:
         if self._state is None:
             self._begin(scan)
             return
-        if self._first is not None:
-            hint = self._start_again(self._first, scan, hint, interval)
+        first, self._first = self._first, None
+        if first is not None and first.returns < _FRAGMENT * scan.returns:
+            self._start_from_second(first, scan, interval)
+            return
+        if first is not None:
+            hint = self._start_again(first, scan, hint, interval) if first.phases else hint
+            self._fuse(len(self.poses) - 1, first, self.poses[-1], interval)
         running = _Running(scan, self._start(scan, hint, interval), interval)
         self.settle()
         self._running = running
@@ -74,15 +80,7 @@ class Odometer:
         if self._running is None:
             return
         (scan, packed, interval), self._running = self._running, None
-        info = steps.fetched(packed)
-        pose, is_doubtful = rigid(self.poses[-1] @ info.motion), self._judge.doubts(info)
-        self.last_step = np.asarray(info.motion)
-        if is_doubtful and self._fuser and "doubtful" not in self.reports[-1].flags:
-            self._fuser.freeze()  # a submap lies on one side of a break
-        if info.registered or info.restarted:
-            self._fuse(len(self.poses), scan, pose, interval)
-        self.poses.append(pose)
-        self.reports.append(self._report(scan, info, is_doubtful))
+        self._record(scan, steps.fetched(packed), interval)
 
     def submaps(self) -> list[Submap]:
         """All of them, frozen."""
@@ -95,6 +93,16 @@ class Odometer:
         """Of the local map's planes, in metres."""
         self.settle()
         return steps.thickness(self._state) if self._state else np.inf
+
+    def _record(self, scan: Prepared, info: slam.Info, interval: float) -> None:
+        pose, is_doubtful = rigid(self.poses[-1] @ info.motion), self._judge.doubts(info)
+        self.last_step = np.asarray(info.motion)
+        if is_doubtful and self._fuser and "doubtful" not in self.reports[-1].flags:
+            self._fuser.freeze()  # a submap lies on one side of a break
+        if info.registered or info.restarted:
+            self._fuse(len(self.poses), scan, pose, interval)
+        self.poses.append(pose)
+        self.reports.append(self._report(scan, info, is_doubtful))
 
     def _interval(self, scan: Prepared) -> float:
         index = len(self.middles)
@@ -114,20 +122,27 @@ class Odometer:
         self._state = steps.started(sizes.voxel_size)
         self._fuser = Fuser(sizes.map_voxel_size, sizes.voxel_size) if self._fuses else None
         self.reports.append(self._report(scan, steps.fetched(self._start(scan, None, 1.0)), False))
-        if scan.phases:
-            self._first = scan
-        else:
-            self._fuse(len(self.poses) - 1, scan, self.poses[-1], 1.0)
+        self._first = scan
+
+    def _start_from_second(self, first: Prepared, second: Prepared, interval: float) -> None:
+        """A fragment finds its place in a whole scan, where a whole scan would hardly overlap it."""
+        self._state = steps.started(self._prepare.settings.voxel_size)
+        self._start(second._replace(phases=None), None, interval)
+        info = steps.fetched(self._start(first._replace(phases=None), None, interval))
+        self.last_step = np.linalg.inv(info.motion)
+        self._state = steps.started(self._prepare.settings.voxel_size)
+        self._start(second, self.last_step, interval)
+        self._fuse(len(self.poses) - 1, first, self.poses[-1], interval)
+        self._record(second, info._replace(motion=self.last_step), interval)  # type: ignore[arg-type]
 
     def _start_again(
         self, first: Prepared, second: Prepared, hint: np.ndarray | None, interval: float
     ) -> np.ndarray:
         """Two scans that are equally skewed give a velocity; the first is then added anew with it."""
         skewed = self._start(second._replace(phases=None), hint, interval)
-        self._first, self.last_step = None, np.asarray(steps.fetched(skewed).motion)
+        self.last_step = np.asarray(steps.fetched(skewed).motion)
         self._state = steps.started(self._prepare.settings.voxel_size)
         self._start(first, self.last_step, interval)
-        self._fuse(len(self.poses) - 1, first, self.poses[-1], interval)
         return self.last_step
 
     def _start(self, scan: Prepared, guess: np.ndarray | None, interval: float) -> Array:

@@ -20,7 +20,7 @@ _REACH = 60  # voxels from the sensor's path; what lies beyond was seen too thin
 _TARGET_CHUNKS = 12
 _LEAST_OVERLAP = 0.35
 _LEAST_AGREEMENT = 0.6
-_LEAST_MARGIN = 0.4
+_LEAST_MARGIN, _BLIND_MARGIN = 0.4, 1.5
 _GUESS_COVARIANCE = np.diag(np.repeat([1.0, 0.1], 3) ** 2)  # voxels and radians
 
 
@@ -46,10 +46,13 @@ def outline(submap: Submap, path: np.ndarray, voxel_size: float) -> Outline:
     return Outline(submap.points[rows], normals, path)
 
 
-def verified(new: Outline, old: Outline, guess: np.ndarray, voxel_size: float) -> np.ndarray | None:
+def verified(
+    new: Outline, old: Outline, guess: np.ndarray, voxel_size: float, *, blind: bool
+) -> np.ndarray | None:
     """old_from_new near the guess, if the two agree there and nowhere else within the wide search.
 
-    The rows of an orchard fit at many shifts, and so are no proof.
+    The rows of an orchard fit at many shifts, and so are no proof. A `blind` guess has no odometry
+    behind it, and needs a clearer lead.
     """
     nearest = KDTree(old.points)
     shared = (
@@ -71,7 +74,11 @@ def verified(new: Outline, old: Outline, guess: np.ndarray, voxel_size: float) -
     info = steps.fetched(steps.advance(state, source, *still)[1])
     found = start @ info.motion @ np.linalg.inv(centre)
     agreement = _agreement(new, old, nearest, found, voxel_size)
-    is_unique = info.registered and not info.unconstrained and info.margin > _LEAST_MARGIN
+    is_unique = (
+        info.registered
+        and not info.unconstrained
+        and info.margin > (_BLIND_MARGIN if blind else _LEAST_MARGIN)
+    )
     return found if is_unique and agreement > _LEAST_AGREEMENT else None
 
 
