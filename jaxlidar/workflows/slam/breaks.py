@@ -14,6 +14,7 @@ Break = tuple[int, int]
 
 # Each of these alone puts a step in doubt; together, their squared shares add up.
 _CONFLICT = 0.09  # share of the scan in space that the last one saw through
+_DEGENERATE_CONFLICT = 0.03  # where a direction is degenerate, and this is all that checks it
 _SURPRISE = 85.0  # squared standard deviations from the motion prior
 _SCORE_DROP = 3.0  # below the usual
 _MARGIN, _MARGIN_A_DROP = 0.2, 0.3  # over a rival pose; more, where neither fits as usual
@@ -81,7 +82,7 @@ def doubt(info: Info) -> float:
     """Below 1 for a registration that can be believed."""
     drop = max(float(info.score_drop), 0)
     shares = (
-        info.conflict / _CONFLICT,
+        info.conflict / (_DEGENERATE_CONFLICT if info.unconstrained else _CONFLICT),
         info.surprise / _SURPRISE,
         drop / _SCORE_DROP,
         (_MARGIN + _MARGIN_A_DROP * drop) / (info.margin + 1e-6),

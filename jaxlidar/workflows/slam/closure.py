@@ -23,7 +23,9 @@ _DETOUR = 80  # voxels that the sensor must have gone since, for a return to be 
 _LEVER = 30  # voxels
 _PIXEL = 1.25  # voxels
 _LOOKALIKES = 3  # earlier submaps whose images are aligned with each new one
-_CLEAR_PEAK = 9.0  # standard deviations of the phase correlation
+_CLEAR_PEAK = (
+    35.0  # standard deviations of the phase correlation; any two orchard rows give about 20
+)
 _FEWEST_POINTS = 500  # of a submap that takes part
 
 
