@@ -192,7 +192,7 @@ def _systematic_error(shares: Array, width: Array) -> tuple[Array, Array]:
     pattern, so the error there grows steeply, and the prior takes over by degrees.
     """
     strengths, axes = jnp.linalg.eigh((shares + shares.T) / 2)
-    weakness = _DEGENERATE / jnp.maximum(strengths, _DEGENERATE / 20)
+    weakness = _DEGENERATE / jnp.maximum(strengths, _DEGENERATE / 32)
     variances = (_FINE_ERROR * width) ** 2 * (1 + 10 * weakness**4)
     # A long, thin scan has a small share about its own axis, however well that turn is pinned.
     is_shift = jnp.sum(axes[:3] ** 2, axis=0) > 0.5
