@@ -20,7 +20,7 @@ EVALIO = flags.DEFINE_string(
 )
 CACHE = flags.DEFINE_string("peer_cache", None, "Folder that keeps the peers' poses between runs.")
 
-_VOXEL_SIZES = (1.0, 0.5, 0.3)  # the first is KISS-ICP's default, and that of small_gicp's example
+_VOXEL_SIZES = (1.0, 0.5)  # the first is KISS-ICP's default, and that of small_gicp's example
 _NEAR_A_BREAK = 5  # scans
 
 Peer = Callable[[Sequence[np.ndarray]], np.ndarray]
