@@ -37,6 +37,7 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "normals": benchmark_normals.rows,
     "kernels": benchmark_normals.kernel_rows,
     "map": benchmark_map.rows,
+    "stretches": benchmark_map.stretch_rows,
     "pair": benchmark_map.pair_rows,
     "startup": benchmark_map.startup_rows,
     "reading": benchmark_reading.rows,
@@ -67,7 +68,7 @@ def main(_: list[str]) -> None:
             if data and not quick
         }
         for part in PARTS.value or TABLES:
-            chosen = recordings | (long if part == "map" else {})
+            chosen = recordings | (long if part == "stretches" else {})
             report.table(part, list(TABLES[part](chosen, 1 if quick else REPEATS.value)))
 
 

@@ -37,8 +37,8 @@ class Pass(NamedTuple):
     further: float  # seconds a scan after the first two
 
 
-def one_pass(tool: str, folder: Path) -> Pass:
-    """Maps a folder, reading included, with jaxlidar or KISS-ICP."""
+def one_pass(tool: str, folder: Path | list[Path]) -> Pass:
+    """Maps a folder or its files, reading included, with jaxlidar or KISS-ICP."""
     start, ticks = time.perf_counter(), list[float]()
 
     def tick(*_: Any) -> None:
@@ -82,6 +82,31 @@ def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
         }
     further, whole = np.exp(np.mean(np.log(ratios), axis=0))
     yield {"recording": "geometric mean", "times faster": further, "times faster, whole run": whole}
+
+
+def stretch_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
+    """The time for each further scan over the first 60 of every recording, in one process."""
+    ratios = []
+    for name, (folder, _) in recordings.items():
+        files = list(jaxlidar.read_sequence(folder).paths[:60])
+        one_pass("jaxlidar", files)  # compiles
+        passes = [
+            [one_pass(t, files).further for t in ("jaxlidar", "KISS-ICP")] for _ in range(repeats)
+        ]
+        ours, theirs = 1e3 * np.median(passes, axis=0)
+        ratios.append(theirs / ours)
+        yield {
+            "recording": name,
+            "ms a further scan": ours,
+            "KISS-ICP ms": theirs,
+            "times faster": ratios[-1],
+        }
+    mean = np.exp(np.mean(np.log(ratios)))
+    yield {
+        "recording": "geometric mean",
+        "times faster": mean,
+        "peak (GB)": common.peak_gigabytes(),
+    }
 
 
 def registered(first: np.ndarray, second: np.ndarray) -> np.ndarray:
