@@ -110,7 +110,8 @@ class Odometer:
         if self._stamps is None or self._usual is None or not 0 < index < len(self._stamps):
             return 1.0
         seconds = self._stamps[index] - self._stamps[index - 1] + scan.middle - self.middles[-2]
-        return seconds / self._usual if seconds > _SHORTEST_INTERVAL * self._usual else 1.0
+        interval = round(float(seconds / self._usual), 4)  # Unix times have no more digits
+        return interval if interval > _SHORTEST_INTERVAL else 1.0
 
     def _begin(self, scan: Prepared) -> None:
         self.poses.append(np.eye(4))
