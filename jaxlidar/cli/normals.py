@@ -103,7 +103,7 @@ def _every_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
         sum(report[key] for report in spool.reports) for key in ("normals", "points")
     )
     if group.rank == 0:
-        with output_folder(args, names) as folder:
+        with output_folder(args, names, spool.digests) as folder:
             spool.write(folder)
             notices = list(dict.fromkeys(n for report in spool.reports for n in report["notices"]))
             summary = f"{normals} of {points} returns in {len(scans)} scans have a normal"

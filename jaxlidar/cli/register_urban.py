@@ -116,7 +116,7 @@ def run(args: argparse.Namespace) -> int:
     reports = spool.reports
     trusted = sum(report["trusted"] for report in reports)
     if group.rank == 0:
-        with output_folder(args, (*POSE_FILES, *outputs)) as folder:
+        with output_folder(args, (*POSE_FILES, *outputs), spool.digests) as folder:
             spool.write(folder)
             poses.write_poses(folder, np.array([report["pose"] for report in reports]))
             findings = {

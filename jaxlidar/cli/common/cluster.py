@@ -85,6 +85,7 @@ class Spool:
 
     Attributes:
       reports: on the scans, in order.
+      digests: of the files, by name.
     """
 
     def __init__(
@@ -94,6 +95,7 @@ class Spool:
         import numpy as np
 
         self._names, self._places = names, dict[int, tuple[int, int]]()
+        self.digests: dict[str, str] = {}
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         share, reports = group.share(len(names)), {}
         outputs = zip(share, work(share), strict=True)
@@ -119,6 +121,9 @@ class Spool:
                 (folder / self._names[row]).write_bytes(self._file.read(size))
 
     def _keep(self, row: int, data: Any) -> None:
+        from jaxlidar.io.outputs.provenance import digest_of
+
+        self.digests[self._names[row]] = digest_of(data)
         try:
             self._places[row] = self._file.tell(), self._file.write(data)
         except OSError as error:

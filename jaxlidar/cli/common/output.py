@@ -6,7 +6,7 @@ import itertools
 import os
 import shutil
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +35,13 @@ def add_overwrite_flag(parser: argparse.ArgumentParser) -> None:
 
 
 @contextlib.contextmanager
-def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Path]:
+def output_folder(
+    args: argparse.Namespace, names: Iterable[str], digests: Mapping[str, str] | None = None
+) -> Iterator[Path]:
     """A scratch folder whose files move to `--out` when the block ends well.
 
     A folder that cannot be written, or where `names` may not be (see `replacing`), is refused here,
-    before the work begins.
+    before the work begins. Files that have `digests` are not read again to be listed.
     """
     from jaxlidar.io.outputs.atomic import staged
 
@@ -49,7 +51,7 @@ def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Pa
         with staged(folder) as scratch:
             yield scratch
             with signals.handled(signals.ignore):  # the work is done, and only has to be moved
-                place = _publish(args, scratch, folder)
+                place = _publish(args, scratch, folder, digests or {})
     finally:
         if not args.out:
             with contextlib.suppress(OSError):
@@ -57,7 +59,9 @@ def output_folder(args: argparse.Namespace, names: Iterable[str]) -> Iterator[Pa
     show(f"results are in {place}{os.sep}: open report.html")
 
 
-def _publish(args: argparse.Namespace, scratch: Path, folder: Path) -> Path:
+def _publish(
+    args: argparse.Namespace, scratch: Path, folder: Path, digests: Mapping[str, str]
+) -> Path:
     """Returns where the result went. A partial one never takes the place of a whole one."""
     from jaxlidar.cli.common.replacing import Guard
     from jaxlidar.io.outputs import atomic
@@ -72,10 +76,10 @@ def _publish(args: argparse.Namespace, scratch: Path, folder: Path) -> Path:
         except OutputError as error:  # it appeared or changed during the work
             say(f"warning: {error}")
         else:
-            result.list_files({name: digest(folder / name) for name in staying})
+            result.list_files({**{name: digest(folder / name) for name in staying}, **digests})
             atomic.publish(scratch, folder, going)
             return folder
-    result.list_files({})
+    result.list_files(digests)
     return Path(shutil.copytree(scratch, _new_run(args.command), dirs_exist_ok=True))
 
 

@@ -56,10 +56,10 @@ class StoredResult:
         except OSError:
             return False
 
-    def list_files(self, others: Mapping[str, str]) -> None:
-        """Adds `files` to `result.json`: all that the folder holds, and these names and digests."""
-        names = (name for name in files_under(self._folder) if name != RESULT)
-        files = {**others, **{name: digest(self._folder / name) for name in names}}
+    def list_files(self, known: Mapping[str, str]) -> None:
+        """Adds `files` to `result.json`: these names and digests, and all else in the folder."""
+        names = (n for n in files_under(self._folder) if n != RESULT and n not in known)
+        files = {**known, **{name: digest(self._folder / name) for name in names}}
         (self._folder / RESULT).write_bytes(to_json(self._content | {"files": files}).encode())
 
 
@@ -67,6 +67,11 @@ def digest(path: Path) -> str:
     """A file's SHA-256."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def digest_of(content: bytes) -> str:
+    """The `digest` of a file that is still in memory."""
+    return hashlib.sha256(content).hexdigest()
 
 
 def note_file(path: Path) -> None:
