@@ -6,14 +6,8 @@ from pathlib import Path
 
 from absl import app, flags
 
-import benchmark_depth
-import benchmark_long
-import benchmark_map
-import benchmark_normals
-import benchmark_reading
-import benchmark_rosette
-import benchmark_urban
 import jaxlidar
+from benchmarks import depth, long, mapping, normals, reading, rosette, urban
 from jaxlidar import sim
 from jaxlidar.io import read_poses
 from jaxlidar.runtime.kernels import keep_freed_memory
@@ -34,17 +28,17 @@ def simulated_recording(folder: Path) -> common.Recordings:
 
 
 TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
-    "normals": benchmark_normals.rows,
-    "kernels": benchmark_normals.kernel_rows,
-    "map": benchmark_map.rows,
-    "stretches": benchmark_map.stretch_rows,
-    "pair": benchmark_map.pair_rows,
-    "startup": benchmark_map.startup_rows,
-    "reading": benchmark_reading.rows,
-    "calibration": benchmark_depth.rows,
-    "urban": benchmark_urban.rows,
-    "rosette": benchmark_rosette.rows,
-    "long": benchmark_long.rows,
+    "normals": normals.rows,
+    "kernels": normals.kernel_rows,
+    "map": mapping.rows,
+    "stretches": mapping.stretch_rows,
+    "pair": mapping.pair_rows,
+    "startup": mapping.startup_rows,
+    "reading": reading.rows,
+    "calibration": depth.rows,
+    "urban": urban.rows,
+    "rosette": rosette.rows,
+    "long": long.rows,
 }
 
 
@@ -62,13 +56,13 @@ def main(_: list[str]) -> None:
                 for name, scans in common.RECORDINGS.items()
                 if name == "hilti" or not quick
             }
-        long = {
+        long_runs = {
             name: (cases.scans_folder(data, name), cases.reference_poses(data, name))
             for name in cases.LONG
             if data and not quick
         }
         for part in PARTS.value or TABLES:
-            chosen = recordings | (long if part == "stretches" else {})
+            chosen = recordings | (long_runs if part == "stretches" else {})
             report.table(part, list(TABLES[part](chosen, 1 if quick else REPEATS.value)))
 
 

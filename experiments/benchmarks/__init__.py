@@ -1,0 +1,1 @@
+"""The parts of `benchmark.py`: each function yields the rows of one table."""
