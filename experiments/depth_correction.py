@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 import jaxlidar
 from jaxlidar import depth, sim
 from jaxlidar.geometry.pose_graph import as_poses
+from jaxlidar.host_poses import rotation_angles
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, map_quality
-from jaxlidar.metrics.trajectory import rotation_angles
 from jaxlidar.settings import CalibrationSettings
 from lib import biased, common
 from lib.parameters import define_settings

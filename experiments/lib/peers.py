@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlidar.workflows.host_poses import rigid
+from jaxlidar.host_poses import rigid
 
 THREADS = os.cpu_count() or 1
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import jaxlidar
+from jaxlidar.host_poses import moved, planar_pose
 from jaxlidar.sim.district import District
-from jaxlidar.workflows.host_poses import moved, planar_pose
 
 UTM_FROM_TOWN = planar_pose(0.3, (412_345.0, 5_819_822.0))
 UTM_FROM_TOWN[2, 3] = 40.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlidar.metrics.trajectory import best_rotation, rotation_angles
+from jaxlidar.host_poses import nearest_rotation, rotation_angles
 
 CAMERA_FROM_LIDAR = np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]])
 _STRETCHES = 20  # motions are taken over this share of the run, to stand above the poses' jitter
@@ -25,7 +25,7 @@ def frame_hints(poses: np.ndarray, reference: np.ndarray) -> list[str]:
     size, misfit = _rms(theirs), _rms(ours - theirs)
     if misfit < _LEAST_MISFIT * size:
         return []
-    rotation = best_rotation(np.einsum("kni,knj->ij", theirs, ours))
+    rotation = nearest_rotation(np.einsum("kni,knj->ij", theirs, ours))
     scale = _rms(theirs[0]) / max(_rms(ours[0]), 1e-9)
     turned = _rms(ours @ rotation.T - theirs)
     slack = 0.1 * size  # a straight run fits many rotations, so a named one is preferred

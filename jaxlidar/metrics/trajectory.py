@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import make_pose, nearest_rotation, rotation_angles
 
 _DRIFT_LENGTHS = range(100, 900, 100)  # metres; these and the stride are KITTI's
 _DRIFT_STRIDE = 10
@@ -19,16 +20,8 @@ def align(poses: np.ndarray, reference: np.ndarray) -> np.ndarray:
     ours, theirs = poses[:, :3, 3], reference[:, :3, 3]
     spread = (theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0))
     turns = np.mean(reference[:, :3, :3] @ poses[:, :3, :3].transpose(0, 2, 1), axis=0)
-    result = np.eye(4)
-    result[:3, :3] = best_rotation(spread + 1e-9 * (np.linalg.norm(spread) + 1e-9) * turns)
-    result[:3, 3] = theirs.mean(axis=0) - result[:3, :3] @ ours.mean(axis=0)
-    return result
-
-
-def best_rotation(correlation: np.ndarray) -> np.ndarray:
-    """The rotation R that brings vectors a closest to vectors b, given the sum of b aᵀ."""
-    u, _, vt = np.linalg.svd(correlation)
-    return u @ np.diag([1, 1, np.linalg.det(u @ vt)]) @ vt
+    rotation = nearest_rotation(spread + 1e-9 * (np.linalg.norm(spread) + 1e-9) * turns)
+    return make_pose(rotation, theirs.mean(axis=0) - rotation @ ours.mean(axis=0))
 
 
 def position_errors(poses: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -39,13 +32,6 @@ def position_errors(poses: np.ndarray, reference: np.ndarray) -> np.ndarray:
 def ate(poses: np.ndarray, reference: np.ndarray) -> float:
     """Absolute trajectory error: the RMS of `position_errors`."""
     return float(np.sqrt(np.mean(position_errors(poses, reference) ** 2)))
-
-
-def rotation_angles(poses: np.ndarray) -> np.ndarray:
-    """The angle by which each pose turns, in radians."""
-    r = poses[..., :3, :3]
-    sine = np.linalg.norm(r - np.swapaxes(r, -1, -2), axis=(-2, -1)) / np.sqrt(8)
-    return np.arctan2(sine, (np.trace(r, axis1=-2, axis2=-1) - 1) / 2)
 
 
 def trajectory_errors(poses: np.ndarray, reference: np.ndarray) -> dict[str, Any]:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_rgba
 
+from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.report.figures import BLUE, RED, Picture, panels, some_rows
 from jaxlidar.urban import edge_map
 from jaxlidar.urban.relief import make_relief
 from jaxlidar.workflows.downsampling import downsampled
-from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.normals.estimation import local_planes
 from jaxlidar.workflows.urban.registration import UrbanResult
 from jaxlidar.workflows.urban.survey import Survey

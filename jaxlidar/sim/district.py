@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxlidar.host_poses import make_pose
 from jaxlidar.sim.builder import SceneBuilder, within_reach
 from jaxlidar.sim.city import PITCH, add_blocks
 from jaxlidar.sim.raycast import Scene, Solids, cast_rays
@@ -97,11 +98,10 @@ class District:
                     rng.uniform(-half, half) * PITCH,
                 ]
             )
-            place, pose = rng.permutation(place), np.eye(4)
+            place = rng.permutation(place)
             angles = rng.uniform(-np.pi, np.pi), *rng.normal(0, np.radians(2), 2)
-            pose[:3, :3], pose[:3, 3] = (
-                Rotation.from_euler("ZYX", angles).as_matrix(),
-                (*place, self.height(place) + 2),
+            pose = make_pose(
+                Rotation.from_euler("ZYX", angles).as_matrix(), (*place, self.height(place) + 2)
             )
             scan = sweep(
                 jax.random.key(index),

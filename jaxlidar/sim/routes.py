@@ -6,6 +6,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
+from jaxlidar.host_poses import make_pose
+
 
 @dataclasses.dataclass(frozen=True)
 class Route:
@@ -48,10 +50,8 @@ class Route:
             angles[:, :2] += (
                 self.glance * np.sin(distances[:, None] / self.step * (0.31, 0.43)) * (1, 0.3)
             )
-        poses = np.tile(np.eye(4), (len(distances), 1, 1))
-        poses[:, :3, :3] = Rotation.from_euler("ZYX", angles).as_matrix()
-        poses[:, :3, 3] = np.column_stack([np.interp(place, along, c) for c in path])
-        return poses
+        positions = np.column_stack([np.interp(place, along, c) for c in path])
+        return make_pose(Rotation.from_euler("ZYX", angles).as_matrix(), positions)
 
     def _stations(self) -> np.ndarray:
         legs = np.linalg.norm(np.diff(self.waypoints, axis=0), axis=1)

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxlidar.host_poses import moved, rotated
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.sim.recording import Recording
-from jaxlidar.workflows.host_poses import moved, rotated
 
 
 def as_clouds(recording: Recording, with_truth: bool = False) -> Iterator[Cloud]:

@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 import jaxlidar
 from jaxlidar import Cloud, InputError, rosette, sim
 from jaxlidar.geometry.pose_graph import as_poses
+from jaxlidar.host_poses import rotation_angles
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
-from jaxlidar.metrics.trajectory import rotation_angles
 from jaxlidar.sim import indoor
 from lib import rosette_cases
 

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import make_pose
 from jaxlidar.io import limits
 from jaxlidar.io.cloud import Cloud, from_columns, plain_names
 from jaxlidar.io.formats import records
@@ -93,8 +94,7 @@ def _header(found: list[bytes], name: str, index: int) -> Header:
         placement, matrix = (np.array(part, float) for part in (rows[2:6], rows[6:]))
     except ValueError as error:
         raise InputError(name, f"has a word where a number belongs, in {where}") from error
-    scanner = np.eye(4)
-    scanner[:3, 3], scanner[:3, :3] = placement[0], placement[1:].T
+    scanner = make_pose(placement[1:].T, placement[0])
     # The format multiplies row vectors, so its translation is the last row; not every writer's is.
     transform = matrix if matrix[:3, 3].any() and not matrix[3, :3].any() else matrix.T
     if not _is_rigid(transform):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import make_pose
 from jaxlidar.io.files import ENDINGS, PathLike
 from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.io.poses import calib as pose_calib
@@ -182,11 +183,9 @@ def _poses_of(table: PoseTable, layout: Layout, name: str) -> np.ndarray:
     cause = "has no unit quaternion" if "qw" in layout else "is not a rigid pose"
     remedy = f"if the columns are others, name them with {COLUMNS_FLAG}"
     _require(pose_layout.are_rigid(table.values, layout), table, name, f"{cause}; {remedy}")
-    poses = np.tile(np.eye(4), (len(table.values), 1, 1))
-    poses[:, :3, :3] = pose_layout.rotations_of(table.values, layout, name)
+    rotations = pose_layout.rotations_of(table.values, layout, name)
     scales = [METRES.get(layout[axis].unit or "m", 1.0) for axis in POSITION]
-    poses[:, :3, 3] = taken(table.values, layout, POSITION) * scales
-    return poses
+    return make_pose(rotations, taken(table.values, layout, POSITION) * scales)
 
 
 def _times_of(table: PoseTable, layout: Layout, name: str) -> np.ndarray | None:

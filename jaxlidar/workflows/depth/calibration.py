@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlidar.depth.models import MODELS, Model, polynomial
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.keywords import CalibrationKeywords, resolved
 from jaxlidar.runtime.processes import ProcessGroup
@@ -27,7 +28,6 @@ from jaxlidar.workflows.depth.sequences import (
     load_sequences,
     updated,
 )
-from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.inputs import Scans
 from jaxlidar.workflows.slam.fusion import Submap, merge, submaps_of
 from jaxlidar.workflows.slam.preparation import corrected as apply_model

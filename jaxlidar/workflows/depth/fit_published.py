@@ -20,6 +20,7 @@ from jaxlidar.depth.neighbourhoods import (
     select_neighbourhoods,
 )
 from jaxlidar.depth.optimize import Params
+from jaxlidar.host_poses import moved
 from jaxlidar.settings import CalibrationSettings, MapSettings
 from jaxlidar.workflows.depth.scans import (
     NO_PLANES,
@@ -32,7 +33,6 @@ from jaxlidar.workflows.depth.scans import (
     refusal,
 )
 from jaxlidar.workflows.downsampling import voxel_keys
-from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.preparation import Preparer, straightened
 

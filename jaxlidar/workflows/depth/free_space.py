@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxlidar.host_poses import moved, rotated
 from jaxlidar.workflows.depth.scans import CalibrationScans
-from jaxlidar.workflows.host_poses import moved, rotated
 
 _MOST_PAIRS, _FEWEST_PAIRS = 48, 8  # in all, and of each sequence
 _BASELINE = 1.5  # metres between a pair's scans; closer ones would agree under any mounting

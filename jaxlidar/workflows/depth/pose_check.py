@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxlidar.host_poses import make_pose
 from jaxlidar.metrics.frames import CAMERA_FROM_LIDAR
 from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict, overlap, pairs_of
 from jaxlidar.workflows.depth.scans import TOO_LITTLE_MOTION, CalibrationScans, Fit, refusal
-from jaxlidar.workflows.host_poses import make_pose
 from jaxlidar.workflows.slam.breaks import Break
 from jaxlidar.workflows.slam.map_result import described
 

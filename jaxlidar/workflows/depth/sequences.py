@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import following
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.poses.files import poses_for, read_poses
 from jaxlidar.io.sequence import are_recording
@@ -18,7 +19,6 @@ from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.scans import CalibrationScans
-from jaxlidar.workflows.host_poses import following
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.odometry import track_and_fuse
 from jaxlidar.workflows.slam.preparation import Preparer, straightened

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlidar import rosette
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import rigid
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.keywords import RosetteKeywords, resolved
 from jaxlidar.rosette.pairs import Description, PairResult
@@ -15,7 +16,6 @@ from jaxlidar.rosette.reference import Reference
 from jaxlidar.runtime.kernels import host, kernel, prefetched
 from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import MapSettings, RosetteSettings
-from jaxlidar.workflows.host_poses import rigid
 from jaxlidar.workflows.inputs import Clouds, Scans, in_sensor_frame
 from jaxlidar.workflows.slam import breaks
 from jaxlidar.workflows.slam.fusion import Fuser, merge

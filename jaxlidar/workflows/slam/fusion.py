@@ -12,11 +12,11 @@ from jaxtyping import Array
 from jaxlidar.geometry import poses, voxel_map
 from jaxlidar.geometry.vectors import unit
 from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
+from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.downsampling import voxel_keys
-from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.slam.preparation import Sample, corrected
 
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common

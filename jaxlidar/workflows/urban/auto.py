@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlidar.host_poses import levelling, moved, planar_pose, rotated
 from jaxlidar.runtime.kernels import host
 from jaxlidar.runtime.padding import padded
 from jaxlidar.runtime.sharding import shard_over_scans
@@ -14,7 +15,6 @@ from jaxlidar.urban import relief, search, verification
 from jaxlidar.urban.gravity import ground_aided_gravity
 from jaxlidar.urban.search import Placement
 from jaxlidar.workflows.downsampling import evened
-from jaxlidar.workflows.host_poses import levelling, moved, planar_pose, rotated
 from jaxlidar.workflows.urban.survey import Survey
 
 _POINTS, _VOXELS = 32768, 8192  # for a single scan; a larger cloud gets more

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxlidar import urban
+from jaxlidar.host_poses import levelling, moved, planar_pose
 from jaxlidar.runtime.kernels import host
 from jaxlidar.runtime.padding import padded
 from jaxlidar.runtime.sharding import shard_over_scans
@@ -13,7 +14,6 @@ from jaxlidar.settings import UrbanSettings
 from jaxlidar.urban.point_icp import icp3d
 from jaxlidar.urban.relief import ground_offset, make_relief
 from jaxlidar.workflows.downsampling import downsampled, few_a_pixel
-from jaxlidar.workflows.host_poses import levelling, moved, planar_pose
 from jaxlidar.workflows.normals.estimation import local_planes
 from jaxlidar.workflows.urban.survey import Survey, inside
 

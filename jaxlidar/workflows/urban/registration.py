@@ -7,13 +7,13 @@ from typing import Unpack
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import make_pose, moved, nearest_rotation, rotated
 from jaxlidar.io import coordinates, crs
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.units import units_of
 from jaxlidar.keywords import UrbanKeywords, resolved
 from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.settings import UrbanSettings
-from jaxlidar.workflows.host_poses import make_pose, moved, nearest_rotation, rotated
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans, distortion, one_cloud, small_unit
 from jaxlidar.workflows.urban import published
 from jaxlidar.workflows.urban.auto import Candidate, Local
