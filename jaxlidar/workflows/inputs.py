@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,31 @@ _AT_THE_SENSOR = 1e-3  # metres; a miss stored as zeros is there once a pose was
 def one_cloud(scan: Scan, name: str = "<array>") -> Cloud:
     """A file read, or an array or cloud taken as it is."""
     return read(scan) if isinstance(scan, str | os.PathLike) else as_cloud(scan, name)
+
+
+def read_ahead(
+    clouds: Iterable[Cloud], count: int, inspect: Callable[[Iterator[Cloud]], None]
+) -> Iterator[Cloud]:
+    """The same scans, once `inspect` has taken up to `count` of them.
+
+    A bad file ends what `inspect` gets, and is raised in its turn: the scans before it are of use.
+    """
+    rest, ahead, failures = iter(clouds), list[Cloud](), list[InputError]()
+
+    def first() -> Iterator[Cloud]:
+        try:
+            for cloud in itertools.islice(rest, count):
+                ahead.append(cloud)
+                yield cloud
+        except InputError as error:
+            failures.append(error)
+
+    inspect(first())
+    while ahead:
+        yield ahead.pop(0)
+    if failures:
+        raise failures[0]
+    yield from rest
 
 
 class Clouds:

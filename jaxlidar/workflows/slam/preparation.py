@@ -1,8 +1,8 @@
 """Turns each scan of a recording into a fixed number of points with normals, on the device."""
 
+import contextlib
 import dataclasses
 import functools
-import itertools
 from collections.abc import Iterable, Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from jaxlidar.runtime.padding import round_up
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam import deskew
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.inputs import in_sensor_frame, require_sensor_frame
+from jaxlidar.workflows.inputs import in_sensor_frame, read_ahead, require_sensor_frame
 from jaxlidar.workflows.slam.sweeps import SweepClock
 
 _FEWEST_POINTS = 200
@@ -89,24 +89,7 @@ class Preparer:
 
     def primed(self, clouds: Iterable[Cloud]) -> Iterator[Cloud]:
         """A whole recording's scans, once the first few have settled its sizes and its clock."""
-        rest, ahead, failure = self._clock.primed(clouds), list[Cloud](), None
-        measures = []
-        try:
-            for cloud in itertools.islice(rest, _SIZING_SCANS):
-                ahead.append(cloud)
-                reach, returns = _measured(
-                    cloud.name, channels_of(in_sensor_frame(cloud)[0].points)[1]
-                )
-                measures += [(reach, returns)] * (returns >= _FEWEST_POINTS)
-        except InputError as error:  # the scans before a bad file are still to be used
-            failure = error
-        if measures:
-            self._settle(*np.median(measures, axis=0))
-        while ahead:
-            yield ahead.pop(0)
-        if failure:
-            raise failure
-        yield from rest
+        return read_ahead(self._clock.primed(clouds), _SIZING_SCANS, self._prime)
 
     def __call__(self, cloud: Cloud) -> Prepared:
         cloud, _ = in_sensor_frame(cloud)
@@ -150,6 +133,16 @@ class Preparer:
         phases = phases[rows].astype(np.float32)
         timing = (phases, phases[_spread(rows, np)]), self._clock.middle, self._clock.reason
         return Prepared(cloud.name, returns, method, dense, sparse, *timing)
+
+    def _prime(self, clouds: Iterator[Cloud]) -> None:
+        measures = []
+        with contextlib.suppress(InputError):  # that scan raises again when it is prepared
+            for cloud in clouds:
+                distances = channels_of(in_sensor_frame(cloud)[0].points)[1]
+                reach, returns = _measured(cloud.name, distances)
+                measures += [(reach, returns)] * (returns >= _FEWEST_POINTS)
+        if measures:
+            self._settle(*np.median(measures, axis=0))
 
     def _settle(self, reach: float, returns: float) -> None:
         """Fills in the sizes that are still open."""

@@ -1,6 +1,5 @@
 """When each point was measured, in units of the time from one scan to the next."""
 
-import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -8,9 +7,9 @@ import numpy as np
 from jaxlidar.beams.clock import Clock, Sweep, settled, sweep_of, within_the_hour
 from jaxlidar.beams.rays import TURN, quantile, wrapped
 from jaxlidar.beams.times import UNITS, has_time_field, ticks_of, without_outliers
-from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.stamps import usual_interval
+from jaxlidar.workflows.inputs import read_ahead
 
 _SETTLING_SCANS = 7
 _FEWEST_RETURNS = 200  # of a scan that has a say in settling the clock
@@ -40,24 +39,7 @@ class SweepClock:
 
     def primed(self, clouds: Iterable[Cloud]) -> Iterator[Cloud]:
         """The same scans, once the first few have settled the clock. They must be all, in order."""
-        rest, ahead, failure = iter(clouds), list[Cloud](), None
-        try:
-            for cloud in itertools.islice(rest, _SETTLING_SCANS * (self._mode != "off")):
-                self._observe(cloud, len(ahead))
-                ahead.append(cloud)
-                if len(cloud) >= _FEWEST_RETURNS and not has_time_field(cloud):
-                    break
-        except InputError as error:  # the scans before a bad file are still to be used
-            failure = error
-        self._is_primed = len(self._sweeps) > 2
-        if self._clock and not self._clock.are_offsets and self._interval is None:
-            centres = np.array([sweep.centre for sweep in self._sweeps]) / self._clock.unit
-            self._interval = usual_interval(centres) if self._is_primed else None
-        while ahead:
-            yield ahead.pop(0)
-        if failure:
-            raise failure
-        yield from rest
+        return read_ahead(clouds, _SETTLING_SCANS * (self._mode != "off"), self._prime)
 
     def phases(self, cloud: Cloud, share_of_turn: float) -> np.ndarray | None:
         """(N,) from the middle of the sweep, in usual intervals; None if it is not to be deskewed."""
@@ -70,6 +52,16 @@ class SweepClock:
             self.reason = "the points' times are taken from their azimuths"
             return _from_azimuth(cloud) * self._turn
         return phases
+
+    def _prime(self, clouds: Iterator[Cloud]) -> None:
+        for row, cloud in enumerate(clouds):
+            self._observe(cloud, row)
+            if len(cloud) >= _FEWEST_RETURNS and not has_time_field(cloud):
+                break
+        self._is_primed = len(self._sweeps) > 2
+        if self._clock and not self._clock.are_offsets and self._interval is None:
+            centres = np.array([sweep.centre for sweep in self._sweeps]) / self._clock.unit
+            self._interval = usual_interval(centres) if self._is_primed else None
 
     def _observe(self, cloud: Cloud, row: int) -> None:
         sweep = sweep_of(cloud, row)
