@@ -5,12 +5,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxlidar.geometry import poses, voxel_map
-from jaxlidar.geometry.vectors import unit
+from jaxlidar.geometry import fusion, voxel_map
 from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
 from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud
@@ -60,7 +58,7 @@ class Fuser:
             self._voxels = _empty(capacity, to_device(self._size))
             self._anchor, self._anchor_from_world = index, np.linalg.inv(world_from_sensor)
         pose = to_device(self._anchor_from_world @ world_from_sensor)
-        self._voxels = _fuse(self._voxels, sample, pose)
+        self._voxels = _fuse(self._voxels, sample.points, sample.normals, sample.valid, pose)
 
     def finished(self) -> list[Submap]:
         """All submaps."""
@@ -152,22 +150,5 @@ def _empty(capacity: int, voxel_size: Array) -> VoxelMap:
     return voxel_map.empty(capacity, voxel_size, covariances=False)
 
 
-@functools.partial(kernel, donate_argnums=0)
-def _fuse(voxels: VoxelMap, sample: Sample, pose: Array) -> VoxelMap:
-    normals = poses.rotate(pose, sample.normals)
-    faces = voxel_map.face_of(normals)
-    normals = jnp.where(faces[:, None] == ROUGH, poses.rotate(pose, -unit(sample.points)), normals)
-    points = poses.transform(pose, sample.points)
-    return voxel_map.add(voxels, points, sample.valid, normals, faces=faces)[0]
-
-
-@kernel
-def _contents(voxels: VoxelMap) -> tuple[Array, ...]:
-    held = voxel_map.moments(voxels)
-    return (
-        voxels.needed,
-        held.means,
-        held.normals.astype(jnp.float16),
-        held.weights,
-        voxels.table.keys[:, 3] == ROUGH,
-    )
+_fuse = kernel(fusion.fuse, donate_argnums=0)
+_contents = kernel(fusion.contents)
