@@ -118,4 +118,9 @@ class SimulationKeywords(TypedDict, total=False):
     bias: float
     sweep_seconds: float
     sweep_motion: bool
+    motion: str | None
+    max_range: float | None
+    imu: bool
+    imu_mount: str
+    imu_time_offset: float
     seed: int

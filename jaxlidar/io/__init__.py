@@ -2,12 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
+from jaxlidar.io.imu.samples import Imu
 from jaxlidar.io.poses.files import read_poses
 
 if TYPE_CHECKING:
     from jaxlidar.beams.grid import recover_grid
 
-__all__ = ["read_poses", "recover_grid"]
+__all__ = ["Imu", "read_poses", "recover_grid"]
 
 
 def __getattr__(name: str) -> Any:

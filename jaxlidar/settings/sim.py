@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxlidar.settings.fields import Checked, setting
 
-SCENES = ("office", "corridor", "ring_corridor", "room", "hangar", "city")
+SCENES = ("office", "corridor", "ring_corridor", "room", "hangar", "city", "stairwell", "tunnel")
 SENSORS = ("vlp16", "os0_32", "os0_64", "os0_128", "hdl64", "mid70", "mid40")
 
 
@@ -26,4 +26,17 @@ class SimulationSettings(Checked):
         0.1, "how long a scan takes; for Livox, also how many points it has", least=0.01, most=5
     )
     sweep_motion: bool = setting(False, "move the sensor during each sweep")
+    motion: str | None = setting(
+        None,
+        "how the sensor is carried, also during each sweep (default: level along the route)",
+        choices=("steady", "walk", "swing", "carry", "surge"),
+    )
+    max_range: float | None = setting(None, "in metres (default: the sensor's own)", above=0)
+    imu: bool = setting(False, "add a 200 Hz consumer IMU; the motion is then steady unless given")
+    imu_mount: str = setting(
+        "upside_down",
+        "upside down, turned 90 degrees and 5 cm away; or the LiDAR's own frame",
+        choices=("upside_down", "aligned"),
+    )
+    imu_time_offset: float = setting(0.0, "seconds to add to the IMU's times to get the scans'")
     seed: int = setting(0, "seed of the scene's layout and of the noise", least=0, below=2**31)

@@ -74,6 +74,37 @@ def ring_corridor(scene: SceneBuilder, rng: np.random.Generator) -> Route:
     return Route(tuple((x, y, 1.2) for x, y in stops), step=0.25)
 
 
+def stairwell(scene: SceneBuilder, rng: np.random.Generator) -> Route:
+    """A shaft of 5.8 x 2.8 m; the route climbs two storeys of 3 m, in four flights of nine steps."""
+    scene.block((-2.9, -1.4, 0), (2.9, 1.4, 3 * _HEIGHT))
+    run, rise, eye = 1.26, _HEIGHT / 2, 1.4
+    stops = [(-2.7, -0.75, eye)]
+    for flight in range(4):
+        way, floor = (-1) ** flight, flight * rise
+        for stair in range(9):
+            x, top = way * run * ((2 * stair + 1) / 9 - 1), floor + rise * (stair + 1) / 9
+            scene.box((x, -way * 0.775, top - 0.15), (2 * run / 9, 1.25, 0.3))
+        floor += rise
+        scene.block((way * run, -1.4, floor - 0.2), (way * 2.9, 1.4, floor))
+        scene.box((way * 2.9, rng.uniform(-0.8, 0.8), floor + 0.6), (0.24, 0.9, 0.6))  # a radiator
+        turn = ((-run, -0.75, -rise), (run, -0.75, 0), (1.9, -0.4, 0), (1.9, 0.4, 0))
+        stops += [(way * x, way * y, floor + eye + z) for x, y, z in turn]
+    return Route(tuple(stops), step=0.12, rounding=0.35)
+
+
+def tunnel(scene: SceneBuilder, rng: np.random.Generator) -> Route:
+    """A tunnel 4 m wide and 300 m long. It is bare but for 10 m of fittings at each end of the route."""
+    scene.block((-150, -2, 0), (150, 2, _HEIGHT))
+    for end in (-1, 1):
+        for x in (14.7, 17.5, 20.5, 24.0):
+            scene.box((end * x, 0, _HEIGHT), (0.4, 4, 0.8))
+            for side in (-1, 1):
+                scene.box((end * x, side * 2, _HEIGHT / 2), (0.4, 1.0, _HEIGHT))
+                size = rng.uniform((0.5, 0.5, 0.6), (0.9, 0.9, 1.6))
+                scene.box((end * (x + 1.3), side * 1.5, size[2] / 2), size, rng.uniform(0, 1.5))
+    return Route(((-18.8, 0, 1.3), (22, 0, 1.3)), step=0.3, sway=0.005)
+
+
 def _table(scene: SceneBuilder, x: float, y: float, yaw: float) -> None:
     scene.box((x, y, 0.73), (1.6, 0.8, 0.04), yaw)
     for end in (-0.77, 0.77):

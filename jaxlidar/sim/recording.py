@@ -13,9 +13,10 @@ from jaxlidar.keywords import SimulationKeywords, resolved
 from jaxlidar.settings import SimulationSettings
 from jaxlidar.sim import city, indoor
 from jaxlidar.sim.builder import SceneBuilder, within_reach
+from jaxlidar.sim.motions import GAITS, Trajectory
 from jaxlidar.sim.raycast import Scene
 from jaxlidar.sim.routes import Route
-from jaxlidar.sim.sensors import Sweep, make_sensor, sweep
+from jaxlidar.sim.sensors import Sensor, Sweep, make_sensor, sweep
 
 _SCENES = {
     "office": indoor.office,
@@ -24,6 +25,8 @@ _SCENES = {
     "room": indoor.room,
     "hangar": indoor.hangar,
     "city": city.city,
+    "stairwell": indoor.stairwell,
+    "tunnel": indoor.tunnel,
 }
 
 
@@ -36,20 +39,30 @@ class Recording:
       settings: how.
       poses: (N, 4, 4) true world-from-sensor poses, at the middle of each sweep.
       times: (N,) the seconds of those poses.
+      trajectory: (N,) seconds to (N, 4, 4) true poses; None without a `motion` or an `imu`.
     """
 
     def __init__(self, scene: Scene, route: Route, settings: SimulationSettings) -> None:
-        self.scene, self.sensor, self.settings = (
-            scene,
-            make_sensor(settings.sensor, 0, settings.sweep_seconds),
-            settings,
-        )
+        self.scene, self.settings = scene, settings
+        self.sensor = self._sensor_at(0.0)
         step = route.step if settings.step is None else settings.step
         count = settings.scans or int(route.length / (step or route.step)) + 1
-        distances = step * np.arange(count)
-        self.poses, self.times = route.poses(distances), settings.sweep_seconds * np.arange(count)
-        start, end = route.poses(distances - step / 2), route.poses(distances + step / 2)
-        self._motions = np.linalg.inv(start) @ end
+        self.times = settings.sweep_seconds * np.arange(count)
+        self.trajectory: Trajectory | None = None
+        if settings.motion or settings.imu:
+            gait, speed = GAITS[settings.motion or "steady"], step / settings.sweep_seconds
+            self.trajectory = Trajectory(route, gait, speed, self.times[-1], settings.seed)
+            self.poses = self.trajectory(self.times)
+        else:
+            distances = step * np.arange(count)
+            self.poses = route.poses(distances)
+            start, end = route.poses(distances - step / 2), route.poses(distances + step / 2)
+            self._motions = np.linalg.inv(start) @ end
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the sensor moves during a sweep."""
+        return self.settings.sweep_motion or self.trajectory is not None
 
     def __len__(self) -> int:
         return len(self.poses)
@@ -59,18 +72,28 @@ class Recording:
 
     def __getitem__(self, index: int) -> Sweep:
         index, settings = range(len(self))[index], self.settings
-        pose = self.poses[index]
+        pose, twist, sensor = self.poses[index], None, self._sensor_at(self.times[index])
+        scene = within_reach(self.scene, pose[:3, 3], 1.05 * sensor.max_range)
+        if self.trajectory is not None:
+            firings = np.atleast_2d(np.asarray(sensor.phases, float))[0]  # the same for all beams
+            pose = self.trajectory(self.times[index] + settings.sweep_seconds * firings)
+        elif settings.sweep_motion:
+            twist = _twist(jnp.float32(self._motions[index]))
         result = sweep(
             jax.random.fold_in(jax.random.key(settings.seed), index),
-            within_reach(self.scene, pose[:3, 3], 1.05 * self.sensor.max_range),
-            make_sensor(settings.sensor, self.times[index], settings.sweep_seconds),
+            scene,
+            sensor,
             jnp.float32(pose),
-            twist=_twist(jnp.float32(self._motions[index])) if settings.sweep_motion else None,
+            twist=twist,
             noise=settings.noise,
             dropout=settings.dropout,
             bias=jax.tree_util.Partial(_quartic_bias, settings.bias),
         )
         return jax.device_get(result)
+
+    def _sensor_at(self, seconds: float) -> Sensor:
+        sensor = make_sensor(self.settings.sensor, seconds, self.settings.sweep_seconds)
+        return sensor._replace(max_range=self.settings.max_range or sensor.max_range)
 
 
 def make_scene(name: str, seed: int = 0) -> tuple[Scene, Route]:

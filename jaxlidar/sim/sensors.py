@@ -84,7 +84,7 @@ def sweep(
     key: Array,
     scene: Scene,
     sensor: Sensor,
-    world_from_sensor: Float[Array, "4 4"],
+    world_from_sensor: Float[Array, "... 4 4"],
     *,
     twist: Float[Array, " 6"] | None = None,
     noise: float = 0.0,
@@ -97,7 +97,7 @@ def sweep(
       key: random key for the noise and the dropped returns.
       scene: what is scanned.
       sensor: what scans it.
-      world_from_sensor: the pose at the middle of the sweep.
+      world_from_sensor: the pose at the middle of the sweep, or one for each firing.
       twist: the motion over one sweep, in the sensor frame; None to stand still.
       noise: standard deviation of a range.
       dropout: share of the returns that are lost.

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxlidar.errors import InputError
 from jaxlidar.host_poses import moved, rotated
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.imu.samples import Imu
+from jaxlidar.sim import inertial
 from jaxlidar.sim.recording import Recording
 
 
@@ -16,7 +19,7 @@ def as_clouds(recording: Recording, with_truth: bool = False) -> Iterator[Cloud]
     """
     for index, sweep in enumerate(recording):
         fields = {}
-        if recording.settings.sweep_motion:
+        if recording.is_skewed:
             fields["time"] = recording.settings.sweep_seconds * np.ravel(recording.sensor.phases)
         if with_truth:
             fields["true_range"] = np.linalg.norm(sweep.true_points, axis=-1).ravel()
@@ -26,11 +29,34 @@ def as_clouds(recording: Recording, with_truth: bool = False) -> Iterator[Cloud]
         yield Cloud(np.reshape(sweep.points, (-1, 3)), fields, shape=shape, name=f"scan {index}")
 
 
+def as_imu(recording: Recording) -> Imu:
+    """The IMU's samples from just before the first sweep to just after the last, with its mount."""
+    settings = recording.settings
+    if recording.trajectory is None:
+        raise InputError("imu", "the recording was simulated without one")
+    mount, margin = inertial.MOUNTS[settings.imu_mount], settings.sweep_seconds / 2 + 0.2
+    span = (-margin, recording.times[-1] + margin)
+    readings = inertial.consumer_readings(
+        recording.trajectory, mount, span, settings.imu_time_offset, settings.seed
+    )
+    return Imu(*readings, lidar_from_imu=mount.copy(), name="simulated IMU")
+
+
 def true_map(recording: Recording, scans: int = 12) -> Cloud:
     """The returns of a few scans along the route, free of error, in the world's frame with their normals."""
     points, normals = [], []
     for index in np.unique(np.linspace(0, len(recording) - 1, scans).astype(int)):
         sweep, pose = recording[index], recording.poses[index]
-        points.append(moved(pose, np.asarray(sweep.true_points[sweep.valid])))
-        normals.append(rotated(pose, np.asarray(sweep.true_normals[sweep.valid])))
+        if recording.trajectory is None:
+            points.append(moved(pose, np.asarray(sweep.true_points[sweep.valid])))
+            normals.append(rotated(pose, np.asarray(sweep.true_normals[sweep.valid])))
+            continue
+        offsets = recording.settings.sweep_seconds * np.asarray(recording.sensor.phases, float)
+        fired = recording.trajectory(recording.times[index] + offsets[sweep.valid])
+        turned, normal = (
+            np.einsum("nij,nj->ni", fired[:, :3, :3], vectors[sweep.valid])
+            for vectors in (sweep.true_points, sweep.true_normals)
+        )
+        points.append(turned + fired[:, :3, 3])
+        normals.append(normal)
     return Cloud(np.concatenate(points), normals=np.concatenate(normals), name="truth")

@@ -1,0 +1,49 @@
+"""Five simulated rides with skewed sweeps and an IMU that is upside down, turned and 5 cm away."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlidar import sim
+from jaxlidar.io import Imu
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.workflows.simulation import as_clouds, as_imu
+
+RIDES: dict[str, dict[str, Any]] = {
+    "swing": dict(scene="office", sensor="os0_32", motion="swing", step=0.1, scans=80),
+    "corridor": dict(scene="corridor", sensor="vlp16", motion="walk", step=0.13, scans=100),
+    "stairwell": dict(scene="stairwell", sensor="os0_32", motion="walk", step=0.16, scans=120),
+    "mid70": dict(scene="office", sensor="mid70", motion="carry", step=0.08, scans=120, noise=0.02),
+    # With 10 m of range, the fittings of both ends are out of sight from 4.5 s to 7.5 s.
+    "tunnel": dict(
+        scene="tunnel", sensor="os0_32", motion="surge", step=0.3, scans=120, max_range=10.0
+    ),
+}
+_EVERY_RIDE: dict[str, Any] = dict(noise=0.015, imu=True)
+
+
+class Ride(NamedTuple):
+    """A stamp is the middle of its sweep, and a point's `time` counts from there."""
+
+    clouds: list[Cloud]
+    stamps: np.ndarray
+    imu: Imu  # without its mount
+    lidar_from_imu: np.ndarray
+    world_from_sensor: Callable[[np.ndarray], np.ndarray]  # (N,) seconds to (N, 4, 4)
+
+
+def ride(name: str, seed: int = 0, scans: int | None = None, **changes: Any) -> Ride:
+    """One of `RIDES`, or its first `scans`; `changes` are other `SimulationSettings`."""
+    chosen = _EVERY_RIDE | RIDES[name] | {"seed": seed} | ({"scans": scans} if scans else {})
+    recording = sim.simulate(**chosen | changes)
+    imu = as_imu(recording)
+    assert imu.lidar_from_imu is not None and recording.trajectory is not None
+    return Ride(
+        clouds=list(as_clouds(recording)),
+        stamps=recording.times,
+        imu=dataclasses.replace(imu, lidar_from_imu=None),
+        lidar_from_imu=imu.lidar_from_imu,
+        world_from_sensor=recording.trajectory,
+    )

@@ -1,0 +1,1 @@
+"""The samples of an inertial measurement unit, from tables and recordings."""
