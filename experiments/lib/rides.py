@@ -36,7 +36,9 @@ class Ride(NamedTuple):
 
 def ride(name: str, seed: int = 0, scans: int | None = None, **changes: Any) -> Ride:
     """One of `RIDES`, or its first `scans`; `changes` are other `SimulationSettings`."""
-    chosen = _EVERY_RIDE | RIDES[name] | {"seed": seed} | ({"scans": scans} if scans else {})
+    chosen: dict[str, Any] = (
+        _EVERY_RIDE | RIDES[name] | {"seed": seed} | ({"scans": scans} if scans else {})
+    )
     recording = sim.simulate(**chosen | changes)
     imu = as_imu(recording)
     assert imu.lidar_from_imu is not None and recording.trajectory is not None
