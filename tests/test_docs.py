@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -9,6 +10,20 @@ def test_the_api_examples_run(tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text("utf-8"), re.S)
     assert blocks
     exec("\n".join(blocks), {})
+
+
+def test_each_paper_has_an_example_under_jit_on_the_api_page_and_in_its_notebook():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    for heading, name in {
+        "Normals and odometry": "normals",
+        "Depth correction": "depth_correction",
+        "Urban registration": "urban_registration",
+        "Rosette registration": "rosette",
+    }.items():
+        section = page.split(f"### {heading}\n")[1].split("\n##")[0]
+        (function,) = re.findall(r"@jax\.jit\n.*?\n\n\n", section, re.S)
+        cells = json.loads((ROOT / f"colabs/{name}.ipynb").read_text("utf-8"))["cells"]
+        assert any(function in "".join(cell["source"]) for cell in cells), name
 
 
 def test_links_lead_somewhere():
