@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import UPPER, Vec, choose, matmul, stacked, stored
 
 _GAP = 1e-5  # eigenvalues closer than this share of the largest count as repeated
@@ -18,6 +19,7 @@ def eigh3(matrix: Float[Array, "*n 3 3"]) -> tuple[Float[Array, "*n 3"], Float[A
     The derivative is finite everywhere. Within the eigenspace of a repeated eigenvalue, where the
     eigenvectors have no derivative, it takes them to be fixed.
     """
+    check_shapes(matrix=(matrix, "*n 3 3"))
     upper = {(i, j): 0.5 * (matrix[..., i, j] + matrix[..., j, i]) for i, j in UPPER}
     scale = stored(jnp.maximum(functools.reduce(jnp.maximum, map(abs, upper.values())), 1e-30))
     upper = {at: entry / scale for at, entry in upper.items()}

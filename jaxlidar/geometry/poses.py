@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import dot, matmul
 
 _SMALL = 0.01  # squared angle below which float32 needs the series
@@ -19,11 +20,13 @@ def make_pose(
 
 def rotate(pose: Float[Array, "*n 4 4"], vectors: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
     """Directions in the pose's target frame. Leading axes broadcast."""
+    check_shapes(vectors=(vectors[..., :3], "*n 3"))  # further columns are ignored
     return sum((pose[..., :3, i] * vectors[..., i, None] for i in range(3)), jnp.zeros(()))
 
 
 def transform(pose: Float[Array, "*n 4 4"], points: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
     """Points in the pose's target frame. Leading axes broadcast."""
+    check_shapes(pose=(pose, "*n rows 4"), points=(points[..., :3], "*m 3"))
     return rotate(pose, points) + pose[..., :3, 3]
 
 
@@ -31,11 +34,13 @@ def compose(
     c_from_b: Float[Array, "*n 4 4"], b_from_a: Float[Array, "*n 4 4"]
 ) -> Float[Array, "*n 4 4"]:
     """c_from_a."""
+    check_shapes(c_from_b=(c_from_b, "*n rows k"), b_from_a=(b_from_a, "*m k columns"))
     return matmul(c_from_b, b_from_a)
 
 
 def invert(pose: Float[Array, "*n 4 4"]) -> Float[Array, "*n 4 4"]:
     """source_from_target."""
+    check_shapes(pose=(pose, "*n rows 4"))
     rotation = jnp.swapaxes(pose[..., :3, :3], -1, -2)
     return make_pose(rotation, -rotate(rotation, pose[..., :3, 3]))
 
@@ -49,6 +54,7 @@ def orthonormalize(pose: Float[Array, "*n 4 4"]) -> Float[Array, "*n 4 4"]:
 
 def exp(twist: Float[Array, "*n 6"]) -> Float[Array, "*n 4 4"]:
     """The pose reached by moving with a constant twist for unit time."""
+    check_shapes(twist=(twist, "*n 6"))
     velocity, omega = twist[..., :3], twist[..., 3:]
     a, b, c = (k[..., None] for k in _coefficients(dot(omega, omega)))
     skew = jnp.cross(jnp.eye(3), omega[..., None, :])
@@ -59,6 +65,7 @@ def exp(twist: Float[Array, "*n 6"]) -> Float[Array, "*n 4 4"]:
 
 def log(pose: Float[Array, "*n 4 4"]) -> Float[Array, "*n 6"]:
     """The twist whose `exp` is `pose`, with a rotation of at most half a turn."""
+    check_shapes(pose=(pose, "*n rows 4"))
     omega, translation = rotation_vector(pose[..., :3, :3]), pose[..., :3, 3]
     squared = dot(omega, omega)
     a, b, _ = _coefficients(squared)
