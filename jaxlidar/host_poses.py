@@ -23,7 +23,7 @@ def nearest_rotation(matrix: np.ndarray) -> np.ndarray:
 
 
 def rotation_angles(poses: np.ndarray) -> np.ndarray:
-    """The angle by which each pose turns, in radians."""
+    """Each pose's rotation angle, in radians."""
     r = poses[..., :3, :3]
     sine = np.linalg.norm(r - np.swapaxes(r, -1, -2), axis=(-2, -1)) / np.sqrt(8)
     return np.arctan2(sine, (np.trace(r, axis1=-2, axis2=-1) - 1) / 2)

@@ -70,12 +70,12 @@ def run(args: argparse.Namespace) -> int:
 
     each = *POSE_FILES, "map.ply"
     outputs = "model.json", *([f"{place}/{name}" for place in places for name in each] or each)
-    with process_group(args, outputs) as team, progress_bar(None, "step") as bar:
-        options = {"validation": args.validation or (), "distributed": team.size > 1, **settings}
+    with process_group(args, outputs) as group, progress_bar(None, "step") as bar:
+        options = {"validation": args.validation or (), "distributed": group.size > 1, **settings}
         result = calibrate(recordings, given, progress=bar.update, **options)
         maps = [result.make_map(k) for k in range(len(recordings))]
         points = result.points(corrected=False), result.points()
-    if team.rank == 0:
+    if group.rank == 0:
         with output_folder(args, outputs) as folder:
             for k, (sequence, scans) in enumerate(zip(result.sequences, recordings, strict=True)):
                 place = folder / places[k] if places else folder

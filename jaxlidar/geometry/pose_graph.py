@@ -19,7 +19,7 @@ class Edge(NamedTuple):
       first: a node.
       second: another.
       pose: the measurement.
-      sigma: its standard deviation, in metres; a turn counts by how far it moves a point at `lever`.
+      sigma: its standard deviation, in metres; a rotation counts by its arc at `lever`.
       lever: in metres.
       tolerance: for a loop, the drift that it may be correcting; infinite for odometry, which is trusted.
     """

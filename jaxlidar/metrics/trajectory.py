@@ -14,13 +14,15 @@ _DRIFT_STRIDE = 10
 def align(poses: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The rigid reference_from_estimate that brings the positions closest (Kabsch).
 
-    Positions on a line leave the roll about it open; the orientations settle that, with a weight
+    Positions on a line leave the roll about it unobservable; the orientations fix it, with a weight
     too small to move anything else.
     """
     ours, theirs = poses[:, :3, 3], reference[:, :3, 3]
-    spread = (theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0))
-    turns = np.mean(reference[:, :3, :3] @ poses[:, :3, :3].transpose(0, 2, 1), axis=0)
-    rotation = nearest_rotation(spread + 1e-9 * (np.linalg.norm(spread) + 1e-9) * turns)
+    cross_covariance = (theirs - theirs.mean(axis=0)).T @ (ours - ours.mean(axis=0))
+    rotations = np.mean(reference[:, :3, :3] @ poses[:, :3, :3].transpose(0, 2, 1), axis=0)
+    rotation = nearest_rotation(
+        cross_covariance + 1e-9 * (np.linalg.norm(cross_covariance) + 1e-9) * rotations
+    )
     return make_pose(rotation, theirs.mean(axis=0) - rotation @ ours.mean(axis=0))
 
 

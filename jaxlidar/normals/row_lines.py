@@ -39,7 +39,7 @@ class Blocks(NamedTuple):
     mean: Vec
     count: Array  # type: ignore[assignment]
     slope: Vec  # sum of (firing - mean firing) * point
-    spread: Array  # sum of (firing - mean firing)^2
+    scatter: Array  # sum of (firing - mean firing)^2
     residual: Array  # sum of squared range residuals from a straight line
 
 
@@ -51,17 +51,17 @@ def pool(firings: list[Vec]) -> Blocks:
     share = 1 / jnp.maximum(count, 1)
     middle = stored(sum(k * hit for k, hit in enumerate(hits)) * share)
     offsets = [(k - middle) * hit for k, hit in enumerate(hits)]
-    spread = stored(sum((offset**2 for offset in offsets), jnp.zeros(())))
+    scatter = stored(sum((offset**2 for offset in offsets), jnp.zeros(())))
     moments = [point * offset for point, offset in zip(firings, offsets, strict=True)]
 
     # On a plane it is the inverse range that is linear in the angle.
     inverses = [hit / jnp.maximum(r, 1e-3) for hit, r in zip(hits, ranges, strict=True)]
     level = sum(inverses) * share
-    rate = sum(q * offset for q, offset in zip(inverses, offsets, strict=True)) / (spread + 1e-6)
+    rate = sum(q * offset for q, offset in zip(inverses, offsets, strict=True)) / (scatter + 1e-6)
     misses = (w * (q - level) - rate * k for w, q, k in zip(hits, inverses, offsets, strict=True))
     residual = sum(miss**2 for miss in misses) / jnp.maximum(level, 1e-4) ** 4
     mean, slope = sum(firings[1:], firings[0]) * share, sum(moments[1:], moments[0])
-    return Blocks(stored(mean), count, stored(slope), spread, residual)
+    return Blocks(stored(mean), count, stored(slope), scatter, residual)
 
 
 def range_variance(blocks: Blocks, noise: float | Array | None) -> Array:
@@ -100,7 +100,7 @@ def fit_lines(blocks: Blocks, variance: Array) -> Lines:
     mean_variance = variance / jnp.maximum(blocks.count, 1)
     impurity = jnp.maximum(blocks.residual - 4 * variance, 0) / BLOCK
     impurity = stored(jnp.where(blocks.count > 0, impurity, IMPOSSIBLE))
-    alone = (variance + _BEND_WEIGHT * BLOCK * impurity) * blocks.spread
+    alone = (variance + _BEND_WEIGHT * BLOCK * impurity) * blocks.scatter
     alone /= blocks.slope.dot(blocks.slope) + 1e-12
     alone += jnp.select([blocks.count < 2, blocks.count < 3], [IMPOSSIBLE, 0.02])  # unchecked
     neighbour = shifter((mean, mean_variance, impurity, blocks.count), max(REACHES))
