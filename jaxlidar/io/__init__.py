@@ -1,5 +1,6 @@
 """Files to and from NumPy, and the recovery of a scan's beam grid. Nothing here imports JAX."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxlidar.io.imu.samples import Imu
@@ -7,13 +8,15 @@ from jaxlidar.io.poses.files import read_poses
 
 if TYPE_CHECKING:
     from jaxlidar.beams.grid import recover_grid
+    from jaxlidar.io.sequence import read_imu
 
-__all__ = ["Imu", "read_poses", "recover_grid"]
+__all__ = ["Imu", "read_imu", "read_poses", "recover_grid"]
+
+# Imported when first used: they need `beams`, which imports `io.cloud`.
+_LATE = {"read_imu": "jaxlidar.io.sequence", "recover_grid": "jaxlidar.beams.grid"}
 
 
 def __getattr__(name: str) -> Any:
-    if name != "recover_grid":
+    if name not in _LATE:
         raise AttributeError(f"module 'jaxlidar.io' has no attribute {name!r}")
-    from jaxlidar.beams.grid import recover_grid  # not above: `beams` imports `io.cloud`
-
-    return recover_grid
+    return getattr(importlib.import_module(_LATE[name]), name)

@@ -1,6 +1,7 @@
 """The one path by which scans are read, from a file, a folder, a glob, a bag or a capture."""
 
 import collections
+import dataclasses
 import glob
 import os
 import re
@@ -14,6 +15,10 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, joined
 from jaxlidar.io.files import ENDINGS, RECORDINGS, PathLike, read_file
+from jaxlidar.io.imu import table
+from jaxlidar.io.imu.cleaning import cleaned
+from jaxlidar.io.imu.files import imu_of, topics_of
+from jaxlidar.io.imu.samples import Imu
 from jaxlidar.io.recordings import livox, storage
 from jaxlidar.io.recordings.stream import Stream, frames_of
 from jaxlidar.io.stamps import advancing
@@ -60,6 +65,26 @@ class ScanSequence:
     def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
         """Only these scans."""
         return self._stream.some(rows) if self._stream else map(self._read, rows)
+
+    @property
+    def imu_topics(self) -> tuple[str, ...]:
+        """The IMUs in a bag, a capture or an LVX file."""
+        return tuple(topics_of(self.paths, self._settings)) if self._stream else ()
+
+    def imu(self, topic: str | None = None) -> Imu | None:
+        """The only IMU or the one named, on the clock of `times`; None if there is none.
+
+        Raises:
+          InputError: there are several, the one named is absent, or its samples are unusable.
+        """
+        if self._stream is None:
+            if topic is None:
+                return None
+            raise InputError(topic, "is no IMU topic: scans in files of their own have none")
+        imu, recorded = imu_of(self.paths, topic, self._settings), self._stream.times
+        if imu is None or self._settings.times is None or self.times is None or recorded is None:
+            return imu
+        return dataclasses.replace(imu, times=imu.times + np.median(self.times - recorded))
 
     def _stamps(self) -> tuple[np.ndarray | None, list[str]]:
         """The scans' times from the first source that has them, and notices."""
@@ -132,6 +157,33 @@ def read_sequence(
         return ScanSequence(map(Path, scans), chosen)
     paths, ignored = files_of(scans)
     return ScanSequence(paths, chosen, ignored)
+
+
+def read_imu(
+    path: PathLike,
+    topic: str | None = None,
+    *,
+    settings: ReadSettings | None = None,
+) -> Imu:
+    """The samples in a text table, a ROS bag, an Ouster's capture or an LVX file, in SI units.
+
+    `topic` chooses among several IMUs. The `topic` of `settings` chooses among several LiDARs, for
+    the mount and the clock, and its `metadata` names an Ouster's.
+
+    Raises:
+      InputError: the file is unreadable, or has no IMU, or several and none is named.
+    """
+    chosen, file = settings or ReadSettings(), Path(path)
+    if file.suffix.lower() not in RECORDINGS and not file.is_dir():
+        if topic is not None:
+            raise InputError(path, f"is a table, and has no topic {topic!r}")
+        return cleaned(table.read(file, chosen), os.fspath(path))
+    paths = tuple(files_of(path)[0]) if file.is_dir() else (file,)
+    imu = imu_of(paths, topic, chosen) if are_recording(paths) else None
+    if imu is None:
+        hint = "; an Ouster's needs its .json beside it" * file.suffix.lower().startswith(".pcap")
+        raise InputError(path, f"has no IMU samples that can be read{hint}")
+    return imu
 
 
 def picked(scans: ScanSequence, scan_index: int | None, name: PathLike) -> Cloud:

@@ -12,6 +12,11 @@ def usual_interval(stamps: np.ndarray | None) -> float | None:
     return float(np.median(forward)) if len(forward) and 2 * len(forward) >= len(steps) else None
 
 
+def are_unset(stamps: np.ndarray) -> bool:
+    """Whether a driver stamped nothing, which leaves zeros, or one time throughout."""
+    return bool(2 * len(np.unique(stamps)) <= len(stamps) or np.sum(stamps == 0) > 1)
+
+
 def order_of(stamps: np.ndarray) -> np.ndarray:
     """By stamp if messages came late, and as recorded if the clock was set back.
 

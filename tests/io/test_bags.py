@@ -343,3 +343,53 @@ def test_a_real_bag_of_hesai_packets(data, tmp_path):
     for scan, highest in ((cloud, 15), (own, 15.5)):
         elevations = np.degrees(np.arcsin(scan.points[:, 2] / scan.distances))
         np.testing.assert_allclose(elevations + scan.fields["ring"], highest, atol=1e-3)
+
+
+def add_imu(bag, topic, seconds, accel):
+    make, unknown = bag.store.types, np.zeros(9)
+    vector, level = make["geometry_msgs/msg/Vector3"], make["geometry_msgs/msg/Quaternion"]
+    values = level(0, 0, 0, 1), unknown, vector(0.1, 0.2, 0.3), unknown, vector(*accel), unknown
+    bag.add(topic, "sensor_msgs/msg/Imu", seconds, *values, frame="imu")
+
+
+def add_links(bag, *links):
+    kind, make = "tf2_msgs/msg/TFMessage", bag.store.types
+    if kind not in make:
+        definition = "geometry_msgs/TransformStamped[] transforms"
+        bag.store.register(typesys.get_types_from_msg(definition, kind))
+    vector, turn, pose, stamped = (
+        make[f"geometry_msgs/msg/{name}"]
+        for name in ("Vector3", "Quaternion", "Transform", "TransformStamped")
+    )
+    header, zero = make["std_msgs/msg/Header"], make["builtin_interfaces/msg/Time"](0, 0)
+    found = [
+        stamped(header(*[0] * bag.ros1, zero, parent), child, pose(vector(*t), turn(*q)))
+        for parent, child, t, q in links
+    ]
+    serialize = bag.store.serialize_ros1 if bag.ros1 else bag.store.serialize_cdr
+    bag.entries.append(("/tf_static", kind, bytes(serialize(make[kind](found), kind))))
+
+
+@pytest.mark.parametrize("kind", ["bag", "db3", "mcap"])
+def test_imus_come_with_their_mount_in_si_units_on_the_scans_clock(tmp_path, kind):
+    bag, half = Bag(kind), 0.5**0.5
+    add_links(bag, ("base", "/lidar", (1, 0, 0), (0, 0, half, half)))
+    add_links(
+        bag, ("base", "arm", (1, 2, 0), (0, 0, 0, 1)), ("arm", "imu", (0, 0, 3), (1, 0, 0, 0))
+    )
+    for step in range(3):
+        bag.add_cloud("/points", 50 + step / 10, np.eye(3))
+        add_imu(bag, "/imu", 50 + step / 10, (0, 0, 9.8))
+        add_imu(bag, "/livox/imu", 9000 + step / 10, (0, 0, 1))
+    scans = jaxlidar.read_sequence(bag.write(tmp_path / "ride"))
+    assert scans.imu_topics == ("/imu", "/livox/imu")
+    imu, livox = scans.imu("imu"), scans.imu("/livox/imu")
+    np.testing.assert_allclose(imu.times, scans.times, atol=1e-6)
+    np.testing.assert_allclose(imu.angular_velocity[1], (0.1, 0.2, 0.3))
+    expected = [[0, -1, 0, 2], [-1, 0, 0, 0], [0, 0, -1, 3], [0, 0, 0, 1]]
+    np.testing.assert_allclose(imu.lidar_from_imu, expected, atol=1e-9)
+    np.testing.assert_allclose(livox.times, scans.times + 0.2, atol=1e-6)  # logged so much later
+    np.testing.assert_allclose(livox.acceleration[0], (0, 0, 9.80665))
+    for topic in (None, "/absent"):
+        with pytest.raises(InputError, match="/imu, /livox/imu"):
+            scans.imu(topic)

@@ -159,3 +159,16 @@ def test_livox_viewers_csv_is_one_cloud_or_many_scans(tmp_path):
     )
     scans = jaxlidar.read_sequence(tmp_path / "a.csv", scan_seconds=0.01)
     assert [len(scan) for scan in scans] == [1000, 500] and scans[1].points[0, 0] == 2
+
+
+def test_imu_samples_follow_the_points_clock_as_it_starts_again(tmp_path):
+    def sample(stamp):
+        return struct.pack("<5BI2BQ6f", 0, 5, 1, 1, 0, 0, 4, 6, stamp, 0.5, 0, 0, 0, 0, 1)
+
+    points = package(2, 999_000_000, [(5000, 9000, 0)] * 96, clock=4)
+    (tmp_path / "a.lvx").write_bytes(lvx([points + sample(10**6) + sample(6 * 10**6)]))
+    scans = jaxlidar.read_sequence(tmp_path / "a.lvx")
+    imu = scans.imu()
+    np.testing.assert_allclose(imu.times - scans.times[0], (0.002, 0.007))
+    np.testing.assert_allclose(imu.angular_velocity[0], (0.5, 0, 0))
+    np.testing.assert_allclose(imu.acceleration[0], (0, 0, 9.80665))

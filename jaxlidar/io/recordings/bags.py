@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 
 from jaxlidar.errors import InputError
@@ -17,10 +17,10 @@ from jaxlidar.settings import ReadSettings
 
 _REMEDIES = {".bag": "try 'rosbag reindex'", ".mcap": "try 'mcap recover'"}
 # Raw packets that are read only if no topic has the points that a driver made of them.
-_OUSTER, _HESAI = "PacketMsg", ("PandarScan", "UdpFrame")
+OUSTER, _HESAI = "PacketMsg", ("PandarScan", "UdpFrame")
 
 
-def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
+def frames(path: Path, settings: ReadSettings) -> Generator[Frame, None, None]:
     """The scans on one topic of a `.bag`, `.db3` or `.mcap` file, or of a compressed ROS 2 bag."""
     name = str(path)
     require("rosbags", name)
@@ -29,13 +29,13 @@ def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
         contextlib.ExitStack() as stack,
     ):
         storage = open_storage(path, stack)
-        topic = _topic(storage, settings.topic, name)
+        topic = topic_of_scans(storage, settings.topic, name)
         kind, ros1 = storage.topics[topic]
-        if messages.short(kind) == _OUSTER:
+        if messages.short(kind) == OUSTER:
             packets = (
                 (logged, messages.array_in(data, ros1)) for logged, data in storage.read(topic)
             )
-            metadata = None if settings.metadata else _ouster_metadata(storage, topic, path)
+            metadata = ouster_metadata(storage, topic, path)
             yield from ouster.frames_of_packets(packets, metadata, path, settings)
             return
         notice = ""
@@ -57,7 +57,7 @@ def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
             yield Frame(messages.header_time(data), scan, logged / 1e9, sensor, notice)
 
 
-def _topic(storage: Storage, wanted: str | None, name: str) -> str:
+def topic_of_scans(storage: Storage, wanted: str | None, name: str) -> str:
     """The topic to read; what follows a colon in `wanted` names a sensor on it."""
     kinds = {topic: messages.short(about.kind) for topic, about in storage.topics.items()}
     usable = [topic for topic, kind in kinds.items() if kind in messages.DECODERS]
@@ -65,7 +65,7 @@ def _topic(storage: Storage, wanted: str | None, name: str) -> str:
         usable += [
             topic
             for topic, kind in kinds.items()
-            if kind in _HESAI or (kind == _OUSTER and not topic.endswith(ouster.OTHER_PACKETS))
+            if kind in _HESAI or (kind == OUSTER and not topic.endswith(ouster.OTHER_PACKETS))
         ]
     wanted = wanted and wanted.partition(":")[0]
     for topic, about in storage.topics.items():
@@ -74,12 +74,12 @@ def _topic(storage: Storage, wanted: str | None, name: str) -> str:
             raise undecoded.refusal(name, maker)
     if not usable:
         found = ", ".join(f"{topic} ({t.kind})" for topic, t in sorted(storage.topics.items()))
-        expected = ", ".join([*messages.DECODERS, _OUSTER, *_HESAI])
+        expected = ", ".join([*messages.DECODERS, OUSTER, *_HESAI])
         raise InputError(name, f"has no {expected}; it has: {found or 'nothing'}")
     return chosen_topic(usable, wanted, name)
 
 
-def _ouster_metadata(storage: Storage, topic: str, path: Path) -> bytes | None:
+def ouster_metadata(storage: Storage, topic: str, path: Path) -> bytes | None:
     """From the topic beside the packets'; of a split recording, only the first part may have it."""
     beside = topic[: topic.rfind("/") + 1] + "metadata"
     with contextlib.ExitStack() as stack:

@@ -40,7 +40,7 @@ def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
     """The scans of a Velodyne or a Hesai XT32, or of an Ouster whose metadata is at hand."""
     name = str(path)
     # Read to the end, also because ouster-sdk would take a file that is cut short for a whole one.
-    kinds = collections.Counter((d.sender, _kind(d.payload)) for d in _datagrams(path))
+    kinds = collections.Counter((d.sender, _kind(d.payload)) for d in datagrams(path))
     sensors = _sensors(kinds)
     is_ouster = str(settings.metadata).lower().endswith(".json")
     if is_ouster or not sensors:
@@ -52,7 +52,7 @@ def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
     sender, own = sensors[chosen_topic(sensors, settings.topic, name)]
 
     def packets() -> Iterator[velodyne.Packet]:
-        sent = (datagram for datagram in _datagrams(path) if datagram.sender == sender)
+        sent = (datagram for datagram in datagrams(path) if datagram.sender == sender)
         return ((stamp, payload) for stamp, _, payload in sent if _kind(payload) in own)
 
     if own == {_XT32}:
@@ -86,7 +86,7 @@ def _sensors(counts: Mapping[tuple[str, str | None], int]) -> dict[str, tuple[st
     return sensors
 
 
-def _datagrams(path: Path) -> Iterator[_Datagram]:
+def datagrams(path: Path) -> Iterator[_Datagram]:
     """The whole UDP datagrams, whatever link layer is around them."""
     with opened(path) as file:
         for stamp, data in _packets(file, str(path)):

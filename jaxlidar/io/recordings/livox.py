@@ -17,6 +17,7 @@ from jaxlidar.io.recordings.frames import Frame, chosen_topic
 from jaxlidar.settings import ReadSettings
 
 UTC, PPS = 3, 4  # kinds of time stamp that start again every hour, and every second
+PERIODS = {UTC: 3600 * 10**9, PPS: 10**9}
 _NEEDED = ("x", "y", "z", "timestamp", "timestamp type")
 _MOST_SENSORS = 32  # that a hub takes, and a few more
 _SAMPLE_NANOSECONDS = 10_000  # of a Mid-40 or Mid-70; used only while a stream shows no rate
@@ -93,7 +94,7 @@ def _with_point_times(parts: Iterable[Columns]) -> Iterator[Columns]:
         before = stamps[0] if before is None else before
         changes = np.diff(stamps, prepend=before)
         before, rows = stamps[-1], np.arange(len(stamps))
-        if period := {UTC: 3600 * 10**9, PPS: 10**9}.get(kind):
+        if period := PERIODS.get(kind):
             wraps = laps + np.cumsum(changes < -period // 2)
             stamps, laps = stamps + wraps * period, wraps[-1]
         firsts = np.flatnonzero(changes)

@@ -53,7 +53,7 @@ _KINDS = {
     7: _Kind([], _XYZ + _TAGGED, 3, 30),
     8: _Kind(_ANGLES, _DEPTH + _TAGGED, 3, 30),
 }
-_IMU, _IMU_BYTES = 6, 24
+IMU = _KINDS[6] = _Kind([], [(f"{kind}{axis}", "<f4") for kind in "wa" for axis in "xyz"], 1, 1)
 _SIZES = {code: kind.dtype.itemsize * kind.samples for code, kind in _KINDS.items()}
 _KINDS_2 = {1: _KINDS[2], 2: _Kind([], [(axis, "<i2") for axis in "xyz"] + _TAGGED, 1, 96, 1e-2)}
 
@@ -71,8 +71,10 @@ def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
 
     def parts() -> Iterator[tuple[str, Columns]]:
         with opened(path) as file:
-            for packages in _file_frames(file, str(path), settings):
-                packages.sort(key=lambda package: package.device)
+            for packages in file_frames(file, str(path), settings):
+                packages = sorted(
+                    (p for p in packages if p.kind is not IMU), key=lambda p: p.device
+                )
                 for key, alike in itertools.groupby(
                     packages, lambda p: (p.device, p.kind, p.clock)
                 ):
@@ -81,7 +83,7 @@ def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
     return livox.scans_of(livox.of_one_sensor(parts(), settings, str(path)), str(path), settings)
 
 
-def _file_frames(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[list[_Package]]:
+def file_frames(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[list[_Package]]:
     signature, major, minor, _, _, magic, _, devices = _FILE.unpack(
         file.read(_FILE.size).ljust(_FILE.size)
     )
@@ -107,10 +109,7 @@ def _packages(data: bytes, version: int, name: str, offset: int) -> Iterator[_Pa
             raise _damaged(name, offset)
         if version == 1:
             device, clock, code, stamp = head.unpack_from(data, at)
-            kind, size = (
-                _KINDS.get(code),
-                _IMU_BYTES if code == _IMU else _SIZES.get(code, len(data)),
-            )
+            kind, size = _KINDS.get(code), _SIZES.get(code, len(data))
             stamp = (
                 (stamp >> 32) * 1000 if clock == livox.UTC else stamp
             )  # microseconds in the hour

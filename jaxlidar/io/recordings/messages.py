@@ -19,9 +19,10 @@ _POINT_FIELD_TYPES = dict(
 )
 _LIVOX_POINT = [("offset_time", "<u4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4")]
 _LIVOX_POINT += [("reflectivity", "u1"), ("tag", "u1"), ("line", "u1")]
-_VELODYNE = {
+_DEFINITIONS = {
     "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp\nuint8[1206] data",
     "velodyne_msgs/msg/VelodyneScan": "std_msgs/Header header\nvelodyne_msgs/VelodynePacket[] packets",
+    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
 }
 
 
@@ -40,8 +41,18 @@ def sensor_of(data: bytes, kind: str, ros1: bool) -> str:
     """The header's frame name, and a Livox's `lidar_id`."""
     end, is_livox = _header_end(data), short(kind) == "CustomMsg"
     frame = re.sub(r"[^\w/.-]", "", bytes(data[16 : min(end, 144)]).decode(errors="ignore"))
-    number = data[(at := _livox_start(data, ros1) + 12) : at + 1] if is_livox else b""
+    number = data[(at := after_header(data, ros1) + 12) : at + 1] if is_livox else b""
     return "/".join([frame.strip("/") or "unnamed", *map(str, number)])
+
+
+def frame_of(data: bytes) -> str:
+    """The header's frame, as TF names it."""
+    return bytes(data[16 : _header_end(data)]).decode(errors="replace").strip("\0/")
+
+
+def transforms(data: bytes, ros1: bool, name: str) -> list[Any]:
+    """Those of a `TFMessage`."""
+    return list(_deserialized(data, "tf2_msgs/msg/TFMessage", ros1, name).transforms)
 
 
 def array_in(data: bytes, ros1: bool) -> bytes:
@@ -91,7 +102,7 @@ def _point_cloud2(data: bytes, ros1: bool, settings: ReadSettings, name: str) ->
 
 def _livox(data: bytes, ros1: bool, settings: ReadSettings, name: str) -> Cloud:
     """Viewed in place, where rosbags would make a Python object of every point."""
-    end = _livox_start(data, ros1)
+    end = after_header(data, ros1)
     (count,) = struct.unpack_from("<I", data, end + 16)
     limits.check_points(count, name, settings)
     points = np.ndarray(count, _LIVOX_POINT, data, end + 20, (19 if ros1 else 20,))
@@ -102,8 +113,8 @@ def _header_end(data: bytes) -> int:
     return 16 + int.from_bytes(data[12:16], "little")
 
 
-def _livox_start(data: bytes, ros1: bool) -> int:
-    """Where a `CustomMsg` has its 64-bit timebase, which CDR aligns."""
+def after_header(data: bytes, ros1: bool) -> int:
+    """Where a 64-bit value follows the header, which CDR aligns."""
     end = _header_end(data)
     return end if ros1 else end + (4 - end) % 8
 
@@ -122,7 +133,7 @@ def _store(typesys: Any, ros1: bool) -> Any:
     store = typesys.get_typestore(
         typesys.Stores.ROS1_NOETIC if ros1 else typesys.Stores.ROS2_HUMBLE
     )
-    for kind, definition in _VELODYNE.items():
+    for kind, definition in _DEFINITIONS.items():
         store.register(typesys.get_types_from_msg(definition, kind))
     return store
 

@@ -14,7 +14,7 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import RECORDINGS, opened
 from jaxlidar.io.recordings import turns
 from jaxlidar.io.recordings.frames import Frame, chosen_topic
-from jaxlidar.io.stamps import order_of
+from jaxlidar.io.stamps import are_unset, order_of
 from jaxlidar.settings import ReadSettings
 
 _MOST_HELD = 32  # frames that came before their turn
@@ -65,8 +65,7 @@ class Stream:
             self._scans = self._scans_among(places, sensors)
             firsts = [scan[0] for scan in self._scans]
             stamps = stamps[firsts]
-            # A driver that stamps nothing leaves zeros, or one time throughout.
-            if 2 * len(np.unique(stamps)) <= len(stamps) or np.sum(stamps == 0) > 1:
+            if are_unset(stamps):
                 stamps = logged[firsts]
             order = order_of(stamps)
             self._scans, stamps = [self._scans[row] for row in order], stamps[order]

@@ -22,28 +22,36 @@ _FIELDS = ("SIGNAL", "REFLECTIVITY", "NEAR_IR")
 def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
     """The scans of a capture."""
     name = str(path)
-    metadata = _metadata_file(
-        path, settings, "has no Velodyne or Hesai XT32 packets; if it is an Ouster's,"
-    )
-    about, pcap = _sensor_in(metadata, settings, name), require("ouster.sdk.pcap", name)
+    (about, source), pcap = sensor_of_capture(path, settings), require("ouster.sdk.pcap", name)
     with blamed(name, "Ouster capture"):
         # Not `open_source`, which takes a name that it cannot place for a sensor on the network.
         found = (frame for (frame,) in pcap.PcapFrameSetSource(name, sensor_info=[about]))
-        yield from _at_least_one(as_frames(found, about, name), str(metadata), name)
+        yield from _at_least_one(as_frames(found, about, name), source, name)
 
 
 def frames_of_packets(
     packets: Iterable[tuple[int, bytes]], metadata: bytes | None, path: Path, settings: ReadSettings
 ) -> Iterator[Frame]:
     """The scans in a bag's packets, each with the nanoseconds when it was logged."""
-    name, source = str(path), "its metadata topic"
-    core = require("ouster.sdk.core", name)
-    if metadata is None:
-        file = _metadata_file(path, settings, "has an Ouster's packets and no metadata topic;")
-        about, source = _sensor_in(file, settings, name), str(file)
-    else:
-        about = core.SensorInfo(metadata.rstrip(b"\0").decode())
+    name, core = str(path), require("ouster.sdk.core", str(path))
+    about, source = sensor_of_bag(metadata, path, settings)
     yield from _at_least_one(as_frames(_batched(packets, about, core), about, name), source, name)
+
+
+def sensor_of_capture(path: Path, settings: ReadSettings) -> tuple[Any, str]:
+    """The SDK's `SensorInfo`, and where it is from."""
+    trouble = "has no Velodyne or Hesai XT32 packets; if it is an Ouster's,"
+    file = _metadata_file(path, settings, trouble)
+    return _sensor_in(file, settings, str(path)), str(file)
+
+
+def sensor_of_bag(metadata: bytes | None, path: Path, settings: ReadSettings) -> tuple[Any, str]:
+    """Likewise; a file that the user names comes before the bag's own `metadata`."""
+    if metadata is None or settings.metadata:
+        file = _metadata_file(path, settings, "has an Ouster's packets and no metadata topic;")
+        return _sensor_in(file, settings, str(path)), str(file)
+    core = require("ouster.sdk.core", str(path))
+    return core.SensorInfo(metadata.rstrip(b"\0").decode()), "its metadata topic"
 
 
 def as_frames(found: Iterable[Any], about: Any, name: str) -> Iterator[Frame]:
