@@ -123,4 +123,10 @@ class SimulationKeywords(TypedDict, total=False):
     imu: bool
     imu_mount: str
     imu_time_offset: float
+    roughness: float
+    divergence_deg: float
+    foliage: int
+    people: int
+    vehicles: int
+    intensity: bool
     seed: int

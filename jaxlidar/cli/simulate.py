@@ -23,21 +23,33 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    import numpy as np
+
     from jaxlidar.io import files
+    from jaxlidar.io.imu.table import write_imu
     from jaxlidar.io.poses import files as poses
     from jaxlidar.report.contents import cloud_section
     from jaxlidar.report.page import Verdict
     from jaxlidar.sim import simulate
-    from jaxlidar.workflows.simulation import as_clouds, true_map
+    from jaxlidar.workflows.simulation import as_clouds, as_imu, true_map
 
     settings = read_settings(args, SimulationSettings)
-    with output_folder(args, (*POSE_FILES, "scans/")) as folder:
+    names = [*POSE_FILES, "scans/"]
+    names += ["times.txt"] * bool(args.imu or args.motion)
+    names += ["imu.csv", "lidar_from_imu.txt"] * bool(args.imu)
+    with output_folder(args, names) as folder:
         recording = simulate(args.scene, **settings)
         with progress_bar(len(recording)) as bar:
             for index, cloud in enumerate(as_clouds(recording, with_truth=True)):
                 files.write(folder / "scans" / f"{index:06d}.{args.format}", cloud)
                 bar.update()
         poses.write_poses(folder, recording.poses, recording.times)
+        if recording.trajectory is not None:
+            np.savetxt(folder / "times.txt", recording.times, "%.6f")
+        if recording.settings.imu:
+            imu = as_imu(recording)
+            write_imu(folder / "imu.csv", imu)
+            np.savetxt(folder / "lidar_from_imu.txt", np.asarray(imu.lidar_from_imu), "%.6f")
         findings = {"simulated": True, "scans": len(recording)}
         settings |= {"scene": args.scene, "format": args.format}
         about = f"{len(recording)} scans of '{args.scene}' by '{args.sensor}', with exact truth."

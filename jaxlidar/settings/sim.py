@@ -39,4 +39,18 @@ class SimulationSettings(Checked):
         choices=("upside_down", "aligned"),
     )
     imu_time_offset: float = setting(0.0, "seconds to add to the IMU's times to get the scans'")
+    roughness: float = setting(
+        0.0, "RMS height of the surfaces' bumps, in metres", least=0, most=0.1
+    )
+    divergence_deg: float = setting(
+        0.0, "full angle of a beam, which mixes returns at edges", least=0, most=5
+    )
+    foliage: int = setting(
+        0, "bushes along the route; with any, beams also get into the trees", least=0, most=10_000
+    )
+    people: int = setting(0, "people who walk along the route", least=0, most=1000)
+    vehicles: int = setting(
+        0, "vehicles that drive along it, in hangar or city", least=0, most=1000
+    )
+    intensity: bool = setting(False, "give the returns an intensity")
     seed: int = setting(0, "seed of the scene's layout and of the noise", least=0, below=2**31)

@@ -20,7 +20,14 @@ def city(scene: SceneBuilder, rng: np.random.Generator) -> Route:
     add_blocks(scene, rng, 6, lambda _: 0.0)
     edge = 2 * PITCH
     stops = ((0, -edge), (edge, -edge), (edge, edge), (-edge, edge), (-edge, -edge), (0, -edge))
-    return Route(tuple((x, y, 1.8) for x, y in stops), step=1.0, rounding=4.0, sway=0.005)
+    return Route(
+        tuple((x, y, 1.8) for x, y in stops),
+        step=1.0,
+        rounding=4.0,
+        sway=0.005,
+        footway=6.3,
+        lane=2.1,
+    )
 
 
 def add_blocks(scene: SceneBuilder, rng: np.random.Generator, count: int, ground: Ground) -> None:

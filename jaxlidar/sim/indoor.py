@@ -51,7 +51,7 @@ def hangar(scene: SceneBuilder, rng: np.random.Generator) -> Route:
         for y in (-8.5, 8.5):
             scene.box((x + rng.uniform(-2, 2), y, 0.75), (1.2, 1.2, 1.5), rng.uniform(0, 1.5))
     stops = ((-8, -5), (8, -5), (8, 5), (-20, 5), (-20, -5), (-8, -5))
-    return Route(tuple((x, y, 0.8) for x, y in stops), step=0.2, rounding=1.5, sway=0.005)
+    return Route(tuple((x, y, 0.8) for x, y in stops), step=0.2, rounding=1.5, sway=0.005, lane=2.1)
 
 
 def corridor(scene: SceneBuilder, rng: np.random.Generator) -> Route:
@@ -89,7 +89,7 @@ def stairwell(scene: SceneBuilder, rng: np.random.Generator) -> Route:
         scene.box((way * 2.9, rng.uniform(-0.8, 0.8), floor + 0.6), (0.24, 0.9, 0.6))  # a radiator
         turn = ((-run, -0.75, -rise), (run, -0.75, 0), (1.9, -0.4, 0), (1.9, 0.4, 0))
         stops += [(way * x, way * y, floor + eye + z) for x, y, z in turn]
-    return Route(tuple(stops), step=0.12, rounding=0.35)
+    return Route(tuple(stops), step=0.12, rounding=0.35, footway=0.4)
 
 
 def tunnel(scene: SceneBuilder, rng: np.random.Generator) -> Route:

@@ -58,6 +58,18 @@ def cast_rays(scene: Scene, origins: Float[Array, "*n 3"], rays: Float[Array, "*
     return Hits(jnp.where(valid, distances, 0.0), normals, valid)
 
 
+def first_leaf(
+    foliage: Solids, origins: Float[Array, "... 3"], rays: Float[Array, "*n 3"], depths: Array
+) -> Float[Array, "*n"]:
+    """The distance at which each ray is `depths` inside an ellipsoid; inf if none is so thick."""
+
+    def span(o: Components, d: Components) -> tuple[Array, Array]:
+        enter, leave = _round(o, d)
+        return jnp.maximum(enter, 0) + depths + 1e-6, leave
+
+    return _nearest(foliage, span, jnp.broadcast_to(origins, rays.shape), rays)[0]
+
+
 def _nearest(
     solids: Solids, span: Callable[..., tuple[Array, Array]], origins: Array, rays: Array
 ) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """A whole simulated recording: a sensor carried along a scene's route."""
 
+import math
 from collections.abc import Iterator
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,11 @@ from jaxlidar.errors import InputError
 from jaxlidar.geometry import poses
 from jaxlidar.keywords import SimulationKeywords, resolved
 from jaxlidar.settings import SimulationSettings
-from jaxlidar.sim import city, indoor
+from jaxlidar.sim import city, clutter, indoor
 from jaxlidar.sim.builder import SceneBuilder, within_reach
 from jaxlidar.sim.motions import GAITS, Trajectory
-from jaxlidar.sim.raycast import Scene
+from jaxlidar.sim.raycast import Scene, Solids
+from jaxlidar.sim.returns import RichSweep, World, rich_sweep
 from jaxlidar.sim.routes import Route
 from jaxlidar.sim.sensors import Sensor, Sweep, make_sensor, sweep
 
@@ -32,6 +34,8 @@ _SCENES = {
 
 class Recording:
     """Sweeps that are cast as they are asked for, as NumPy arrays; the same ones every time.
+
+    They are `RichSweep`s if the settings ask for anything of `sim.returns`.
 
     Attributes:
       scene: what is scanned.
@@ -58,6 +62,15 @@ class Recording:
             self.poses = route.poses(distances)
             start, end = route.poses(distances - step / 2), route.poses(distances + step / 2)
             self._motions = np.linalg.inv(start) @ end
+        stretch, rng = step * count, np.random.default_rng([settings.seed, 2])
+        self._traffic = [
+            clutter.Traffic(route, vehicles, number, stretch, rng)
+            for vehicles, number in ((False, settings.people), (True, settings.vehicles))
+            if number
+        ]
+        self._foliage: Solids | None = None
+        if bushes := settings.foliage:
+            self._foliage = clutter.with_bushes(scene.ellipsoids, route, bushes, stretch, rng)
 
     @property
     def is_skewed(self) -> bool:
@@ -67,10 +80,10 @@ class Recording:
     def __len__(self) -> int:
         return len(self.poses)
 
-    def __iter__(self) -> Iterator[Sweep]:
+    def __iter__(self) -> Iterator[Sweep | RichSweep]:
         return (self[index] for index in range(len(self)))
 
-    def __getitem__(self, index: int) -> Sweep:
+    def __getitem__(self, index: int) -> Sweep | RichSweep:
         index, settings = range(len(self))[index], self.settings
         pose, twist, sensor = self.poses[index], None, self._sensor_at(self.times[index])
         scene = within_reach(self.scene, pose[:3, 3], 1.05 * sensor.max_range)
@@ -79,17 +92,26 @@ class Recording:
             pose = self.trajectory(self.times[index] + settings.sweep_seconds * firings)
         elif settings.sweep_motion:
             twist = _twist(jnp.float32(self._motions[index]))
-        result = sweep(
-            jax.random.fold_in(jax.random.key(settings.seed), index),
-            scene,
-            sensor,
-            jnp.float32(pose),
-            twist=twist,
-            noise=settings.noise,
-            dropout=settings.dropout,
-            bias=jax.tree_util.Partial(_quartic_bias, settings.bias),
+        key = jax.random.fold_in(jax.random.key(settings.seed), index)
+        errors: dict[str, Any] = {
+            "noise": settings.noise,
+            "dropout": settings.dropout,
+            "bias": jax.tree_util.Partial(_quartic_bias, settings.bias),
+        }
+        firing_poses = jnp.float32(pose)
+        is_rich = settings.roughness or settings.divergence_deg or settings.intensity
+        if not (is_rich or settings.foliage or self._traffic):
+            return jax.device_get(sweep(key, scene, sensor, firing_poses, twist=twist, **errors))
+        if twist is not None:
+            firing_poses = _along(firing_poses, twist, sensor.phases)
+        if self._foliage is not None:  # which has taken the place of the ellipsoids
+            scene = scene._replace(ellipsoids=Solids(*(part[:0] for part in scene.ellipsoids)))
+        movers = tuple(t.at(self.times[index], settings.sweep_seconds) for t in self._traffic)
+        world = World(scene, settings.roughness, self._foliage, movers)
+        divergence = math.radians(settings.divergence_deg) or None
+        return jax.device_get(
+            rich_sweep(key, world, sensor, firing_poses, divergence=divergence, **errors)
         )
-        return jax.device_get(result)
 
     def _sensor_at(self, seconds: float) -> Sensor:
         sensor = make_sensor(self.settings.sensor, seconds, self.settings.sweep_seconds)
@@ -117,6 +139,11 @@ def simulate(
 
 
 _twist = jax.jit(poses.log)
+
+
+@jax.jit
+def _along(pose: jax.Array, twist: jax.Array, phases: jax.Array) -> jax.Array:
+    return poses.compose(pose, poses.exp(phases[..., None] * twist))
 
 
 def _quartic_bias(at_80_deg: float, _: jax.Array, angle: jax.Array) -> jax.Array:

@@ -19,6 +19,8 @@ class Route:
       rounding: about how far before a corner the turn begins.
       sway: amplitude of roll and pitch, in radians.
       glance: if given, the sensor does not turn with the path: it looks along +x, give or take this.
+      footway: how far to each side people walk.
+      lane: how far to each side vehicles drive; None if there is no room for them.
     """
 
     waypoints: tuple[tuple[float, float, float], ...]
@@ -26,6 +28,8 @@ class Route:
     rounding: float = 0.6
     sway: float = 0.03
     glance: float | None = None
+    footway: float = 0.8
+    lane: float | None = None
 
     @property
     def length(self) -> float:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxlidar.errors import InputError
 from jaxlidar.geometry import poses
 from jaxlidar.geometry.vectors import dot, safe_norm
-from jaxlidar.sim.raycast import Scene, cast_rays
+from jaxlidar.sim.raycast import Hits, Scene, cast_rays
 
 # Elevations in degrees, firings a turn, and the nearest and farthest range in metres.
 _MODELS = {
@@ -107,9 +107,23 @@ def sweep(
     if twist is not None:
         pose = poses.compose(pose, poses.exp(sensor.phases[..., None] * twist))
     hits = cast_rays(scene, pose[..., :3, 3], poses.rotate(pose, sensor.rays))
-    normals = poses.rotate(poses.invert(pose), hits.normals)
+    return measure(key, sensor, pose, hits, hits.distances, noise, dropout, bias)
+
+
+def measure(
+    key: Array,
+    sensor: Sensor,
+    world_from_sensor: Float[Array, "... 4 4"],
+    hits: Hits,
+    ranges: Float[Array, "*n"],
+    noise: float,
+    dropout: float,
+    bias: Callable[[Array, Array], Array] | None,
+) -> Sweep:
+    """What the sensor reports of echoes from `ranges`, where the truth is `hits`."""
+    normals = poses.rotate(poses.invert(world_from_sensor), hits.normals)
     noise_key, dropout_key = jax.random.split(key)
-    ranges = hits.distances + noise * jax.random.normal(noise_key, hits.distances.shape)
+    ranges += noise * jax.random.normal(noise_key, hits.distances.shape)
     if bias is not None:
         across = safe_norm(jnp.cross(sensor.rays, normals))
         ranges += bias(hits.distances, jnp.arctan2(across, -dot(sensor.rays, normals)))

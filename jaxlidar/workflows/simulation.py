@@ -10,17 +10,24 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.imu.samples import Imu
 from jaxlidar.sim import inertial
 from jaxlidar.sim.recording import Recording
+from jaxlidar.sim.returns import RichSweep
 
 
 def as_clouds(recording: Recording, with_truth: bool = False) -> Iterator[Cloud]:
     """Clouds, with a `time` from the middle of the sweep if the sensor moves in it.
 
-    `with_truth` adds the fields `true_range`, `true_nx`, `true_ny` and `true_nz`.
+    `with_truth` adds the fields `true_range`, `true_nx`, `true_ny` and `true_nz`. Among people or
+    vehicles the field `moving` is 1 for their returns.
     """
     for index, sweep in enumerate(recording):
         fields = {}
         if recording.is_skewed:
             fields["time"] = recording.settings.sweep_seconds * np.ravel(recording.sensor.phases)
+        if isinstance(sweep, RichSweep):
+            if recording.settings.intensity:
+                fields["intensity"] = np.ravel(sweep.intensity).round().astype(np.uint8)
+            if recording.settings.people or recording.settings.vehicles:
+                fields["moving"] = np.ravel(sweep.moving).astype(np.uint8)
         if with_truth:
             fields["true_range"] = np.linalg.norm(sweep.true_points, axis=-1).ravel()
             for axis, name in enumerate(("true_nx", "true_ny", "true_nz")):
@@ -43,10 +50,12 @@ def as_imu(recording: Recording) -> Imu:
 
 
 def true_map(recording: Recording, scans: int = 12) -> Cloud:
-    """The returns of a few scans along the route, free of error, in the world's frame with their normals."""
+    """A few scans' static returns, free of error, in the world's frame with their normals."""
     points, normals = [], []
     for index in np.unique(np.linspace(0, len(recording) - 1, scans).astype(int)):
         sweep, pose = recording[index], recording.poses[index]
+        if isinstance(sweep, RichSweep):
+            sweep = sweep._replace(valid=sweep.valid & ~sweep.moving)
         if recording.trajectory is None:
             points.append(moved(pose, np.asarray(sweep.true_points[sweep.valid])))
             normals.append(rotated(pose, np.asarray(sweep.true_normals[sweep.valid])))
