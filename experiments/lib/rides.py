@@ -21,7 +21,7 @@ RIDES: dict[str, dict[str, Any]] = {
         scene="tunnel", sensor="os0_32", motion="surge", step=0.3, scans=120, max_range=10.0
     ),
 }
-_EVERY_RIDE: dict[str, Any] = dict(noise=0.015, imu=True)
+_EVERY_RIDE: dict[str, Any] = dict(noise=0.015, imu=True, roughness=0.003, divergence_deg=0.2)
 
 
 class Ride(NamedTuple):
