@@ -29,6 +29,7 @@ def shaped(dtype):
 
 F, B, N = map(shaped, (np.float32, bool, np.int32))
 POINTS, VALID, POSE, GRID = F(64, 3), B(64), F(4, 4), (F(16, 64, 3), B(16, 64))
+WINDOW = slam.ImuWindow(*np.ones((2, 9, 3), np.float32), *np.float32([-0.2, 0.05, 0.1]), True)
 ADAM, PARAMS = optax.adam(1e-3), depth.Params(F(2), F(2, 6))
 PATCHES = depth.Patches(F(9, 55), F(9, 3), N(9), N(9), F(4), F(3, 3, 3), N(3))
 AROUND = depth.Neighbourhoods(POINTS, POINTS, N(64), F(3, 4, 4), N(3), F(5, 3), N(99), N(99))
@@ -76,6 +77,11 @@ KERNELS = {
     normals.surface_variation: (POINTS, VALID, N(64, 5)),
     slam.deskew: (POINTS, POINTS, F(64), POSE),
     slam.init: (F(),),
+    slam.preintegrate: (POINTS, POINTS, F(64)),
+    functools.partial(slam.step, phases=np.zeros(64, np.float32), imu=WINDOW): (
+        like(lambda: slam.init(0.5, imu=slam.ImuState(*jnp.ones((7, 3)), jnp.zeros(1)))),
+        *(POINTS, POINTS, VALID),
+    ),
     slam.step: (like(slam.init, F()), POINTS, POINTS, VALID),
     functools.partial(depth.corrected_points, depth.polynomial): (F(2), POINTS, POINTS),
     depth.incidence_angles: (POINTS, POINTS),

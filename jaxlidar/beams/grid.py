@@ -14,6 +14,7 @@ from jaxlidar.io.cloud import Cloud
 _FEWEST_POINTS = 64
 _MOST_COLUMNS = 16384
 _LEAST_FILL = 0.03  # a sparser grid is a pattern seen in noise
+_GRIDLESS = 8  # scans
 _REMEMBERED = 32  # scans
 _MOST_SHARING = 3.5  # points an occupied cell; sensors give at most three returns
 
@@ -67,22 +68,28 @@ def recover_grid(cloud: Cloud) -> BeamGrid | None:
 
 
 class GridFinder:
-    """`recover_grid` for scan after scan: it tries first what worked for the last one."""
+    """`recover_grid` for scan after scan: it tries first what worked for the last one.
+
+    After several scans in a row with no grid, it looks only now and then.
+    """
 
     def __init__(self) -> None:
-        self._last, self._scans = 0, 0
+        self._last, self._scans, self._misses = 0, 0, 0
 
     def __call__(self, cloud: Cloud, rays: Rays) -> BeamGrid | None:
         is_small = len(rays.index) < _FEWEST_POINTS
         ways = [k for k, (source, _) in enumerate(_WAYS) if source == "organized" or not is_small]
         # Now and then all ways get their turn again, in case the last one only stood in for a better.
         self._scans += 1
+        if self._misses >= _GRIDLESS and self._scans % _GRIDLESS:
+            return None
         first = self._last if self._scans % _REMEMBERED > 2 else 0
         for way in sorted(ways if len(rays.index) else (), key=lambda way: way != first):
             source, find = _WAYS[way]
             if (layout := find(rays, cloud)) is not None:
-                self._last = way
+                self._last, self._misses = way, 0
                 return _finish(rays, layout, len(cloud), source)
+        self._misses += not is_small
         return None
 
 

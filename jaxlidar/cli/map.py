@@ -10,7 +10,7 @@ from jaxlidar.cli.calibrate import save_calibration
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, scan_progress, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
 from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
-from jaxlidar.cli.common.poses import add_reference_flags, read_reference
+from jaxlidar.cli.common.poses import add_reference_flags, one_pose, read_reference
 from jaxlidar.cli.common.scans import add_scans_argument, open_scans, reading
 from jaxlidar.settings import MapSettings
 
@@ -25,6 +25,16 @@ MAP_FILES = (*POSE_FILES, "map.ply")
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_scans_argument(parser)
     parser.add_argument("--model", metavar="FILE", help="correct the scans with this model.json")
+    parser.add_argument(
+        "--imu",
+        metavar="FILE|TOPIC|off",
+        help="an IMU's samples (default: the only IMU of a bag or capture)",
+    )
+    parser.add_argument(
+        "--lidar-from-imu",
+        metavar="POSE",
+        help="a file with its mount (default: the recording's, or found from the motion)",
+    )
     add_reference_flags(parser)
     add_output_flags(parser)
     add_settings(parser, MapSettings())
@@ -33,11 +43,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings, scans = read_settings(args, MapSettings), open_scans(args.scans, args)
     reference = read_reference(args, scans)
+    mount = one_pose(args.lidar_from_imu) if args.lidar_from_imu else None
     with output_folder(args, (*MAP_FILES, *["model.json"] * args.refine)) as folder:
-        result = map_with_progress(scans, len(scans), settings | {"model": args.model})
-        inputs = {"scans": args.scans, "model": args.model, "reference": args.reference} | reading(
-            args
-        )
+        given = {"model": args.model, "imu": args.imu, "lidar_from_imu": mount}
+        result = map_with_progress(scans, len(scans), settings | given)
+        inputs = {name: getattr(args, name) for name in ("scans", *given, "reference")}
+        inputs |= reading(args)
         save_map(folder, "map", result, reference, inputs)
     return exit_code(result)
 
@@ -91,6 +102,7 @@ def save_map(
         "trusted": result.trusted,
         "breaks": result.breaks,
         "deskewing": result.deskewing._asdict(),
+        "imu": result.imu and dataclasses.asdict(result.imu),
         "partial": result.stopped_by is not None,
         "loop_closures": result.loop_closures,
         "loops": result.loops,

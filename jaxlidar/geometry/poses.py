@@ -56,11 +56,18 @@ def exp(twist: Float[Array, "*n 6"]) -> Float[Array, "*n 4 4"]:
     """The pose reached by moving with a constant twist for unit time."""
     check_shapes(twist=(twist, "*n 6"))
     velocity, omega = twist[..., :3], twist[..., 3:]
-    a, b, c = (k[..., None] for k in _coefficients(dot(omega, omega)))
-    skew = jnp.cross(jnp.eye(3), omega[..., None, :])
-    rotation = jnp.eye(3) + a[..., None] * skew + b[..., None] * matmul(skew, skew)
+    _, b, c = (k[..., None] for k in _coefficients(dot(omega, omega)))
     turned = jnp.cross(omega, velocity)
-    return make_pose(rotation, velocity + b * turned + c * jnp.cross(omega, turned))
+    return make_pose(rotation_matrix(omega), velocity + b * turned + c * jnp.cross(omega, turned))
+
+
+def rotation_matrix(omega: Float[Array, "*n 3"]) -> Float[Array, "*n 3 3"]:
+    """Of a rotation vector, by Rodrigues' formula."""
+    squared = dot(omega, omega)
+    a, b, _ = (k[..., None, None] for k in _coefficients(squared))
+    skew = jnp.cross(jnp.eye(3), omega[..., None, :])
+    twice = omega[..., :, None] * omega[..., None, :] - squared[..., None, None] * jnp.eye(3)
+    return jnp.eye(3) + a * skew + b * twice
 
 
 def log(pose: Float[Array, "*n 4 4"]) -> Float[Array, "*n 6"]:

@@ -19,7 +19,7 @@ LEVEL_FACTOR = 3  # each level's voxels are this many times as wide as the last'
 LEVELS = 3
 ROUGH = 6  # the face of points with no normal; 0 to 5 are +x, -x, +y, -y, +z, -z
 
-_TAGS_A_LEVEL = 8
+TAGS_A_LEVEL = 8
 _FIRST_MOMENTS = 7
 
 
@@ -154,12 +154,12 @@ def keys_of(
     """The keys of the voxels that hold `points`."""
     level = jnp.asarray(level, jnp.int32)
     cells = jnp.floor(points / level_size(voxels, level)[..., None]).astype(jnp.int32)
-    tags = jnp.broadcast_to(faces + _TAGS_A_LEVEL * level, points.shape[:-1])
+    tags = jnp.broadcast_to(faces + TAGS_A_LEVEL * level, points.shape[:-1])
     return jnp.concatenate([cells + _origin_cell(voxels, level), tags[..., None]], axis=-1)
 
 
 def _centres(voxels: VoxelMap, keys: Array) -> Array:
-    level = keys[..., 3] // _TAGS_A_LEVEL
+    level = keys[..., 3] // TAGS_A_LEVEL
     cells = keys[..., :3] - _origin_cell(voxels, level)
     return (cells + 0.5) * level_size(voxels, level)[..., None]
 

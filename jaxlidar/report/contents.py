@@ -37,6 +37,12 @@ def of_map(
         findings.append(f"The poses are {1e3 * errors['ate']:.1f} mm (RMS) from the reference.")
     ran, reason = result.deskewing
     findings.append(f"Deskewing {'ran' if ran else 'did not run'}: {reason}.")
+    if (imu := result.imu) and imu.time_offset is not None and imu.gravity is not None:
+        tilt = np.degrees(np.arccos(-imu.gravity[2] / np.linalg.norm(imu.gravity)))
+        findings.append(
+            f"The IMU gave the motion prior for {imu.scans} scans. Its clock needs "
+            f"{1e3 * imu.time_offset:+.0f} ms, and the map's z axis is {tilt:.1f} degrees off the vertical."
+        )
     headline = "This map can be trusted: no step is in doubt"
     if result.breaks:
         findings.append(BREAK_ADVICE)

@@ -13,7 +13,7 @@ class OdometrySettings(Checked):
 
     max_iterations: int = setting(7, "most data associations on the finest level", least=2)
     tolerance: float = setting(
-        0.02, "settled when an update moves points by less than this share of a voxel", above=0
+        0.08, "settled when an update moves points by less than this share of a voxel", above=0
     )
     lost_overlap: float = setting(
         0.4, "a scan with less than this share of the usual overlap is lost", least=0, below=1

@@ -1,6 +1,19 @@
 """Scan-to-map odometry as a pure `init` and `step` pair; the caller applies `jax.jit`."""
 
-from jaxlidar.slam.deskewing import deskew
-from jaxlidar.slam.odometry import Info, State, init, step
+from jaxlidar.slam.continuous.deskewing import deskew
+from jaxlidar.slam.continuous.inertial import ImuState, ImuWindow
+from jaxlidar.slam.continuous.preintegration import Preintegrated, preintegrate
+from jaxlidar.slam.odometry import step
+from jaxlidar.slam.state import Info, State, init
 
-__all__ = ["Info", "State", "deskew", "init", "step"]
+__all__ = [
+    "ImuState",
+    "ImuWindow",
+    "Info",
+    "Preintegrated",
+    "State",
+    "deskew",
+    "init",
+    "preintegrate",
+    "step",
+]

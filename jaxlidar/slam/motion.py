@@ -87,6 +87,11 @@ def with_guess(predicted: Prediction, guess: Float[Array, "4 4"]) -> Prediction:
     return predicted._replace(twist=poses.log(guess), alternative=predicted.twist)
 
 
+def with_measured(predicted: Prediction, twist: Array, covariance: Array) -> Prediction:
+    """Puts an IMU's step first, with its covariance, and the model's own step second."""
+    return Prediction(twist, covariance + _LEAST_NOISE, alternative=predicted.twist)
+
+
 def update(
     motion: Motion, interval: Array, twist: Array, covariance: Array, surprise: Array
 ) -> Motion:

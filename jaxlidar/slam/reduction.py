@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxlidar.geometry.vectors import dot, safe_norm, safe_sqrt, unit
 from jaxlidar.slam import free_space, surfels
-from jaxlidar.slam.deskewing import deskew_by_twist
+from jaxlidar.slam.continuous.deskewing import Sweep, deskewed
 from jaxlidar.slam.surfels import Surfels
 
 SURFELS = 1536
@@ -40,10 +40,9 @@ class Sizes(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """A scan as surfels, the twist that it was deskewed by, its free space, and the sizes after it."""
+    """A scan as surfels, its free space, and the sizes after it."""
 
     surfels: Surfels
-    deskewed_by: Float[Array, " 6"]
     free: Float[Array, " pixels"]
     sizes: Sizes
 
@@ -58,14 +57,15 @@ def reduce(
     points: Float[Array, "n 3"],
     normals: Float[Array, "n 3"],
     valid: Bool[Array, " n"],
-    phases: Float[Array, " n"],
-    twist: Float[Array, " 6"],
+    phases: Float[Array, " n"] | None = None,
+    sweep: Sweep | None = None,
 ) -> Reduced:
-    """`phases` are in units of the time that `twist` takes. Too few points give no surfels."""
+    """A scan with `phases` is first deskewed by `sweep`. Too few points give no surfels."""
     valid &= jnp.isfinite(dot(points, points) + dot(normals, normals))
     points, normals = (jnp.where(valid[:, None], part, 0.0) for part in (points, normals))
-    phases = jnp.where(valid, phases, 0.0)
-    points, normals = deskew_by_twist(points, normals, phases, twist)
+    if phases is not None and sweep is not None:
+        phases = jnp.where(valid, phases, 0.0)
+        points, normals = deskewed(points, normals, phases, sweep)
 
     count = jnp.maximum(jnp.sum(valid), 1)
     reach = jnp.exp(jnp.sum(jnp.where(valid, jnp.log(safe_norm(points) + 1e-3), 0.0)) / count)
@@ -99,7 +99,6 @@ def reduce(
     usable = scan.count >= _FEWEST_SURFELS
     return Reduced(
         surfels=scan._replace(count=scan.count * usable),
-        deskewed_by=twist,
         free=free_space.free_ranges(points, valid),
         sizes=Sizes(*(jnp.where(usable, new, old) for new, old in zip(after, sizes, strict=True))),
     )

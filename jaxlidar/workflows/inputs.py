@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
 from jaxlidar.io import coordinates, viewpoints
@@ -60,7 +61,7 @@ def read_ahead(
 class Clouds:
     """A recording, or an iterable of files, clouds and arrays, as clouds one at a time."""
 
-    def __init__(self, scans: Scans) -> None:
+    def __init__(self, scans: Scans, times: ArrayLike | None = None) -> None:
         if isinstance(scans, Cloud):
             raise InputError(scans.name, "is one cloud, where a list of scans is expected")
         is_path = isinstance(scans, str | os.PathLike)
@@ -68,7 +69,11 @@ class Clouds:
         self._scans: Any = read_sequence(scans) if is_path else scans  # type: ignore[arg-type]
         if isinstance(scans, Clouds):
             self.name, self._scans = scans.name, scans._scans
-        self.times: np.ndarray | None = getattr(self._scans, "times", None)
+        self.times: np.ndarray | None = getattr(scans, "times", None)
+        if self.times is None:
+            self.times = getattr(self._scans, "times", None)
+        if times is not None:
+            self.times = _checked_times(times, len(self.repeatable()))
 
     def __len__(self) -> int:
         return len(self._scans)
@@ -76,6 +81,11 @@ class Clouds:
     def __iter__(self) -> Iterator[Cloud]:
         for index, scan in enumerate(self._scans):
             yield self._settled(one_cloud(scan, f"scan {index}"))
+
+    @property
+    def sequence(self) -> ScanSequence | None:
+        """The recording, if the scans are read from one."""
+        return self._scans if isinstance(self._scans, ScanSequence) else None
 
     @property
     def names(self) -> list[str]:
@@ -122,6 +132,18 @@ class Clouds:
         if not found and len(poses) == 1 < len(rows):
             return "applied"  # a fixed mounting adds no motion in either reading
         return found.pop() if len(found) == 1 else None
+
+
+def _checked_times(times: ArrayLike, count: int) -> np.ndarray:
+    try:
+        stamps = np.array(times, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError("times", "must be an array of seconds") from error
+    if stamps.shape != (count,):
+        raise InputError("times", f"must have one for each of {count} scans, not {stamps.shape}")
+    if not np.isfinite(stamps).all() or np.any(np.diff(stamps) <= 0):
+        raise InputError("times", "must be finite, and increase from scan to scan")
+    return stamps
 
 
 class Examined(NamedTuple):

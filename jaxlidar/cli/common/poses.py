@@ -29,6 +29,14 @@ def open_poses(path: str, calib: str | None, columns: str | None) -> "Trajectory
     return trajectory
 
 
+def one_pose(path: str) -> "np.ndarray":
+    """The pose in a file that must hold exactly one."""
+    poses = open_poses(path, None, None).poses
+    if len(poses) != 1:
+        raise InputError(path, f"has {len(poses)} poses, where one is expected")
+    return poses[0]
+
+
 def add_reference_flags(parser: argparse.ArgumentParser, required: bool = False) -> None:
     """`--reference` and the flags that describe it."""
     parser.add_argument(

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from jaxlidar.geometry import pose_graph
 from jaxlidar.geometry.pose_graph import Edge
+from jaxlidar.host_poses import following
 from jaxlidar.slam import places
-from jaxlidar.workflows.host_poses import following
 from jaxlidar.workflows.slam import revisits
 from jaxlidar.workflows.slam.breaks import Break
 from jaxlidar.workflows.slam.fusion import Submap

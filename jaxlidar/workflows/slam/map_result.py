@@ -64,6 +64,38 @@ class ScanReport:
     rms: float
     flags: tuple[str, ...]
 
+    @property
+    def is_measured(self) -> bool:
+        """Whether the step to this scan was measured in every direction, and is not in doubt."""
+        return self.registered and not {"unconstrained", "doubtful"} & set(self.flags)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ImuReport:
+    """What became of an IMU. If it led no scan, the estimates are None.
+
+    Attributes:
+      name: its file or topic.
+      scans: for how many it gave the motion prior; the LiDAR alone did for the others.
+      lidar_from_imu: (4, 4) its mount.
+      mount_was_given: that was refined from the one given, and not found from the motion.
+      time_offset: the seconds to add to its times.
+      gravity: (3,) in the world frame, in m/s²; it points down.
+      gyro_bias: (3,) in rad/s and its own axes.
+      accelerometer_bias: (3,) in m/s² and its own axes.
+      trouble: what a user should know, as a sentence; empty if all went well.
+    """
+
+    name: str
+    scans: int = 0
+    lidar_from_imu: np.ndarray | None = None
+    mount_was_given: bool = False
+    time_offset: float | None = None
+    gravity: np.ndarray | None = None
+    gyro_bias: np.ndarray | None = None
+    accelerometer_bias: np.ndarray | None = None
+    trouble: str = ""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MapResult:
@@ -80,6 +112,8 @@ class MapResult:
       calibration: under `refine`, the `CalibrationResult` that corrected the poses and the map.
       breaks: the first and last scan of each stretch whose motion cannot be vouched for.
       deskewing: whether it ran, and why.
+      sweeps: (N, 5, 6) each scan's motion within its sweep, as in `slam.Info`, if they were deskewed.
+      imu: what became of the IMU, if there was one.
     """
 
     poses: np.ndarray
@@ -92,6 +126,8 @@ class MapResult:
     calibration: Any = None
     breaks: tuple[tuple[int, int], ...] = ()
     deskewing: Deskewing = Deskewing(False, "the method does not deskew")  # noqa: RUF009
+    sweeps: np.ndarray | None = None
+    imu: ImuReport | None = None
 
     @property
     def loop_closures(self) -> int:
@@ -106,10 +142,10 @@ class MapResult:
 
     @property
     def notices(self) -> tuple[str, ...]:
-        """The scans' flags, summed up in plain sentences."""
+        """The scans' flags, summed up in plain sentences, and any trouble with the IMU."""
         flagged = {flag: [s.name for s in self.scans if flag in s.flags] for flag in FLAGS}
         return tuple(
             f"{len(names)} of {len(self.scans)} scans {FLAGS[flag]} (first: {names[0]})"
             for flag, names in flagged.items()
             if names
-        )
+        ) + ((self.imu.trouble,) if self.imu and self.imu.trouble else ())

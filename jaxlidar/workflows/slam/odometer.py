@@ -1,31 +1,41 @@
 """Chains the odometry's steps in float64, judges them, and fills submaps."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from jaxlidar import slam
+from jaxlidar.host_poses import rigid
 from jaxlidar.io.stamps import usual_interval
-from jaxlidar.runtime.kernels import to_device
+from jaxlidar.runtime.kernels import host, to_device
+from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.host_poses import rigid
 from jaxlidar.workflows.slam import steps
 from jaxlidar.workflows.slam.breaks import Judge
 from jaxlidar.workflows.slam.fusion import Fuser, Submap
 from jaxlidar.workflows.slam.map_result import ScanReport
-from jaxlidar.workflows.slam.preparation import Prepared, Preparer, corrected, straightened
+from jaxlidar.workflows.slam.preparation import (
+    Prepared,
+    Preparer,
+    corrected,
+    deskewed_sample,
+    with_true_normals,
+)
+
+if TYPE_CHECKING:
+    from jaxlidar.workflows.slam.imu.feed import Feed
 
 _FRAGMENT = 1 / 3  # of the second scan's returns; a first scan with fewer does not seed the map
 _SHORTEST_INTERVAL = 0.2  # of the usual; stamps that are closer say nothing of the motion
 
 
 class _Running(NamedTuple):
-    """A step that the device may still be working on, and its time in usual intervals."""
+    """A step that the device may still be working on, with the inertial filter's mean after it."""
 
     scan: Prepared
     info: Array
-    interval: float
+    imu_mean: Array | None
 
 
 class Odometer:
@@ -34,8 +44,11 @@ class Odometer:
     Attributes:
       poses: of the scans so far, after `settle`.
       reports: on them.
-      middles: for each scan that was added, seconds from its stamp to the instant of its pose.
-      last_step: previous_from_current of the last of them.
+      sweeps: their motions within their sweeps.
+      intervals: for each scan that was added, the time since the last, in usual intervals.
+      first: the scan that seeded the map.
+      last_step: previous_from_current of the last pose.
+      imu: in use, or None.
     """
 
     def __init__(
@@ -44,49 +57,65 @@ class Odometer:
         model: DepthModel | None,
         stamps: np.ndarray | None,
         *,
+        first_sweep: np.ndarray | None = None,
+        imu: "Feed | None" = None,
         fuses: bool = True,
     ) -> None:
         self.poses: list[np.ndarray] = []
         self.reports: list[ScanReport] = []
-        self.middles: list[float] = []
-        self.last_step = np.eye(4)
+        self.sweeps: list[np.ndarray] = []
+        self.intervals: list[float] = []
+        self.first, self.last_step, self.imu = 0, np.eye(4), imu
         self._prepare, self._stamps, self._usual = prepare, stamps, usual_interval(stamps)
         self._model = None if model is None or model.is_zero else to_device(model)
-        self._fuses, self._judge = fuses, Judge()
+        self._first_sweep, self._fuses, self._judge = first_sweep, fuses, Judge()
+        self._middles: list[float] = []  # seconds from each stamp to the instant of its pose
         self._fuser: Fuser | None = None
         self._state: Any = None
-        self._first: Prepared | None = None  # waits for the second, to be deskewed and fused
+        self._seed: Prepared | None = None  # until the second scan has shown it to be whole
         self._running: _Running | None = None
+
+    @property
+    def has_times(self) -> bool:
+        """Whether the recording has stamps."""
+        return self._stamps is not None
+
+    @property
+    def times(self) -> np.ndarray:
+        """The instant of each pose, in seconds."""
+        return np.add(self._stamps[: len(self.poses)], self._middles[: len(self.poses)])  # type: ignore[index]
 
     def add(self, scan: Prepared, hint: np.ndarray | None) -> None:
         """Starts on the next scan; `hint` is previous_from_current from another source, if any."""
-        interval = self._interval(scan)
+        self._clock(scan)
+        seed, self._seed = self._seed, None
         if self._state is None:
             self._begin(scan)
-            return
-        first, self._first = self._first, None
-        if first is not None and first.returns < _FRAGMENT * scan.returns:
-            self._start_from_second(first, scan, interval)
-            return
-        if first is not None:
-            hint = self._start_again(first, scan, hint, interval) if first.phases else hint
-            self._fuse(len(self.poses) - 1, first, self.poses[-1], interval)
-        running = _Running(scan, self._start(scan, hint, interval), interval)
+        elif seed is not None and seed.returns < _FRAGMENT * scan.returns:
+            self._start_from_second(seed, scan)
+        else:
+            running = self._start(scan, hint)
+            self.settle()
+            self._running = running
+
+    def attach(self, imu: "Feed") -> None:
+        """Takes in an IMU from the next scan on. It leads once it has foreseen the scans better."""
         self.settle()
-        self._running = running
+        self.imu, self._state = imu, steps.with_imu(self._state, *imu.first, leads=False)
 
     def settle(self) -> None:
         """Waits for the scan that was started last."""
         if self._running is None:
             return
-        (scan, packed, interval), self._running = self._running, None
-        self._record(scan, steps.fetched(packed), interval)
+        (scan, packed, imu_mean), self._running = self._running, None
+        info = steps.fetched(packed)
+        if self.imu and info.by_imu and imu_mean is not None:
+            self.imu.note(len(self.poses), host(imu_mean))
+        self._record(scan, info)
 
     def submaps(self) -> list[Submap]:
         """All of them, frozen."""
         self.settle()
-        if self._first is not None:
-            self._fuse(len(self.poses) - 1, self._first, self.poses[-1], 1.0)
         return self._fuser.finished() if self._fuser else []
 
     def thickness(self) -> float:
@@ -94,66 +123,79 @@ class Odometer:
         self.settle()
         return steps.thickness(self._state) if self._state else np.inf
 
-    def _record(self, scan: Prepared, info: slam.Info, interval: float) -> None:
+    def _record(self, scan: Prepared, info: slam.Info) -> None:
         pose, is_doubtful = rigid(self.poses[-1] @ info.motion), self._judge.doubts(info)
         self.last_step = np.asarray(info.motion)
         if is_doubtful and self._fuser and "doubtful" not in self.reports[-1].flags:
             self._fuser.freeze()  # a submap lies on one side of a break
-        if info.registered or info.restarted:
-            self._fuse(len(self.poses), scan, pose, interval)
+        self._keep(scan, pose, info, is_doubtful, is_fused=bool(info.registered or info.restarted))
+
+    def _keep(
+        self, scan: Prepared, pose: np.ndarray, info: slam.Info, is_doubtful: bool, is_fused: bool
+    ) -> None:
+        sweep = np.asarray(info.sweep)
+        if is_fused and self._fuser and (sample := deskewed_sample(scan, sweep, self._model)):
+            self._fuser.add(len(self.poses), sample, pose)
         self.poses.append(pose)
+        self.sweeps.append(sweep)
         self.reports.append(self._report(scan, info, is_doubtful))
 
-    def _interval(self, scan: Prepared) -> float:
-        index = len(self.middles)
-        self.middles.append(scan.middle)
-        if self._stamps is None or self._usual is None or not 0 < index < len(self._stamps):
-            return 1.0
-        seconds = self._stamps[index] - self._stamps[index - 1] + scan.middle - self.middles[-2]
-        interval = round(float(seconds / self._usual), 4)  # Unix times have no more digits
-        return interval if interval > _SHORTEST_INTERVAL else 1.0
+    def _clock(self, scan: Prepared) -> None:
+        index, interval = len(self._middles), 1.0
+        self._middles.append(scan.middle)
+        if self._stamps is not None and self._usual is not None and 0 < index < len(self._stamps):
+            seconds = (
+                self._stamps[index] - self._stamps[index - 1] + scan.middle - self._middles[-2]
+            )
+            interval = round(float(seconds / self._usual), 4)  # Unix times have no more digits
+        self.intervals.append(interval if interval > _SHORTEST_INTERVAL else 1.0)
 
     def _begin(self, scan: Prepared) -> None:
-        self.poses.append(np.eye(4))
+        self.first = len(self.poses)
         if scan.dense is None:
             flags = ("too_few_points",)
+            self.poses.append(np.eye(4))
+            self.sweeps.append(np.zeros((DEGREE, 6)))
             self.reports.append(ScanReport(scan.name, scan.returns, False, 0.0, 0.0, flags))
             return
-        sizes = self._prepare.settings
-        self._state = steps.started(sizes.voxel_size)
+        sizes, self._seed = self._prepare.settings, scan
         self._fuser = Fuser(sizes.map_voxel_size, sizes.voxel_size) if self._fuses else None
-        self.reports.append(self._report(scan, steps.fetched(self._start(scan, None, 1.0)), False))
-        self._first = scan
+        self._state = steps.started(sizes.voxel_size, self._first_sweep)
+        if self.imu:
+            self._state = steps.with_imu(self._state, *self.imu.first, leads=True)
+        info = steps.fetched(self._start(scan, None).info)
+        self._keep(scan, np.eye(4), info, is_doubtful=False, is_fused=True)
 
-    def _start_from_second(self, first: Prepared, second: Prepared, interval: float) -> None:
+    def _start_from_second(self, first: Prepared, second: Prepared) -> None:
         """A fragment finds its place in a whole scan, where a whole scan would hardly overlap it."""
-        self._state = steps.started(self._prepare.settings.voxel_size)
-        self._start(second._replace(phases=None), None, interval)
-        info = steps.fetched(self._start(first._replace(phases=None), None, interval))
-        self.last_step = np.linalg.inv(info.motion)
-        self._state = steps.started(self._prepare.settings.voxel_size)
-        self._start(second, self.last_step, interval)
-        self._fuse(len(self.poses) - 1, first, self.poses[-1], interval)
-        self._record(second, info._replace(motion=self.last_step), interval)  # type: ignore[arg-type]
+        imu, self.imu, size = self.imu, None, self._prepare.settings.voxel_size
+        self._state = steps.started(size)
+        self._start(second._replace(phases=None), None)
+        info = steps.fetched(self._start(first._replace(phases=None), None).info)
+        step = np.linalg.inv(info.motion)
+        self._state = steps.started(size, self._first_sweep)
+        sweep = steps.fetched(self._start(second, step).info).sweep
+        self._record(second, info._replace(motion=step, sweep=sweep))  # type: ignore[arg-type]
+        if imu:
+            self.attach(imu)
 
-    def _start_again(
-        self, first: Prepared, second: Prepared, hint: np.ndarray | None, interval: float
-    ) -> np.ndarray:
-        """Two scans that are equally skewed give a velocity; the first is then added anew with it."""
-        skewed = self._start(second._replace(phases=None), hint, interval)
-        self.last_step = np.asarray(steps.fetched(skewed).motion)
-        self._state = steps.started(self._prepare.settings.voxel_size)
-        self._start(first, self.last_step, interval)
-        return self.last_step
-
-    def _start(self, scan: Prepared, guess: np.ndarray | None, interval: float) -> Array:
-        sample, phases = corrected(scan.sparse, self._model), scan.phases and scan.phases[1]
-        self._state, packed = steps.step(self._state, sample, phases, interval, guess)
-        return packed
-
-    def _fuse(self, index: int, scan: Prepared, pose: np.ndarray, interval: float) -> None:
-        if self._fuser and (sample := straightened(scan, self.last_step, self._model, interval)):
-            self._fuser.add(index, sample, pose)
+    def _start(self, scan: Prepared, guess: np.ndarray | None) -> _Running:
+        index, interval, window = len(self._middles) - 1, self.intervals[-1], None
+        phases = scan.phases and scan.phases[1]
+        if phases is None and self.imu is None:
+            sample = corrected(scan.sparse, self._model)
+            self._state, packed = steps.rigid_step(self._state, sample, interval, guess)
+            return _Running(scan, packed, None)
+        reach = 0.0 if phases is None else float(np.abs(phases).max())
+        if self.imu and self._stamps is not None and self._usual:
+            elapsed = interval * (index > self.first)
+            window = self.imu.window(self._stamps[index] + scan.middle, elapsed, reach, self._usual)
+        ahead = steps.foresee(self._state, interval, guess, reach, window)
+        scan = with_true_normals(scan, ahead.foreseen.expected.sweep)
+        sample = corrected(scan.sparse, self._model)
+        self._state, packed = steps.swept_step(self._state, ahead, sample, phases)
+        inertial = self._state.filters.inertial
+        return _Running(scan, packed, inertial and inertial.mean)
 
     def _report(self, scan: Prepared, info: slam.Info, is_doubtful: bool) -> ScanReport:
         raised = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.io import Imu
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
@@ -14,12 +15,9 @@ from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam import breaks
 from jaxlidar.workflows.slam.fusion import merge
-from jaxlidar.workflows.slam.map_result import Deskewing, MapResult, ScanReport
-from jaxlidar.workflows.slam.odometer import Odometer
+from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
 from jaxlidar.workflows.slam.preparation import Preparer
-from jaxlidar.workflows.slam.skew_trial import SkewTrial
-
-_ALREADY_DESKEWED = "the scans fit better as they are, so they seem to be deskewed already"
+from jaxlidar.workflows.slam.run import Run
 
 
 def track_and_fuse(
@@ -29,69 +27,55 @@ def track_and_fuse(
     progress: Callable[[ScanReport], object] | None,
     guess: Callable[[Cloud], np.ndarray | None] = lambda _: None,
     keep_partial: bool = False,
+    imu: Imu | None = None,
 ) -> MapResult:
     """Maps a recording. `guess` may know each scan's previous_from_current."""
-    stamps, prepare = clouds.times, Preparer(settings, clouds.times)
-    odometer, told, deskewed = Odometer(prepare, model, stamps), 0, None
-    trial = SkewTrial(
-        lambda first: Odometer(
-            prepare, model, None if stamps is None else stamps[first:], fuses=False
-        )
-    )
+    prepare = Preparer(settings, clouds.times)
+    run, told = Run(prepare, model, clouds.times, imu), 0
 
     def tell() -> None:
         nonlocal told
-        while progress and told < len(odometer.reports):
+        while progress and told < len(run.odometer.reports):
             told += 1
-            progress(odometer.reports[told - 1])
+            progress(run.odometer.reports[told - 1])
 
-    with stopping(lambda: len(odometer.poses), keep_partial) as stops:
+    with stopping(lambda: len(run.odometer.poses), keep_partial) as stops:
         try:
             for scan, hint in prefetched((prepare(c), guess(c)) for c in prepare.primed(clouds)):
-                odometer.add(scan._replace(phases=None) if trial.rejected else scan, hint)
-                deskewed = deskewed or (scan.phases and Deskewing(True, scan.deskewing))
-                if settings.deskew == "times" and (
-                    again := trial.to_replay(scan, hint, odometer.last_step)
-                ):
-                    odometer = Odometer(prepare, model, stamps)
-                    for replayed in again:
-                        odometer.add(*replayed)
+                run.add(scan, hint)
                 tell()
         finally:
-            odometer.settle()
+            run.odometer.settle()
         tell()
-    if not odometer.poses:
+    if not run.odometer.poses:
         raise InputError(clouds.name, "there are none")
-    deskewing = deskewed or Deskewing(False, prepare.deskewing)
-    deskewing = Deskewing(False, _ALREADY_DESKEWED) if trial.rejected else deskewing
-    return _finished(odometer, prepare.settings, stamps, deskewing, *stops)
+    run.finish()
+    return _finished(run, prepare.settings, *stops)
 
 
-def _finished(
-    odometer: Odometer,
-    settings: Any,
-    stamps: np.ndarray | None,
-    deskewing: Deskewing,
-    stopped_by: BaseException | None = None,
-) -> MapResult:
+def _finished(run: Run, settings: Any, stopped_by: BaseException | None = None) -> MapResult:
     from jaxlidar.workflows.slam.closure import Closed, close_loops  # SciPy would delay the start
 
+    odometer = run.odometer
     submaps, poses, reports = odometer.submaps(), np.array(odometer.poses), odometer.reports
     doubtful = [k for k, report in enumerate(reports) if "doubtful" in report.flags]
     doubtful += breaks.unseen_start(["too_few_points" not in r.flags for r in reports], poses)
+    poses = odometer.imu.levelled(poses, settings.voxel_size) if odometer.imu else poses
     closed = Closed(poses, (), breaks.stretches(doubtful))
     if settings.loops:
         closed = close_loops(submaps, poses, closed.breaks, settings.voxel_size)
     return MapResult(
         poses=closed.poses,
-        times=None if stamps is None else stamps[: len(poses)] + odometer.middles[: len(poses)],
+        times=odometer.times if odometer.has_times else None,
         cloud=merge(submaps, closed.poses, settings.map_voxel_size),
         scans=tuple(reports),
         settings=settings,
         loops=closed.loops,
         stopped_by=stopped_by,
         breaks=closed.breaks,
-        deskewing=deskewing,
+        deskewing=run.deskewing,
+        sweeps=np.array(odometer.sweeps) if run.deskewing.ran else None,
+        imu=run.imu_report(closed.poses),
     )
 
 

@@ -18,10 +18,10 @@ from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.normals import GRID_METHODS, voxel_normals
-from jaxlidar.runtime.kernels import kernel, to_device
+from jaxlidar.runtime.kernels import kernel
 from jaxlidar.runtime.padding import round_up
 from jaxlidar.settings import MapSettings
-from jaxlidar.slam import deskew
+from jaxlidar.slam.continuous.deskewing import deskewed, skewed, unsheared
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import in_sensor_frame, read_ahead, require_sensor_frame
 from jaxlidar.workflows.slam.sweeps import SweepClock
@@ -56,6 +56,7 @@ class Prepared(NamedTuple):
       phases: of the points of both samples, if the scan is to be deskewed.
       middle: seconds from its stamp to the instant of phase zero.
       deskewing: why it has phases, or has none.
+      voxel_size: of its normals, if it has phases and no grid.
     """
 
     name: str
@@ -66,6 +67,7 @@ class Prepared(NamedTuple):
     phases: tuple[np.ndarray, np.ndarray] | None = None
     middle: float = 0.0
     deskewing: str = ""
+    voxel_size: float | None = None
 
 
 class Preparer:
@@ -132,7 +134,7 @@ class Preparer:
             return Prepared(cloud.name, returns, method, dense, sparse)
         phases = phases[rows].astype(np.float32)
         timing = (phases, phases[_spread(rows, np)]), self._clock.middle, self._clock.reason
-        return Prepared(cloud.name, returns, method, dense, sparse, *timing)
+        return Prepared(cloud.name, returns, method, dense, sparse, *timing, None if grid else size)
 
     def _prime(self, clouds: Iterator[Cloud]) -> None:
         measures = []
@@ -181,22 +183,34 @@ def corrected(sample: Sample, model: DepthModel | None) -> Sample:
     return sample if model is None else _corrected(sample, model)
 
 
+def with_true_normals(scan: Prepared, sweep: Any) -> Prepared:
+    """The scan, still skewed, with the normals of its surfaces as they are once `sweep` is undone."""
+    if scan.dense is None or scan.phases is None:
+        return scan
+    size = None if scan.voxel_size is None else np.float32(scan.voxel_size)
+    dense, sparse = _with_true_normals(scan.dense, scan.phases[0], sweep, size)
+    return scan._replace(dense=dense, sparse=sparse)
+
+
 def straightened(
-    scan: Prepared, velocity: np.ndarray, model: DepthModel | None = None, interval: float = 1.0
+    scan: Prepared, sweep: np.ndarray, model: DepthModel | None = None
 ) -> Sample | None:
-    """The dense sample, corrected by `model` and deskewed by the motion over `interval`."""
+    """The dense sample, corrected by `model` and deskewed by `sweep`, which is as in `slam.Info`."""
+    return deskewed_sample(with_true_normals(scan, sweep.astype(np.float32)), sweep, model)
+
+
+def deskewed_sample(scan: Prepared, sweep: np.ndarray, model: DepthModel | None) -> Sample | None:
+    """`straightened`, for a scan that has its true normals."""
     if scan.dense is None:
         return None
     sample = corrected(scan.dense, model)
     if scan.phases is None:
         return sample
-    points, normals = _deskew(
-        sample.points, sample.normals, *to_device((scan.phases[0] / interval, velocity))
-    )
-    return Sample(points, normals, sample.valid)
+    moved = _deskewed(sample.points, sample.normals, scan.phases[0], sweep.astype(np.float32))
+    return Sample(*moved, sample.valid)
 
 
-_deskew = kernel(deskew)
+_deskewed = kernel(deskewed)
 
 
 @kernel
@@ -256,6 +270,19 @@ def _with_grid_normals(channels: Array, cells: Array, method: str) -> tuple[Samp
 def _with_voxel_normals(channels: Array, rows: Array, voxel_size: Array) -> tuple[Sample, Sample]:
     normals = voxel_normals(channels.T, rows >= 0, voxel_size / 2).normals
     return Sample(channels.T, normals, rows >= 0), _taken(channels.T, normals, _spread(rows))
+
+
+@kernel
+def _with_true_normals(
+    dense: Sample, phases: Array, sweep: Array, voxel_size: Array | None
+) -> tuple[Sample, Sample]:
+    if voxel_size is None:
+        normals = unsheared(dense.points, dense.normals, phases, dense.valid, sweep)
+    else:
+        points = deskewed(dense.points, dense.normals, phases, sweep)[0]
+        normals = voxel_normals(points, dense.valid, voxel_size / 2).normals
+        normals = skewed(points, normals, phases, sweep)[1]
+    return dense._replace(normals=normals), _taken(dense.points, normals, _spread(dense.valid - 1))
 
 
 def _taken(points: Array, normals: Array, rows: Array) -> Sample:

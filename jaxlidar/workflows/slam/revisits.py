@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxlidar.host_poses import moved
 from jaxlidar.runtime.kernels import to_device
 from jaxlidar.slam import free_space
 from jaxlidar.slam.motion import Prediction
 from jaxlidar.slam.reduction import SURFELS, Reduced, Sizes
 from jaxlidar.slam.surfels import Surfels
 from jaxlidar.workflows.downsampling import voxel_keys
-from jaxlidar.workflows.host_poses import moved
 from jaxlidar.workflows.slam import steps
 from jaxlidar.workflows.slam.fusion import Submap
 
@@ -108,7 +108,6 @@ def _as_scan(pose: np.ndarray, points: np.ndarray, normals: np.ndarray, size: fl
     places, facing, phases = to_device([part[rows] for part in parts])
     return Reduced(
         surfels=Surfels(places, facing, phases, jax.device_put(np.int32(count))),
-        deskewed_by=to_device(np.zeros(6)),
         free=to_device(np.zeros(6 * free_space.SIDE**2)),
         sizes=_sizes(size),
     )

@@ -9,7 +9,6 @@ from jaxlidar.workflows.slam.odometer import Odometer
 from jaxlidar.workflows.slam.preparation import Prepared
 
 _TRIAL_SCANS = 12
-_REPLAYED_SCANS = 64
 _LEVER = 8.0  # metres at which a turn is weighed against a shift
 _CLEAR_SKEW = 0.1  # metres over a sweep
 _CLEARLY_BETTER = 0.9  # ratio of the maps' thickness
@@ -23,35 +22,35 @@ class SkewTrial:
     Each gets a map of its own, since a map that was bent by mistake fits the next bent scan.
 
     Attributes:
+      is_decided: the trial is over.
       rejected: the scans fitted clearly better as they were.
     """
 
     def __init__(self, odometer_from: Callable[[int], Odometer]) -> None:
         """`odometer_from` gives a new odometer that starts at a scan's index."""
-        self.rejected = False
-        self._odometer_from, self._is_decided = odometer_from, False
-        self._recent: collections.deque[Hinted] = collections.deque(maxlen=_REPLAYED_SCANS)
+        self.is_decided = self.rejected = False
+        self._odometer_from = odometer_from
+        self._recent: collections.deque[Hinted] = collections.deque(maxlen=_TRIAL_SCANS)
         self._scans = self._moving = 0
 
-    def to_replay(self, scan: Prepared, hint: np.ndarray | None, step: np.ndarray) -> list[Hinted]:
-        """Notes a scan and the latest motion. If that rejects deskewing early on, all scans so far."""
+    def rejects(self, scan: Prepared, hint: np.ndarray | None, step: np.ndarray) -> bool:
+        """Notes a scan and the latest motion, and says whether that has just ruled deskewing out."""
         self._scans += 1
-        if self._is_decided or (scan.phases is None and not self._recent):
-            return []
+        if self.is_decided or (scan.phases is None and not self._recent):
+            return False
         self._recent.append((scan, hint))
         pace = np.linalg.norm(step[:3, 3]) + _LEVER * np.linalg.norm(step[:3, :3] - np.eye(3))
         is_skewed = scan.phases is not None and pace * np.ptp(scan.phases[1]) > _CLEAR_SKEW
         self._moving = (self._moving + 1) * is_skewed
         if self._moving < _TRIAL_SCANS - 2:
-            return []
-        deskewed, self._is_decided = list(self._recent), True
+            return False
+        deskewed, self.is_decided = list(self._recent), True
         self._recent.clear()
         plain = [(scan._replace(phases=None), hint) for scan, hint in deskewed]
         self.rejected = self._misfit(plain) < _CLEARLY_BETTER * self._misfit(deskewed)
-        return plain if self.rejected and len(plain) == self._scans else []
+        return self.rejected
 
     def _misfit(self, scans: list[Hinted]) -> float:
-        scans = scans[-_TRIAL_SCANS:]
         odometer = self._odometer_from(self._scans - len(scans))
         for scan in scans:
             odometer.add(*scan)

@@ -9,6 +9,7 @@ from jaxlidar.beams.rays import TURN, quantile, wrapped
 from jaxlidar.beams.times import UNITS, has_time_field, ticks_of, without_outliers
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.stamps import usual_interval
+from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.inputs import read_ahead
 
 _SETTLING_SCANS = 7
@@ -140,22 +141,31 @@ def intervals(stamps: np.ndarray | None, index: int) -> float:
 
 
 def velocities(poses: np.ndarray, stamps: np.ndarray | None) -> np.ndarray:
-    """Each scan's motion over one usual interval, from the poses on both sides of it."""
-    from scipy.spatial.transform import Rotation  # slow to import, and mapping does not need it
+    """`sweeps_of` a recording's scans, where only gaps of whole intervals in the stamps count."""
+    return sweeps_of(poses, np.cumsum([intervals(stamps, index) for index in range(len(poses))]))
 
-    from jaxlidar.geometry.pose_graph import as_poses
 
-    gaps = np.cumsum([intervals(stamps, index) for index in range(len(poses))])
-    before, after = ((np.arange(len(poses)) + k).clip(0, len(poses) - 1) for k in (-1, 1))
-    motions = np.linalg.inv(poses[before]) @ poses[after]
-    steps = np.column_stack(
-        [motions[:, :3, 3], Rotation.from_matrix(motions[:, :3, :3]).as_rotvec()]
-    )
-    steps /= np.maximum(gaps[after] - gaps[before], 1)[:, None]
-    steps[:, :3] -= (
-        0.5 * np.cross(steps[:, 3:], steps[:, :3]) * (after - before > 1)[:, None]
-    )  # a shorter arc's chord
-    return as_poses(steps)
+def sweeps_of(poses: np.ndarray, instants: np.ndarray) -> np.ndarray:
+    """Each scan's motion within its sweep, as `slam.Info.sweep`, from the poses around it.
+
+    That is the cubic through three other poses at either end, and else the parabola through two.
+    `instants` are in usual intervals.
+    """
+    from scipy.spatial.transform import Rotation  # slow to import, and rigid scans do not need it
+
+    count = len(poses)
+    sweeps = np.zeros((count, DEGREE, 6))
+    inner, near = np.arange(1, count - 1), np.arange(1, min(count, 4))
+    for rows, offsets in ((inner, [-1, 1]), ([0], near), ([count - 1], -near)):
+        others = np.add.outer(rows, offsets)
+        if others.size:
+            local = np.linalg.inv(poses[rows])[:, None] @ poses[others]
+            turns = Rotation.from_matrix(local[..., :3, :3].reshape(-1, 3, 3)).as_rotvec()
+            places = np.concatenate([local[..., :3, 3], turns.reshape(*others.shape, 3)], axis=-1)
+            since = instants[others] - instants[rows, None]
+            powers = since[..., None] ** np.arange(1, len(offsets) + 1)
+            sweeps[rows, : len(offsets)] = np.linalg.solve(powers, places)
+    return sweeps
 
 
 def _from_azimuth(cloud: Cloud) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Finds a scan's pose in the local map: several hypotheses go from coarse to fine, and the best wins."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxlidar.geometry import poses
 from jaxlidar.geometry.vectors import choose, dot, stored
 from jaxlidar.settings import OdometrySettings
-from jaxlidar.slam import association, estimator, free_space, hypotheses, pyramid
-from jaxlidar.slam.deskewing import deskew_by_twist
-from jaxlidar.slam.estimator import Estimate, Extent, Prior
+from jaxlidar.slam import free_space, pyramid
 from jaxlidar.slam.local_map import COARSE_LEVELS, LocalMap
+from jaxlidar.slam.registration import association, estimator, hypotheses
+from jaxlidar.slam.registration.estimator import Estimate, Extent, Prior
 from jaxlidar.slam.surfels import Surfels, thinned
 
 _COARSE_POINTS = 320
@@ -33,10 +34,8 @@ class Problem(NamedTuple):
 
     Attributes:
       mapped: the local map.
-      scan: deskewed by `deskewed_by`, with phases in units of the step.
-      deskewed_by: a twist.
+      scan: deskewed as far as can be foreseen.
       level: the finest of the pyramid that suits the scan.
-      last_pose: of the scan before.
       prior: the motion model's.
       starts: the pose of each of `hypotheses.twists`.
       free: what the last mapped scan saw through.
@@ -45,9 +44,7 @@ class Problem(NamedTuple):
 
     mapped: LocalMap
     scan: Surfels
-    deskewed_by: Float[Array, " 6"]
     level: Int[Array, ""]
-    last_pose: Float[Array, "4 4"]
     prior: Prior
     starts: Float[Array, "k 4 4"]
     free: Float[Array, " pixels"]
@@ -91,13 +88,6 @@ def track(
     return jax.lax.while_loop(lambda carry: carry[2], attempt, (nothing, must_search, worthwhile))[
         0
     ]
-
-
-def straightened(problem: Problem, pose: Float[Array, "4 4"]) -> Surfels:
-    """The scan, deskewed by the step that ends at `pose`."""
-    scan, twist = problem.scan, poses.log(poses.compose(poses.invert(problem.last_pose), pose))
-    points, normals = deskew_by_twist(*scan[:3], twist - problem.deskewed_by)
-    return scan._replace(points=points, normals=normals)
 
 
 def conflict(problem: Problem, scan: Surfels, pose: Float[Array, "4 4"]) -> Float[Array, ""]:
@@ -157,7 +147,7 @@ def _best_refined(
     def run(carry: tuple[Estimate, Array, Array, Array, Array]) -> tuple:
         best, best_merit, rival_merit, waiting, done = carry
         start = starts[jnp.argmax(waiting)]
-        found = _fine(problem, extent, start, settings)
+        found = fine(problem, start, settings)
         merit = _merit(problem, scan, found)
         is_other = _apart(found.pose, best.pose, extent.radius) > problem.width
         loser = jnp.where(is_other, jnp.minimum(merit, best_merit), -jnp.inf)
@@ -197,9 +187,18 @@ def _coarse(
     return jax.lax.while_loop(goes_on, iterate, (estimator.unmatched(prior), jnp.int32(0)))[0]
 
 
-def _fine(problem: Problem, extent: Extent, start: Array, settings: OdometrySettings) -> Estimate:
-    """The whole scan under the motion prior, each point on the finest level that has enough."""
-    mapped, width = problem.mapped, problem.width
+def fine(
+    problem: Problem,
+    start: Float[Array, "4 4"],
+    settings: OdometrySettings,
+    bent: Callable[[Estimate], Surfels] | None = None,
+    basis: Sequence[Array] = (),
+) -> Estimate:
+    """The whole scan under the motion prior, each point on the finest level that has enough.
+
+    Unless the scan is rigid, `bent` deskews it by an estimate's rates, whose `basis` is given.
+    """
+    mapped, width, extent = problem.mapped, problem.width, _extent(problem.scan)
     placed = stored(poses.transform(start, problem.scan.points))
     map_normals, levels = association.surroundings(mapped.pyramid, placed, problem.level)
     coverage = _in_view(problem, placed)
@@ -207,7 +206,7 @@ def _fine(problem: Problem, extent: Extent, start: Array, settings: OdometrySett
 
     def iterate(carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
         before, done = carry
-        scan = straightened(problem, before.pose)
+        scan = bent(before) if bent else problem.scan
         arms, normals = stored([poses.rotate(before.pose, part) for part in scan[:2]])
         points = stored(arms + before.pose[:3, 3])
         known = stored(jnp.where(lacks_normal, map_normals, normals))
@@ -218,13 +217,12 @@ def _fine(problem: Problem, extent: Extent, start: Array, settings: OdometrySett
             residuals, mapped.planes, points, normals, scan.valid
         )
         after = estimator.update(
-            before, problem.prior, residuals, arms, extent, width, coarse=False
+            before, problem.prior, residuals, arms, extent, width, coarse=False, basis=basis
         )
         return after, done + 1
 
     def goes_on(carry: tuple[Estimate, Array]) -> Array:
-        is_moving = (carry[1] < 2) | (carry[0].change > settings.tolerance)
-        return is_moving & (carry[1] < settings.max_iterations)
+        return (carry[0].change > settings.tolerance) & (carry[1] < settings.max_iterations)
 
     first = estimator.unmatched(problem.prior._replace(pose=start), noise=0.3 * width)
     return jax.lax.while_loop(goes_on, iterate, (first, jnp.int32(0)))[0]

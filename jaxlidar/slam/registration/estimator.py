@@ -4,6 +4,7 @@ A pose's error is a shift and a turn about the sensor, both in the map's axes. I
 the scan's centroid and scaled by its radius, so that all six parts are metres that its points move.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,22 +13,28 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 from jaxlidar.geometry import poses
-from jaxlidar.geometry.vectors import Vec, dot, matmul
-from jaxlidar.slam.association import Residuals
+from jaxlidar.geometry.vectors import Vec, matmul, stored
+from jaxlidar.slam.registration.association import Residuals
+from jaxlidar.slam.registration.linearisation import LEAST_SHARE, Linearised
 
-_KERNEL = 3.0  # standard deviations at which Geman-McClure has cut a weight to a quarter
+_REWEIGHTINGS = 4  # of each association on the finest level
+_NOISE_FACTOR = (
+    2.0  # over the residuals' own deviation, since real surfaces' errors are not independent
+)
 _CORRELATION = 1.5  # by which neighbouring residuals' common errors widen the covariance
 _DEGENERATE = 5e-3  # share of the information below which a direction is degenerate
-_LEAST_SHARE = 3e-3  # every axis is credited with this in the score, or noise would decide
-# In voxel widths: the errors that do not average away, the least noise, and an inlier's reach.
-_COARSE_ERROR, _FINE_ERROR, _LEAST_NOISE, _INLIER = 0.1, 0.01, 0.01, 0.15
+# In voxel widths: the errors that do not average away, and the least noise.
+_COARSE_ERROR, _FINE_ERROR, _LEAST_NOISE = 0.1, 0.01, 0.003
 
 
 class Prior(NamedTuple):
-    """A pose, and the covariance of its error. Its tails are heavy: a clear scan can overrule it."""
+    """A pose, and the covariance of its error. Its tails are heavy: a clear scan can overrule it.
+
+    A larger covariance than 6x6 also covers an estimate's rates, whose mean is zero.
+    """
 
     pose: Float[Array, "4 4"]
-    covariance: Float[Array, "6 6"]
+    covariance: Float[Array, "k k"]
 
 
 class Estimate(NamedTuple):
@@ -35,7 +42,10 @@ class Estimate(NamedTuple):
 
     Attributes:
       pose: map_from_sensor.
-      covariance: of its error, given the scan and the prior.
+      rates: corrections to the motion within the sweep; none for a rigid scan.
+      covariance: of the error of both, given the scan and the prior.
+      residual: from both to what the scan alone asks for.
+      error: the covariance of that.
       noise: the residuals' robust standard deviation, in metres.
       score: the log determinant of the inliers' normalised information on position. A count of
         inliers would be won by the ground, which fits anywhere and best where the sensor stood.
@@ -45,7 +55,10 @@ class Estimate(NamedTuple):
     """
 
     pose: Float[Array, "4 4"]
-    covariance: Float[Array, "6 6"]
+    rates: Float[Array, " k-6"]
+    covariance: Float[Array, "k k"]
+    residual: Float[Array, " k"]
+    error: Float[Array, "k k"]
     noise: Float[Array, ""]
     score: Float[Array, ""]
     overlap: Float[Array, ""]
@@ -61,14 +74,27 @@ class Extent(NamedTuple):
     radius: Float[Array, ""]
 
 
+class _Solution(NamedTuple):
+    """Of one reweighting: the update with the prior, and the scan's `own` with its `error`."""
+
+    twist: Array
+    noise: Array
+    covariance: Array
+    own: Array
+    error: Array
+
+
 def unmatched(prior: Prior, noise: Array | float = 0.0) -> Estimate:
     """The estimate before any residual."""
-    zero = jnp.zeros(())
+    zero, size = jnp.zeros(()), len(prior.covariance)
     return Estimate(
         pose=prior.pose,
+        rates=jnp.zeros(size - 6),
         covariance=prior.covariance,
+        residual=jnp.zeros(size),
+        error=prior.covariance,
         noise=zero + noise,
-        score=zero + 3 * jnp.log(_LEAST_SHARE),
+        score=zero + 3 * jnp.log(LEAST_SHARE),
         overlap=zero,
         degenerate=jnp.int32(6),
         change=zero + jnp.inf,
@@ -84,8 +110,9 @@ def update(
     width: Array,
     *,
     coarse: bool,
+    basis: Sequence[Float[Array, " n"]] = (),
 ) -> Estimate:
-    """Robust Gauss-Newton on residuals that were found at `before.pose`.
+    """Robust Gauss-Newton on residuals that were found at `before`.
 
     Args:
       before: the last estimate.
@@ -95,65 +122,51 @@ def update(
       extent: of the scan.
       width: of the voxels, in metres.
       coarse: the voxels are too wide to show which directions are degenerate, or to settle any.
+      basis: for each six of the rates, how much of them moves each point.
     """
-    pivot = poses.rotate(before.pose, extent.centroid)
-    inwards, outwards = _about(pivot, extent.radius)
-    levers = Vec.of((arms - pivot) / extent.radius)
-    rows = jnp.stack([*_jacobian(residuals.directions, levers), residuals.distances]).reshape(7, -1)
-    variances, weights = residuals.variances.ravel(), residuals.weights.ravel()
-
-    def robust(errors: Array, noise: Array) -> Array:
-        """Geman-McClure."""
-        return weights / (1 + errors**2 / (_KERNEL**2 * (variances + noise**2))) ** 2
-
-    def errors_at(twist: Array) -> Array:
-        return rows[6] + sum(twist[k] * rows[k] for k in range(6))
-
+    pivot, blocks = poses.rotate(before.pose, extent.centroid), jnp.eye(1 + len(basis))
+    inwards, outwards = (jnp.kron(blocks, part) for part in _about(pivot, extent.radius))
+    fit = Linearised(residuals, stored(Vec.of((arms - pivot) / extent.radius)), (1.0, *basis))
+    rows = fit.rows()
     if coarse:
         systematic, degenerate = (_COARSE_ERROR * width) ** 2 * jnp.eye(6), jnp.int32(0)
     else:
-        sources = jnp.stack(_jacobian(residuals.source_directions * residuals.worth, levers))
-        sharpness = jnp.where(residuals.worth < 1, residuals.weights**2, 1.0).ravel()
-        shares = matmul(rows * robust(rows[6], before.noise) * sharpness, sources.reshape(6, -1).T)[
-            :6
-        ]
-        systematic, degenerate = _systematic_error(shares / extent.points, width)
+        shares = fit.shares(rows, before.noise) / extent.points
+        systematic, degenerate = _systematic_error(shares, width)
+    systematic = jnp.kron(blocks, systematic)
     expected = matmul(inwards, matmul(prior.covariance, inwards.T))
-    offset = matmul(inwards, difference(before.pose, prior.pose))
+    offset = matmul(inwards, jnp.append(difference(before.pose, prior.pose), before.rates))
 
-    def reweight(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        twist, noise = carry[:2]
-        errors = errors_at(twist)
-        kept = robust(errors, noise)
-        system = matmul(rows * (kept / (variances + noise**2)), rows.T)
-        hessian = system[:6, :6] + (1e-6 * jnp.trace(system[:6, :6]) + 1e-3) * jnp.eye(6)
-        inverse = _solve(hessian, jnp.eye(6))
-        measured = offset + twist - matmul(inverse, matmul(system[:6], jnp.append(twist, 1.0)))
-        fused, covariance = _fuse(expected, measured, _CORRELATION * inverse + systematic)
+    def reweight(_: int, last: _Solution) -> _Solution:
+        errors = fit.errors(last.twist)
+        kept = stored(fit.robust(errors, last.noise))
+        weights = stored(kept / (residuals.variances + last.noise**2))
+        own, inverse = _least_squares(rows, weights, last.twist)
+        error = _CORRELATION * inverse + systematic
+        fused, covariance = _fuse(expected, offset + own, error)
         # The kernel narrows no faster than the pose settles, or it would cut off what still pulls.
-        wanted = 0.8 * jnp.sqrt(jnp.sum(kept * errors**2) / (jnp.sum(kept) + 1e-6))
-        wanted = jnp.maximum(wanted, 0.5 * jnp.linalg.norm(fused - offset - twist))
-        noise = jnp.maximum(jnp.clip(wanted, 0.4 * noise, noise), _LEAST_NOISE * width)
-        return fused - offset, noise, covariance
+        wanted = _NOISE_FACTOR * _deviation(errors, weights**2 / (kept + 1e-9))
+        wanted = jnp.maximum(wanted, 0.5 * jnp.linalg.norm(fused - offset - last.twist))
+        noise = jnp.maximum(jnp.clip(wanted, 0.4 * last.noise, last.noise), _LEAST_NOISE * width)
+        return _Solution(fused - offset, noise, covariance, own, error)
 
-    start = jnp.zeros(6), before.noise, expected
-    twist, noise, covariance = (
-        reweight(0, start) if coarse else jax.lax.fori_loop(0, 2, reweight, start)
-    )
-    change = jnp.linalg.norm(twist) / width
-    twist *= jnp.minimum(1, 1.5 / (change + 1e-9))  # no residual says anything beyond its window
-
-    inliers = weights * jnp.exp(-0.5 * errors_at(twist) ** 2 / (variances + (_INLIER * width) ** 2))
-    proven = rows[:3] * (inliers.reshape(3, -1) * residuals.worth).ravel()
-    a, b, c = matmul(proven, rows[:3].T) / extent.points + _LEAST_SHARE * jnp.eye(3)
-    turn = poses.exp((twist / extent.radius).at[:3].set(0.0))[:3, :3]
+    start = _Solution(jnp.zeros_like(offset), before.noise, expected, offset, expected)
+    found = reweight(0, start) if coarse else jax.lax.fori_loop(0, _REWEIGHTINGS, reweight, start)
+    change = jnp.linalg.norm(found.twist) / width
+    # No residual says anything beyond its window.
+    twist = found.twist * jnp.minimum(1, 1.5 / (change + 1e-9))
+    score, overlap = fit.quality(rows, twist, width, extent.points)
+    turn = poses.rotation_matrix(twist[3:6] / extent.radius)
     position = before.pose[:3, 3] + twist[:3] + pivot - poses.rotate(turn, pivot)
     return Estimate(
         pose=poses.make_pose(matmul(turn, before.pose[:3, :3]), position),
-        covariance=matmul(outwards, matmul(covariance, outwards.T)),
-        noise=noise,
-        score=jnp.log(jnp.abs(dot(a, jnp.cross(b, c)))),
-        overlap=jnp.sum(jnp.minimum(inliers.reshape(3, -1).sum(axis=0), 1)) / extent.points,
+        rates=before.rates + matmul(outwards[6:], twist),
+        covariance=matmul(outwards, matmul(found.covariance, outwards.T)),
+        residual=matmul(outwards, found.own - twist),
+        error=matmul(outwards, matmul(found.error, outwards.T)),
+        noise=found.noise,
+        score=score,
+        overlap=overlap,
         degenerate=degenerate,
         change=change,
     )
@@ -180,8 +193,17 @@ def _about(pivot: Array, radius: Array) -> tuple[Array, Array]:
     )
 
 
-def _jacobian(directions: Vec, levers: Vec) -> list[Array]:
-    return [*directions, *levers.cross(directions)]
+def _deviation(errors: Array, weights: Array) -> Array:
+    """Weighted by squared precision, so that the planes decide and not the wide distributions."""
+    return jnp.sqrt(jnp.sum(weights * errors**2) / (jnp.sum(weights) + 1e-6))
+
+
+def _least_squares(rows: Array, weights: Array, near: Array) -> tuple[Array, Array]:
+    """The twist that the scan alone asks for, and the inverse of its Hessian."""
+    system, size = matmul(rows * weights.ravel(), rows.T), len(near)
+    hessian = system[:size, :size] + (1e-6 * jnp.trace(system[:6, :6]) + 1e-3) * jnp.eye(size)
+    inverse = _solve(hessian, jnp.eye(size))
+    return near - matmul(inverse, matmul(system[:size], jnp.append(near, 1.0))), inverse
 
 
 def _systematic_error(shares: Array, width: Array) -> tuple[Array, Array]:
@@ -202,7 +224,7 @@ def _systematic_error(shares: Array, width: Array) -> tuple[Array, Array]:
 
 def _fuse(expected: Array, measured: Array, error: Array) -> tuple[Array, Array]:
     """The Kalman update of a prior about zero, which widens as a Student's t does when it is far off."""
-    expected *= jnp.maximum(1, jnp.sum(measured * _solve(expected + error, measured)) / 6)
+    expected *= jnp.maximum(1, jnp.mean(measured * _solve(expected + error, measured)))
     gain = _solve(expected + error, expected).T
     covariance = matmul(gain, error)
     return matmul(gain, measured), (covariance + covariance.T) / 2

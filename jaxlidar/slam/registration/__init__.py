@@ -1,0 +1,1 @@
+"""Places one scan in the local map: data association, the Kalman update, and the search."""

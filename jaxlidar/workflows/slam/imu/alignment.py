@@ -1,0 +1,168 @@
+"""Finds an IMU's mount and clock offset from the LiDAR's own motion, to start the filter with.
+
+For each offset, the mount is the rotation that best takes the gyroscope's turns to the LiDAR's
+(orthogonal Procrustes). Accelerations join in, since a carrier that only yaws leaves one angle open.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation, Slerp
+
+from jaxlidar.slam import ImuState
+from jaxlidar.slam.continuous.inertial import FIRST_SIGMAS
+from jaxlidar.workflows.slam.imu.signals import Signals, integral
+
+_FEWEST_STEPS = 8
+_NEAR, _FAR = (
+    1.0,
+    30.0,
+)  # seconds searched: about zero, and from the start of an IMU on its own clock
+_USUAL_OFFSET = 0.005  # seconds; the scale of its Cauchy prior
+_OFFSET_TOLERANCE, _OFFSET_CONFIDENCE = 0.02, 0.8  # seconds, and the probability of being within
+_MOUNT_TOLERANCE = 0.04  # radians
+_WRONG_MOUNT = 0.15  # radians from a well determined one, beyond which a given mount is overruled
+_LEAST_TURN_NOISE, _LEAST_FORCE_NOISE = 2e-3, 0.05  # rad/s and m/s²
+_FLIGHT_SCANS = 15  # from which velocity and gravity are fitted
+
+
+class Alignment(NamedTuple):
+    """The mount and the offset, with their standard deviations in radians and seconds.
+
+    The mount's translation is zero unless `is_given`.
+    """
+
+    lidar_from_imu: np.ndarray
+    time_offset: float
+    mount_sigma: float
+    offset_sigma: float
+    is_given: bool
+
+
+def aligned(
+    signals: Signals, times: np.ndarray, poses: np.ndarray, is_measured: np.ndarray
+) -> Alignment | None:
+    """None unless the motion settles both. `is_measured` says which steps between poses count."""
+    seconds = np.diff(times)
+    steps = np.swapaxes(poses[:-1, :3, :3], 1, 2) @ poses[1:, :3, :3]
+    rates = Rotation.from_matrix(steps).as_rotvec() / seconds[:, None]
+    own_clock = times[0] - signals.imu.times[0] - np.arange(-_NEAR, _FAR, 0.01)
+    for offsets in (np.arange(-_NEAR, _NEAR, 0.002), own_clock):
+        edges = times - offsets[:, None]
+        counts = is_measured & signals.are_sound(edges[:, :-1], edges[:, 1:])
+        is_covered = counts.sum(axis=1) >= max(_FEWEST_STEPS, is_measured.sum() / 3)
+        if not is_covered.any():
+            continue
+        offsets, edges, counts = offsets[is_covered], edges[is_covered], counts[is_covered]
+        turns = np.diff(signals.integrals(edges)[..., :3], axis=1) / seconds[:, None]
+        best, sigma = _likeliest(offsets, _Pairs.of(rates, turns, counts), is_measured.sum())
+        if best is None:
+            continue
+        turning = _Pairs.of(rates, turns[best], counts[best])
+        rotation, spread = _mount(signals, edges[best], poses, counts[best], turning)
+        mount, given = np.eye(4), signals.imu.lidar_from_imu
+        mount[:3, :3] = rotation
+        if given is not None:
+            apart = Rotation.from_matrix(rotation.T @ given[:3, :3]).magnitude()
+            if spread > _MOUNT_TOLERANCE or apart < _WRONG_MOUNT + 3 * spread:
+                return Alignment(given, offsets[best], 0.01, sigma, is_given=True)
+        if spread < _MOUNT_TOLERANCE:
+            return Alignment(mount, offsets[best], 0.005 + 2 * spread, sigma, is_given=False)
+    return None
+
+
+def first_state(
+    signals: Signals, found: Alignment, times: np.ndarray, poses: np.ndarray, *, at_end: bool
+) -> tuple[ImuState, tuple[float, ...]]:
+    """The IMU's state at the first pose or the last, and the standard deviations of its parts.
+
+    Its offset counts from `found.time_offset`, which float32 might not hold.
+    """
+    rows = np.arange(len(times))[::-1][:_FLIGHT_SCANS] if at_end else slice(_FLIGHT_SCANS)
+    since, local = times[rows] - times[rows][0], np.linalg.inv(poses[rows][0]) @ poses[rows]
+    mount, lever = found.lidar_from_imu[:3, :3], found.lidar_from_imu[:3, 3]
+    edges = np.linspace(0, since[-1], 16 * len(since))
+    gains = np.diff(signals.integrals(times[rows][0] - found.time_offset + edges)[:, 3:], axis=0)
+    attitude = Slerp(np.abs(since), Rotation.from_matrix(local[:, :3, :3]))
+    gains = attitude(np.abs(edges[1:] + edges[:-1]) / 2).apply(gains @ mount.T)
+    flight = integral(edges, np.cumsum(np.vstack([np.zeros(3), gains]), axis=0))
+    flight = np.column_stack([np.interp(np.abs(since), np.abs(edges), axis) for axis in flight.T])
+    rest = local[:, :3, 3] + (local[:, :3, :3] - np.eye(3)) @ lever - flight
+    terms = np.column_stack([np.ones_like(since), since, since**2 / 2])
+    _, velocity, gravity = np.linalg.lstsq(terms, rest, rcond=None)[0]
+    rotation = Rotation.from_matrix(mount).as_rotvec()
+    zero: Any = np.zeros(3)
+    state = ImuState(
+        velocity=velocity,
+        gravity=gravity,
+        gyro_bias=zero,
+        accelerometer_bias=zero,
+        gyro_scale=zero,
+        mount=rotation,
+        lever=zero + lever,
+        time_offset=zero[:1],
+    )
+    sigmas = found.mount_sigma, 0.02 if found.is_given else FIRST_SIGMAS[6], found.offset_sigma
+    return state, (*FIRST_SIGMAS[:5], *sigmas)
+
+
+class _Pairs(NamedTuple):
+    """Sums over pairs of vectors, each side less its mean, which takes out a bias."""
+
+    products: np.ndarray  # (..., 3, 3) the LiDAR's times the IMU's
+    squares: np.ndarray  # of both sides
+    count: np.ndarray  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, lidar: np.ndarray, imu: np.ndarray, counts: np.ndarray) -> "_Pairs":
+        weights, count = counts[..., None], np.maximum(counts.sum(axis=-1), 1)
+        lidar, imu = (
+            (side - (side * weights).sum(-2, keepdims=True) / count[..., None, None]) * weights
+            for side in (lidar, imu)
+        )
+        return cls(np.swapaxes(lidar, -1, -2) @ imu, (lidar**2 + imu**2).sum(axis=(-1, -2)), count)
+
+    def variance(self, least: float) -> np.ndarray:
+        """Of each coordinate's residual under the best rotation."""
+        fitted = _procrustes(self.products)[1].sum(axis=-1)
+        return (self.squares - 2 * fitted) / (3 * self.count) + least**2
+
+
+def _procrustes(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best rotation, and the singular values with the sign that it gives the last."""
+    u, values, vt = np.linalg.svd(products)
+    signs = np.ones_like(values)
+    signs[..., 2] = np.sign(np.linalg.det(u @ vt))
+    return (u * signs[..., None, :]) @ vt, values * signs
+
+
+def _likeliest(offsets: np.ndarray, turning: _Pairs, steps: int) -> tuple[int | None, float]:
+    """The place of the most probable offset, if it is clear, and its standard deviation."""
+    log_odds = -steps / 2 * np.log(turning.variance(_LEAST_TURN_NOISE))  # one axis's worth a step
+    log_odds -= np.log1p((offsets / _USUAL_OFFSET) ** 2)
+    best = int(np.argmax(log_odds))
+    odds, apart = np.exp(log_odds - log_odds[best]), offsets - offsets[best]
+    near = odds * (np.abs(apart) <= _OFFSET_TOLERANCE)
+    sigma = np.sqrt(near @ apart**2 / near.sum() + 0.003**2)
+    return best if near.sum() > _OFFSET_CONFIDENCE * odds.sum() else None, float(sigma)
+
+
+def _mount(
+    signals: Signals, times: np.ndarray, poses: np.ndarray, counts: np.ndarray, turning: _Pairs
+) -> tuple[np.ndarray, float]:
+    """Its rotation, and the standard deviation about the least certain axis."""
+    seconds, attitudes = np.diff(times)[:, None], poses[1:-1, :3, :3]
+    spans, counts = (seconds[1:] + seconds[:-1]) / 2, counts[1:] & counts[:-1]
+    accelerations = np.diff(np.diff(poses[:, :3, 3], axis=0) / seconds, axis=0) / spans
+    within = times[:-1, None] + seconds * (np.arange(8) + 0.5) / 8
+    forces = np.diff(signals.integrals(within)[..., 3:].mean(axis=1), axis=0) / spans
+    from_turns = turning.products / turning.variance(_LEAST_TURN_NOISE)
+    rotation, values = _procrustes(from_turns)
+    for _ in range(3 * bool(counts.any())):
+        sensed = np.einsum("nij,nj->ni", attitudes, forces @ rotation.T)
+        gravity = (accelerations - sensed)[counts].mean(axis=0)
+        felt = np.einsum("nji,nj->ni", attitudes, accelerations - gravity)
+        pushing = _Pairs.of(felt, forces, counts)
+        from_forces = pushing.products / pushing.variance(_LEAST_FORCE_NOISE)
+        rotation, values = _procrustes(from_turns + from_forces)
+    return rotation, float(max(values[1] + values[2], 1e-9) ** -0.5)

@@ -1,0 +1,168 @@
+"""Motion within sweeps, and the IMU. All but the last test are simulated."""
+
+import dataclasses
+import functools
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import jaxlidar
+from jaxlidar import slam
+from jaxlidar.errors import InputError
+from jaxlidar.io import Imu, read_poses
+from jaxlidar.metrics import ate
+from jaxlidar.settings import MapSettings
+from jaxlidar.slam import odometry, reduction
+from jaxlidar.slam.continuous import filters
+from jaxlidar.workflows.slam import run, steps
+from jaxlidar.workflows.slam.imu import alignment, levelling
+from jaxlidar.workflows.slam.imu.signals import Signals
+from jaxlidar.workflows.slam.preparation import Preparer
+from lib import rides
+
+
+@pytest.fixture(scope="module")
+def swing():
+    return rides.ride("swing", scans=45)
+
+
+def mapped(ride, imu, **keywords):
+    result = jaxlidar.build_map(ride.clouds, times=ride.stamps, imu=imu, **keywords)
+    return result, ate(result.poses, ride.world_from_sensor(result.times))
+
+
+@pytest.fixture(scope="module")
+def without_imu(swing):
+    return mapped(swing, "off")
+
+
+def degrees_between(first, second):
+    return np.degrees(Rotation.from_matrix(first[:3, :3].T @ second[:3, :3]).magnitude())
+
+
+def test_a_swung_sensor_is_followed_within_its_sweeps(swing, without_imu):
+    result, error = without_imu
+    assert result.trusted and result.imu is None and error < 0.006
+    middle, end = (swing.world_from_sensor(result.times + late) for late in (0, 0.05))
+    turns = Rotation.from_matrix((np.linalg.inv(middle) @ end)[:, :3, :3]).as_rotvec()
+    found = 0.5 ** np.arange(1, 6) @ result.sweeps[:, :, 3:]
+    assert np.median(np.linalg.norm(found - turns, axis=1)) < 0.004  # 0.03 at constant velocity
+
+
+@pytest.mark.parametrize("late", [0.31, 5000.0])
+def test_an_imu_needs_neither_its_mount_nor_its_clock(swing, without_imu, late):
+    result, error = mapped(swing, dataclasses.replace(swing.imu, times=swing.imu.times + late))
+    assert result.trusted and not result.notices and error < 0.6 * without_imu[1]
+    assert result.imu.time_offset == pytest.approx(-late, abs=1e-3)
+    assert degrees_between(result.imu.lidar_from_imu, swing.lidar_from_imu) < 0.3
+    np.testing.assert_allclose(result.imu.lidar_from_imu, swing.lidar_from_imu, atol=0.01)
+    world_from_first = swing.world_from_sensor(result.times[:1])[0, :3, :3]
+    np.testing.assert_allclose(world_from_first @ result.imu.gravity, (0, 0, -9.81), atol=0.1)
+
+
+def some(imu, rows):
+    return Imu(imu.times[rows], imu.angular_velocity[rows], imu.acceleration[rows])
+
+
+FAULTS = {
+    "gap": lambda imu, t: some(imu, (t < 2.6) | (t > 3.6)),
+    "clock step": lambda imu, t: dataclasses.replace(imu, times=imu.times + 0.15 * (t > 3)),
+    "saturation": lambda imu, _: dataclasses.replace(
+        imu, angular_velocity=imu.angular_velocity.clip(-2, 2)
+    ),
+    "nonsense": lambda imu, _: dataclasses.replace(
+        imu, angular_velocity=imu.angular_velocity[::-1]
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_bad_imu_does_no_harm_and_is_named(swing, without_imu, fault):
+    result, error = mapped(swing, FAULTS[fault](swing.imu, swing.imu.times - swing.imu.times[0]))
+    assert result.trusted and error < 1.1 * without_imu[1]
+    assert result.imu.trouble in result.notices and result.imu.scans < 40
+
+
+def test_a_wrong_mount_is_overruled(swing):
+    result, _ = mapped(swing, swing.imu, lidar_from_imu=np.eye(4))
+    assert degrees_between(result.imu.lidar_from_imu, swing.lidar_from_imu) < 0.3
+    assert "contradicts the mount" in result.imu.trouble and not result.imu.mount_was_given
+
+
+def test_an_imu_joins_a_run_whose_opening_is_gone(swing, without_imu, monkeypatch):
+    monkeypatch.setattr(run, "_OPENING", 18)
+    result, error = mapped(swing, swing.imu)
+    assert 10 < result.imu.scans < 25 and error < without_imu[1]
+
+
+def test_a_blind_tunnel_is_a_break_without_an_imu_and_is_crossed_with_one():
+    tunnel = rides.ride("tunnel", scans=90)
+    assert mapped(tunnel, "off")[0].breaks
+    result, error = mapped(tunnel, tunnel.imu, lidar_from_imu=tunnel.lidar_from_imu)
+    assert result.trusted and error < 0.1
+    assert sum("unconstrained" in scan.flags for scan in result.scans) > 15
+
+
+def test_the_pure_step_follows_the_swing_with_an_imu(swing, monkeypatch):
+    """Its stages are compiled one by one, as the workflow has them, which saves a minute."""
+
+    def stage(kernel):
+        return lambda state, *rest: kernel(state._replace(filters=None), *rest[:-1])
+
+    monkeypatch.setattr(odometry, "track", stage(steps._track))
+    monkeypatch.setattr(odometry, "follow_sweep", stage(steps._follow_sweep))
+    monkeypatch.setattr(odometry, "commit", jax.jit(odometry.commit, static_argnums=5))
+    monkeypatch.setattr(reduction, "reduce", steps._reduce)
+    monkeypatch.setattr(filters, "update", steps._update)
+    monkeypatch.setattr(filters, "foresee", jax.jit(filters.foresee))
+    signals, truth = Signals(swing.imu), swing.world_from_sensor(swing.stamps[:15])
+    known = alignment.Alignment(swing.lidar_from_imu, 0.0, 0.01, 0.001, is_given=True)
+    first, _ = alignment.first_state(signals, known, swing.stamps[:15], truth, at_end=False)
+    state, poses = slam.init(0.3, imu=first), [np.eye(4)]
+    prepare = Preparer(MapSettings(), swing.stamps)
+    for stamp, scan in zip(swing.stamps[:15], map(prepare, swing.clouds), strict=False):
+        window = signals.window(stamp, 1.0, 0.5, 0.1)
+        state, info = slam.step(state, *scan.sparse, phases=scan.phases[1], imu=window)
+        poses.append(poses[-1] @ info.motion)
+    assert info.by_imu and ate(np.array(poses[1:]), truth) < 0.003
+
+
+def test_gravity_takes_a_drift_in_pitch_out_and_leaves_a_level_run_alone():
+    step = np.eye(4)
+    step[:3, :3], step[0, 3] = Rotation.from_rotvec([0, 1e-4, 0]).as_matrix(), 1.0
+    drifted = np.array([np.linalg.matrix_power(step, k) for k in range(800)])
+    level = functools.partial(
+        levelling.levelled,
+        rows=np.arange(800),
+        gravity=np.tile([0, 0, -9.81], (800, 1)),
+        voxel_size=0.2,
+    )
+    straight = np.tile(np.eye(4), (800, 1, 1))
+    straight[:, 0, 3] = np.arange(800)
+    assert ate(drifted, straight) > 2 and ate(level(drifted), straight) < 0.05
+    np.testing.assert_array_equal(level(straight), straight)
+
+
+def test_an_imu_without_times_for_the_scans_is_refused(swing):
+    with pytest.raises(InputError, match="--times"):
+        jaxlidar.build_map(swing.clouds, imu=swing.imu)
+    with pytest.raises(InputError, match="no IMU"):
+        jaxlidar.build_map(swing.clouds, lidar_from_imu=np.eye(4))
+    with pytest.raises(InputError, match="one for each of 45 scans"):
+        jaxlidar.build_map(swing.clouds, times=swing.stamps[1:])
+
+
+def test_the_late_imu_of_a_real_drive_is_found(cli, data, tmp_path):
+    folder = data / "kitti_drive"
+    scans = jaxlidar.read_sequence(folder / "scans")
+    np.savetxt("stamps.txt", scans.times[:120])
+    words = "--times", "stamps.txt", "--imu", folder / "imu.csv", "--out", "map"
+    assert cli("map", *scans.paths[:120], *words)[0] == 0
+    found = json.loads((tmp_path / "map/result.json").read_text())["imu"]
+    mount = read_poses(folder / "lidar_from_imu.txt").poses[0]
+    assert found["time_offset"] == pytest.approx(-0.065, abs=0.02)
+    assert degrees_between(np.array(found["lidar_from_imu"]), mount) < 3
+    assert "The IMU gave the motion prior" in (tmp_path / "map/report.html").read_text("utf-8")
