@@ -10,7 +10,13 @@ from jaxlidar.cli.calibrate import save_calibration
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, scan_progress, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
 from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
-from jaxlidar.cli.common.poses import add_reference_flags, one_pose, read_reference
+from jaxlidar.cli.common.poses import (
+    add_columns_flag,
+    add_reference_flags,
+    one_pose,
+    open_poses,
+    read_reference,
+)
 from jaxlidar.cli.common.scans import add_scans_argument, open_scans, reading
 from jaxlidar.settings import MapSettings
 
@@ -24,6 +30,10 @@ MAP_FILES = (*POSE_FILES, "map.ply")
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_scans_argument(parser)
+    parser.add_argument(
+        "--poses", metavar="FILE", help="map from these poses, in their frame, with no odometry"
+    )
+    add_columns_flag(parser, "--poses")
     parser.add_argument("--model", metavar="FILE", help="correct the scans with this model.json")
     parser.add_argument(
         "--imu",
@@ -44,10 +54,14 @@ def run(args: argparse.Namespace) -> int:
     settings, scans = read_settings(args, MapSettings), open_scans(args.scans, args)
     reference = read_reference(args, scans)
     mount = one_pose(args.lidar_from_imu) if args.lidar_from_imu else None
+    poses = open_poses(args.poses, args.calib, args.pose_columns) if args.poses else None
     with output_folder(args, (*MAP_FILES, *["model.json"] * args.refine)) as folder:
-        given = {"model": args.model, "imu": args.imu, "lidar_from_imu": mount}
+        given = {"poses": poses, "model": args.model, "imu": args.imu, "lidar_from_imu": mount}
         result = map_with_progress(scans, len(scans), settings | given)
-        inputs = {name: getattr(args, name) for name in ("scans", *given, "reference")}
+        inputs = {
+            name: getattr(args, name)
+            for name in ("scans", *given, "pose_columns", "calib", "reference")
+        }
         inputs |= reading(args)
         save_map(folder, "map", result, reference, inputs)
     return exit_code(result)
@@ -86,7 +100,7 @@ def save_map(
     from jaxlidar.metrics.frames import frame_hints
     from jaxlidar.metrics.trajectory import trajectory_errors
     from jaxlidar.report import contents
-    from jaxlidar.workflows.slam.map_result import BREAK_ADVICE, described
+    from jaxlidar.workflows.slam.map_result import described
 
     errors, hints = None, []
     if reference is not None:
@@ -128,7 +142,7 @@ def save_map(
     save_result(folder, command, findings, settings, (verdict, sections))
     warn(notices)
     if result.breaks:
-        say(f"do not rely on this map as a whole: {described(result.breaks)}. {BREAK_ADVICE}")
+        say(f"do not rely on this map as a whole: {described(result.breaks)}. {result.advice}")
     elif not result.trusted:
         say("too few scans could be placed: do not rely on these poses or this map")
     show(

@@ -13,7 +13,7 @@ from jaxlidar.report.rosette import rosette_figure
 from jaxlidar.report.view import cloud_view
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.rosette.fitting import RosetteFit
-from jaxlidar.workflows.slam.map_result import BREAK_ADVICE, HARMLESS_FLAGS, MapResult, described
+from jaxlidar.workflows.slam.map_result import HARMLESS_FLAGS, MapResult, described
 
 Contents = tuple[Verdict, list[Section]]
 
@@ -29,9 +29,12 @@ def of_map(
     count, placed = len(result.scans), sum(scan.registered for scan in result.scans)
     doubtful = sum(bool(set(scan.flags) - HARMLESS_FLAGS) for scan in result.scans)
     length = np.linalg.norm(np.diff(result.poses[:, :3, 3], axis=0), axis=1).sum()
+    how = "had their given poses checked" if result.poses_given else "were placed"
     findings = [
-        f"{placed} of the {count - 1} scans after the first were placed, along {length:.1f} m. "
-        f"The map has {len(result.cloud):,} points. Loops closed: {result.loop_closures}."
+        f"{placed} of the {count - 1} scans after the first {how}, along {length:.1f} m. "
+        f"The map has {len(result.cloud):,} points."
+        + f" Loops closed: {result.loop_closures}."
+        * (not result.poses_given)
     ]
     if errors:
         findings.append(f"The poses are {1e3 * errors['ate']:.1f} mm (RMS) from the reference.")
@@ -45,7 +48,7 @@ def of_map(
         )
     headline = "This map can be trusted: no step is in doubt"
     if result.breaks:
-        findings.append(BREAK_ADVICE)
+        findings.append(result.advice)
         headline = f"Do not rely on this map as a whole: {described(result.breaks)}"
     elif not result.trusted:
         headline = "Do not rely on this map: too few scans could be placed"

@@ -27,7 +27,8 @@ class Traffic:
         self._route, self._shape = route, _vehicle() if vehicles else _person()
         sides = rng.choice([-1.0, 1.0], count)
         self._offsets = sides * offset
-        self._speeds = -sides * rng.uniform(*((4, 12) if vehicles else (0.8, 1.6)), count)
+        slowest, fastest = (4.0, 12.0) if vehicles else (0.8, 1.6)
+        self._speeds = -sides * rng.uniform(slowest, fastest, count)
         self._starts = rng.uniform(-_BEYOND, stretch + _BEYOND, count)
 
     def at(self, seconds: float, sweep_seconds: float) -> Movers:

@@ -58,6 +58,21 @@ def read_ahead(
     yield from rest
 
 
+class _Selection:
+    def __init__(self, clouds: "Clouds", rows: np.ndarray) -> None:
+        self._clouds, self._rows = clouds, rows
+        self.times = None if clouds.times is None else clouds.times[rows]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: int) -> Cloud:
+        return next(self._clouds.some([self._rows[index]]))
+
+    def __iter__(self) -> Iterator[Cloud]:
+        return self._clouds.some(self._rows)
+
+
 class Clouds:
     """A recording, or an iterable of files, clouds and arrays, as clouds one at a time."""
 
@@ -106,6 +121,10 @@ class Clouds:
     def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
         """Only these scans, of a repeatable recording."""
         return map(self._settled, self._as_read(rows))
+
+    def only(self, rows: np.ndarray) -> "Clouds":
+        """A repeatable recording without the scans that are not in `rows`."""
+        return self if len(rows) == len(self) else Clouds(_Selection(self, rows))
 
     def _as_read(self, rows: Iterable[int]) -> Iterator[Cloud]:
         if isinstance(self._scans, ScanSequence):

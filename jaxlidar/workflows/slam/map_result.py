@@ -15,16 +15,21 @@ FLAGS = {
     "unconstrained": "were degenerate in a direction of motion, along which the motion prior holds",
     "doubtful": "were reached by a step that the evidence does not bear out",
     "not_converged": "did not settle",
+    "no_pose": "have no given pose; they are not in the map, and their rows follow their neighbours'",
     "no_grid": "had no beam grid, so their normals are PCA",
     "no_wall": "showed no wall that faces the sensor; their poses are predictions",
     "another_wall": "faced another wall than the scan before; their poses are predictions",
     "no_objects": "shared no object with the scan before; their motion along the wall is taken as zero",
 }
 HARMLESS_FLAGS = {"no_grid"}
-BREAK_ADVICE = (
+_BREAK_ADVICE = (
     "The scans between two breaks fit each other, but the stretches may be misplaced against one "
     "another. Map the stretches apart, give the scans' times with --times, or record those places "
     "again: more slowly, with more in view, and returning to where you have been."
+)
+_GIVEN_ADVICE = (
+    "The given poses do not fit the scans there: {}. --refine mends small errors, and without "
+    "--poses the scans are placed by odometry."
 )
 
 _LISTED_BREAKS = 5
@@ -51,7 +56,8 @@ class ScanReport:
     Attributes:
       name: its file, or its number.
       points: its returns.
-      registered: its pose comes from the map; never so for the first.
+      registered: its pose comes from the map; never so for the first. For a given pose: it
+        was checked against another scan.
       overlap: the share of it that fits the map.
       rms: of that share's residuals, in metres.
       flags: what went wrong, as the manual lists it.
@@ -99,7 +105,7 @@ class ImuReport:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MapResult:
-    """A mapped recording. The world frame is the first scan's.
+    """A mapped recording. The world frame is the first scan's, or that of the given poses.
 
     Attributes:
       poses: (N, 4, 4) float64 world-from-sensor, one for every scan.
@@ -114,6 +120,8 @@ class MapResult:
       deskewing: whether it ran, and why.
       sweeps: (N, 5, 6) each scan's motion within its sweep, as in `slam.Info`, if they were deskewed.
       imu: what became of the IMU, if there was one.
+      poses_given: the poses are the caller's, and were checked against the scans.
+      pose_fault: if they do not fit, the likely cause or what to check.
     """
 
     poses: np.ndarray
@@ -128,6 +136,8 @@ class MapResult:
     deskewing: Deskewing = Deskewing(False, "the method does not deskew")  # noqa: RUF009
     sweeps: np.ndarray | None = None
     imu: ImuReport | None = None
+    poses_given: bool = False
+    pose_fault: str = ""
 
     @property
     def loop_closures(self) -> int:
@@ -138,7 +148,14 @@ class MapResult:
     def trusted(self) -> bool:
         """Whether there is a map with no break, and at least half of the later scans were placed."""
         placed = sum(scan.registered for scan in self.scans)
-        return len(self.cloud) > 0 and not self.breaks and 2 * placed >= len(self.scans) - 1
+        posed = sum("no_pose" not in scan.flags for scan in self.scans)
+        return len(self.cloud) > 0 and not self.breaks and 2 * placed >= posed - 1
+
+    @property
+    def advice(self) -> str:
+        """What to do about the breaks."""
+        fault = self.pose_fault or "they disagree with an earlier visit to the same place"
+        return _GIVEN_ADVICE.format(fault) if self.poses_given else _BREAK_ADVICE
 
     @property
     def notices(self) -> tuple[str, ...]:

@@ -2,30 +2,34 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import following
 from jaxlidar.io import Imu
 from jaxlidar.io.files import PathLike
 from jaxlidar.keywords import MapKeywords, resolved
-from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Clouds, Scans
-from jaxlidar.workflows.slam.fusion import merge, submaps_of
+from jaxlidar.workflows.slam.breaks import stretches
 from jaxlidar.workflows.slam.imu.source import chosen_imu
 from jaxlidar.workflows.slam.map_result import ImuReport, MapResult, ScanReport
+from jaxlidar.workflows.slam.maps.placed import Track, fuse_scans
 from jaxlidar.workflows.slam.odometry import stopping, track_and_fuse
-from jaxlidar.workflows.slam.preparation import Preparer, straightened
-from jaxlidar.workflows.slam.sweeps import velocities
+
+if TYPE_CHECKING:
+    from jaxlidar.io.poses.files import Trajectory
+    from jaxlidar.workflows.slam.maps.given import Given
 
 
 def build_map(
     scans: Scans,
     *,
+    poses: "ArrayLike | Trajectory | PathLike | None" = None,
     model: DepthModel | PathLike | None = None,
     times: ArrayLike | None = None,
     imu: Imu | PathLike | None = None,
@@ -39,6 +43,7 @@ def build_map(
 
     Args:
       scans: a folder, a glob, or an iterable of files, clouds or arrays, each in the sensor frame.
+      poses: their (N, 4, 4) world-from-sensor poses or a file of them, in place of the odometry.
       model: a bias model, or its file, to correct the scans with.
       times: a stamp in seconds for each scan, in place of the recording's own.
       imu: its samples, their file, a topic of the recording, or "off". By default, the recording's only IMU.
@@ -51,44 +56,89 @@ def build_map(
     chosen, clouds = resolved(MapSettings, settings, keywords), Clouds(scans, times)
     if chosen.refine and model is not None:
         raise InputError("refine", "fits a model of its own, so it cannot be given one")
-    clouds = clouds.repeatable() if chosen.refine else clouds
-    source = chosen_imu(clouds, imu, lidar_from_imu)
-    result = track_and_fuse(
-        clouds,
-        chosen,
-        None if model is None else as_model(model),
-        progress,
-        keep_partial=keep_partial,
-        imu=source if isinstance(source, Imu) else None,
-    )
-    if isinstance(source, ImuReport):
-        result = dataclasses.replace(result, imu=source)
-    if not chosen.refine or not result.trusted or result.stopped_by:
+    if poses is not None and (imu not in (None, "off") or lidar_from_imu is not None):
+        raise InputError("poses", "take the place of the odometry, so an IMU cannot be used")
+    clouds = clouds.repeatable() if chosen.refine or poses is not None else clouds
+    bias = None if model is None else as_model(model)
+    if poses is None:
+        result = _by_odometry(clouds, chosen, bias, imu, lidar_from_imu, progress, keep_partial)
+        track = Track.of(result)
+    else:
+        from jaxlidar.workflows.slam.maps.given import given_poses  # SciPy would delay the start
+
+        given = given_poses(poses, clouds, chosen.deskew)
+        result = _by_given(clouds, given, chosen, bias, progress, keep_partial)
+        track = given.track
+    if result.stopped_by or not chosen.refine or not (result.trusted or result.poses_given):
         return result
     with stopping(result.poses.__len__, keep_partial) as stops:
-        return _refined(result, clouds)
+        return _refined(result, track, clouds)
     return dataclasses.replace(result, stopped_by=stops[0])
 
 
-def _refined(result: MapResult, clouds: Clouds) -> MapResult:
+def _by_odometry(
+    clouds: Clouds,
+    settings: MapSettings,
+    model: DepthModel | None,
+    imu: Imu | PathLike | None,
+    lidar_from_imu: np.ndarray | None,
+    progress: Callable[[ScanReport], object] | None,
+    keep_partial: bool,
+) -> MapResult:
+    source = chosen_imu(clouds, imu, lidar_from_imu)
+    samples = source if isinstance(source, Imu) else None
+    result = track_and_fuse(
+        clouds, settings, model, progress, keep_partial=keep_partial, imu=samples
+    )
+    return dataclasses.replace(result, imu=source) if isinstance(source, ImuReport) else result
+
+
+def _by_given(
+    clouds: Clouds,
+    given: "Given",
+    settings: MapSettings,
+    model: DepthModel | None,
+    progress: Callable[[ScanReport], object] | None = None,
+    keep_partial: bool = False,
+) -> MapResult:
+    from jaxlidar.workflows.slam.maps.audit import Audit
+
+    track = given.track
+    audit = Audit(track.poses, track.used, progress)
+    fused = fuse_scans(clouds, track, settings, model, audit, keep_partial)
+    done = slice(len(audit.reports))
+    return MapResult(
+        poses=given.poses[done],
+        times=None if given.times is None else given.times[done],
+        cloud=fused.cloud,
+        scans=tuple(audit.reports),
+        settings=fused.settings,
+        stopped_by=fused.stopped_by,
+        breaks=stretches(k for k, scan in enumerate(audit.reports) if "doubtful" in scan.flags),
+        deskewing=fused.deskewing,
+        sweeps=track.sweeps[done] if fused.deskewing.ran and track.sweeps is not None else None,
+        poses_given=True,
+        pose_fault=audit.cause(),
+    )
+
+
+def _refined(result: MapResult, track: Track, clouds: Clouds) -> MapResult:
     """Calibrates on the run, and fuses every scan again with the model and poses found."""
     from jaxlidar.workflows.depth.calibration import calibrate  # optax is slow to import
+    from jaxlidar.workflows.slam.maps.given import Given
 
     deskew = result.settings.deskew if result.deskewing.ran else "off"
-    calibration = calibrate(clouds, result.poses, deskew=deskew)
+    rows = np.flatnonzero(track.used | (not result.poses_given))
+    calibration = calibrate(clouds.only(rows), track.poses[rows], deskew=deskew)
     if calibration.trusted:
-        prepare, motions = (
-            Preparer(dataclasses.replace(result.settings, deskew=deskew), clouds.times),
-            velocities(calibration.poses, clouds.times),
-        )
-        scans = zip(
-            prefetched(map(prepare, prepare.primed(clouds))), motions, result.scans, strict=True
-        )
-        samples = (
-            None if "lost" in r.flags else straightened(s, motion, calibration.model)
-            for s, motion, r in scans
-        )
-        size = prepare.settings.map_voxel_size
-        cloud = merge(submaps_of(samples, calibration.poses, size, None), calibration.poses, size)
-        result = dataclasses.replace(result, poses=calibration.poses, cloud=cloud)
+        poses = following(track.poses, rows, calibration.poses)
+        if result.poses_given:  # for their own instants, which need not be the sweeps' middles
+            written = poses @ np.linalg.solve(track.poses, result.poses)
+            given = Given(written, result.times, track._replace(poses=poses))
+            result = _by_given(clouds, given, result.settings, calibration.model)
+        else:
+            fused = fuse_scans(
+                clouds, track._replace(poses=poses), result.settings, calibration.model
+            )
+            result = dataclasses.replace(result, poses=poses, cloud=fused.cloud)
     return dataclasses.replace(result, calibration=calibration)

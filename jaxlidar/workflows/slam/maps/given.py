@@ -1,0 +1,158 @@
+"""Pairs the user's poses with the scans, and takes the motion within each sweep from them."""
+
+import itertools
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from jaxlidar.errors import InputError
+from jaxlidar.host_poses import make_pose
+from jaxlidar.io.poses.files import Trajectory, poses_for, read_poses
+from jaxlidar.io.stamps import usual_interval
+from jaxlidar.slam.continuous.deskewing import DEGREE
+from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows.slam.maps.placed import Track
+from jaxlidar.workflows.slam.sweeps import SweepClock, sweeps_of
+
+_NODES = np.linspace(-1, 1, 21)  # at which a sweep's polynomial is fitted, in half sweeps
+_SAME_INSTANT = 1e-3  # seconds
+_LONGEST_GAP = 2.5  # intervals between scans; a trajectory is not interpolated across more
+_SHORTEST_INTERVAL = 0.2  # of the usual; times that are closer say nothing of the motion
+_NOT_RIGID = 1e-3
+_CLOCK_SCANS = 3
+
+
+class Given(NamedTuple):
+    """A pose for every scan, the instants that they are for if known, and the track that follows."""
+
+    poses: np.ndarray
+    times: np.ndarray | None
+    track: Track
+
+
+def given_poses(source: Any, clouds: Clouds, deskew: str) -> Given:
+    """From a file, a `Trajectory` or (N, 4, 4) poses. A scan with no pose gets its neighbours'."""
+    trajectory = _trajectory(source, len(clouds))
+    stamps, usual = clouds.times, usual_interval(clouds.times)
+    middle, reach = _timing(clouds, deskew)
+    middles = None if stamps is None else stamps + middle
+    if stamps is not None and usual and _is_sampled(trajectory, stamps, usual):
+        return _sampled(trajectory, stamps + middle, usual, reach)
+
+    rows, poses = poses_for(trajectory, clouds.names, stamps)
+    everyone, used = np.arange(len(clouds)), np.isin(np.arange(len(clouds)), rows)
+    instants, times, leads = everyone.astype(float), middles, np.zeros(len(rows))
+    if middles is not None and usual:
+        own = _times_of(trajectory, rows, stamps)
+        times = middles.copy()
+        if own is not None and np.mean(np.abs(own - middles[rows]) < usual) > 0.9:  # one clock
+            times[rows], leads = own, np.clip((middles[rows] - own) / usual, -1, 1)
+        steps = np.diff(times, prepend=times[0]) / usual
+        instants = np.cumsum(np.where(steps > _SHORTEST_INTERVAL, steps, 1.0))
+    filled = _interpolated(instants[rows], poses, instants)
+    filled[rows] = poses
+    centred, sweeps = filled.copy(), np.zeros((len(filled), DEGREE, 6))
+    if reach:
+        sweeps[rows] = sweeps_of(poses, instants[rows])
+        moves = _along(sweeps[rows], leads[:, None] + reach * _NODES)
+        centred[rows], sweeps[rows] = _fitted(poses[:, None] @ moves, reach)
+    return Given(filled, times, Track(centred, sweeps, used, np.zeros_like(used)))
+
+
+def _trajectory(source: Any, count: int) -> Trajectory:
+    if isinstance(source, str | os.PathLike):
+        return read_poses(source)
+    if isinstance(source, Trajectory):
+        return source
+    try:
+        poses = np.array(source, float)
+    except (TypeError, ValueError) as error:
+        raise InputError("poses", "must be a file, a Trajectory or an array of poses") from error
+    if poses.shape != (count, 4, 4) or not np.isfinite(poses).all():
+        raise InputError("poses", f"must be finite and ({count}, 4, 4), not {poses.shape}")
+    turns = poses[:, :3, :3]
+    errors = np.abs(turns @ turns.swapaxes(1, 2) - np.eye(3)).max(axis=(1, 2))
+    errors += np.abs(poses[:, 3] - (0, 0, 0, 1)).max(axis=1) + (np.linalg.det(turns) < 0)
+    if errors.max() > _NOT_RIGID:
+        raise InputError("poses", f"pose {np.argmax(errors > _NOT_RIGID)} is not rigid")
+    return Trajectory(poses, None, "poses")
+
+
+def _timing(clouds: Clouds, deskew: str) -> tuple[float, float]:
+    """Seconds from a stamp to the middle of its sweep, and half a sweep in usual intervals."""
+    clock, found = SweepClock(deskew, clouds.times), []
+    for cloud in itertools.islice(clock.primed(clouds), _CLOCK_SCANS * (deskew != "off")):
+        if cloud.valid.any() and (phases := clock.phases(cloud, 1)) is not None:
+            found.append((clock.middle, np.abs(phases).max()))
+    middle, reach = np.median(found or [(0.0, 0.5)], axis=0)
+    return float(middle), float(reach)
+
+
+def _is_sampled(trajectory: Trajectory, stamps: np.ndarray, usual: float) -> bool:
+    """Whether the poses keep a pace of their own, as an INS's do, and are not one for each scan."""
+    step = usual_interval(trajectory.times)
+    if trajectory.times is None or step is None or trajectory.ids is not None:
+        return False
+    if len(trajectory.poses) == len(stamps) or step > 1.5 * usual:
+        return False
+    times = np.sort(trajectory.times)
+    after = np.searchsorted(times, stamps - _SAME_INSTANT).clip(max=len(times) - 1)
+    return step < 0.75 * usual or np.mean(np.abs(times[after] - stamps) < _SAME_INSTANT) < 0.5
+
+
+def _sampled(trajectory: Trajectory, middles: np.ndarray, usual: float, reach: float) -> Given:
+    times, rows = np.unique(np.asarray(trajectory.times), return_index=True)
+    after = np.searchsorted(times, middles).clip(1, len(times) - 1)
+    used = (times[0] - _SAME_INSTANT <= middles) & (middles <= times[-1] + _SAME_INSTANT)
+    used &= times[after] - times[after - 1] < _LONGEST_GAP * usual
+    if not used.any():
+        spans = (f"{own.min():.1f} to {own.max():.1f} s" for own in (times, middles))
+        raise InputError(trajectory.name, "has poses from {}, for scans from {}".format(*spans))
+    nodes = np.clip(middles, times[0], times[-1])[:, None] - times[0] + usual * reach * _NODES
+    along = _interpolated(times - times[0], trajectory.poses[rows], nodes.ravel(), usual * reach)
+    poses, sweeps = _fitted(along.reshape(*nodes.shape, 4, 4), reach)
+    return Given(poses, middles, Track(poses, sweeps, used, np.zeros_like(used)))
+
+
+def _times_of(trajectory: Trajectory, rows: np.ndarray, stamps: Any) -> np.ndarray | None:
+    """The file's own times for the scans in `rows`."""
+    if trajectory.times is None or len(trajectory.times) == len(rows):
+        return trajectory.times
+    times = np.sort(trajectory.times)
+    return times[np.searchsorted((times[1:] + times[:-1]) / 2, stamps[rows])]
+
+
+def _interpolated(
+    times: np.ndarray, poses: np.ndarray, wanted: np.ndarray, beyond: float = 0.0
+) -> np.ndarray:
+    """Poses on straight lines and great circles, which go on for `beyond` past either end."""
+    if len(times) < 2:
+        return np.repeat(poses, len(wanted), axis=0)
+    wanted = np.clip(wanted, times[0] - beyond, times[-1] + beyond)
+    after = np.searchsorted(times, wanted).clip(1, len(times) - 1)
+    shares = ((wanted - times[after - 1]) / (times[after] - times[after - 1]))[:, None]
+    first, last = poses[after - 1], poses[after]
+    turns = Rotation.from_matrix(first[:, :3, :3].swapaxes(1, 2) @ last[:, :3, :3]).as_rotvec()
+    return make_pose(
+        first[:, :3, :3] @ Rotation.from_rotvec(shares * turns).as_matrix(),
+        first[:, :3, 3] + shares * (last - first)[:, :3, 3],
+    )
+
+
+def _along(sweeps: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """(N, K, 4, 4) the poses at (N, K) phases, in each sweep's frame at phase zero."""
+    places = phases[..., None] ** np.arange(1, DEGREE + 1) @ sweeps
+    turns = Rotation.from_rotvec(places[..., 3:].reshape(-1, 3)).as_matrix()
+    return make_pose(turns.reshape(*phases.shape, 3, 3), places[..., :3])
+
+
+def _fitted(poses: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The middle ones of (N, K, 4, 4) poses at the nodes, and the sweeps through them all."""
+    middles = poses[:, len(_NODES) // 2]
+    local = np.linalg.inv(middles)[:, None] @ poses
+    turns = Rotation.from_matrix(local[..., :3, :3].reshape(-1, 3, 3)).as_rotvec()
+    places = np.concatenate([local[..., :3, 3], turns.reshape(len(poses), -1, 3)], axis=-1)
+    powers = np.arange(1, DEGREE + 1)
+    return middles, np.linalg.pinv(_NODES[:, None] ** powers) @ places / reach ** powers[:, None]
