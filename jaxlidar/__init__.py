@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.depth.correction import correct
     from jaxlidar.workflows.depth.model import DepthModel
     from jaxlidar.workflows.normals.estimation import estimate_normals, estimate_normals_batch
+    from jaxlidar.workflows.pairs.registration import register
     from jaxlidar.workflows.rosette.fitting import fit_rosette
     from jaxlidar.workflows.rosette.registration import register_rosette
     from jaxlidar.workflows.slam.mapping import build_map
@@ -40,6 +41,7 @@ __all__ = [
     "fit_rosette",
     "read",
     "read_sequence",
+    "register",
     "register_rosette",
     "register_urban",
     "register_urban_batch",
@@ -57,6 +59,7 @@ _HOMES = {
     "estimate_normals": "workflows.normals.estimation",
     "estimate_normals_batch": "workflows.normals.estimation",
     "fit_rosette": "workflows.rosette.fitting",
+    "register": "workflows.pairs.registration",
     "register_rosette": "workflows.rosette.registration",
     "read": "io.sequence",
     "read_sequence": "io.sequence",

@@ -90,6 +90,12 @@ class CalibrationKeywords(TypedDict, total=False):
     seed: int
 
 
+class PairKeywords(TypedDict, total=False):
+    """Of `PairSettings`."""
+
+    voxel_size: float | None
+
+
 class UrbanKeywords(TypedDict, total=False):
     """Of `UrbanSettings`."""
 

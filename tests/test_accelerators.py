@@ -73,6 +73,7 @@ KERNELS = {
     geometry.add_points: (VOXELS, POINTS, VALID, POINTS),
     geometry.voxel_moments: (VOXELS,),
     geometry.icp: (POINTS, VALID, VOXELS, POSE),
+    geometry.register_surfaces: (*[geometry.Surface(POINTS, POINTS, VALID)] * 2, F()),
     normals.pca_normals: (POINTS, VALID, N(64, 5)),
     normals.surface_variation: (POINTS, VALID, N(64, 5)),
     slam.deskew: (POINTS, POINTS, F(64), POSE),

@@ -12,6 +12,7 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
     "name, flags, column",
     [
         ("urban_registration", [], "mean (m)"),
+        ("pair_registration", [], "within 0.3 m and 1 deg"),
         ("rosette_registration", [], "ATE (m)"),
         ("slam_loops", [], "ATE (m)"),
         ("robustness", ["--parts=cases"], "ATE (m)"),

@@ -23,6 +23,7 @@ COMMANDS = (
     "map",
     "calibrate",
     "correct",
+    "register",
     "register-urban",
     "fit-rosette",
     "register-rosette",

@@ -1,6 +1,8 @@
 """The geometric core: poses, 3x3 eigen-solve, voxel maps and ICP, as pure JAX functions."""
 
 from jaxlidar.geometry.eigen import eigh3
+from jaxlidar.geometry.pairs.alignment import register_surfaces
+from jaxlidar.geometry.pairs.surfaces import Surface
 from jaxlidar.geometry.poses import compose, exp, invert, log, rotate, transform
 from jaxlidar.geometry.registration import IcpResult, icp
 from jaxlidar.geometry.voxel_map import VoxelMap
@@ -10,6 +12,7 @@ from jaxlidar.geometry.voxel_map import moments as voxel_moments
 
 __all__ = [
     "IcpResult",
+    "Surface",
     "VoxelMap",
     "add_points",
     "compose",
@@ -19,6 +22,7 @@ __all__ = [
     "icp",
     "invert",
     "log",
+    "register_surfaces",
     "rotate",
     "transform",
     "voxel_moments",

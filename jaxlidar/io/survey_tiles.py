@@ -54,6 +54,12 @@ def chunks_of(
             yield Chunk(name, wkt, stored * crs.units_of(wkt), rounded)
 
 
+def system_of(cloud: Cloud) -> str:
+    """The WKT of a cloud's reference system, with the units that it was read in; "" if it has none."""
+    header = cloud.metadata.get("las_header")
+    return crs.in_units(las.system_of(header, cloud.name) if header else "", units.units_of(cloud))
+
+
 def _stored(
     tile: Path | Cloud | np.ndarray, settings: ReadSettings
 ) -> Iterator[tuple[str, str, np.ndarray]]:
@@ -69,9 +75,7 @@ def _stored(
         return
     cloud = read(tile, **vars(settings)) if isinstance(tile, Path) else as_cloud(tile, "survey")
     cloud = units.in_metres(cloud, settings)
-    header, own = cloud.metadata.get("las_header"), units.units_of(cloud)
-    wkt = crs.in_units(las.system_of(header, cloud.name) if header else "", own)
-    points = cloud.points[cloud.valid]
+    wkt, own, points = system_of(cloud), units.units_of(cloud), cloud.points[cloud.valid]
     for part in np.array_split(points, len(points) // 1_000_000 + 1):
         yield cloud.name, wkt, part / own
 

@@ -2,6 +2,7 @@
 
 from jaxlidar.report.depth import bias_figure, wall_figure
 from jaxlidar.report.mapping import normals_figure, trajectory_figure
+from jaxlidar.report.pairs import pair_figure
 from jaxlidar.report.rosette import rosette_figure
 from jaxlidar.report.urban import edge_maps_figure
 from jaxlidar.report.view import cloud_view
@@ -11,6 +12,7 @@ __all__ = [
     "cloud_view",
     "edge_maps_figure",
     "normals_figure",
+    "pair_figure",
     "rosette_figure",
     "trajectory_figure",
     "wall_figure",

@@ -6,7 +6,7 @@ They are frozen, so that they can be static arguments of `jax.jit`. This package
 from jaxlidar.settings.depth import CalibrationSettings
 from jaxlidar.settings.fields import Checked as Checked
 from jaxlidar.settings.fields import setting as setting
-from jaxlidar.settings.geometry import IcpSettings
+from jaxlidar.settings.geometry import IcpSettings, PairSettings
 from jaxlidar.settings.normals import LABEL_THRESHOLD_DEG as LABEL_THRESHOLD_DEG
 from jaxlidar.settings.normals import NORMAL_METHODS as NORMAL_METHODS
 from jaxlidar.settings.normals import NormalSettings
@@ -24,6 +24,7 @@ __all__ = [
     "MapSettings",
     "NormalSettings",
     "OdometrySettings",
+    "PairSettings",
     "ReadSettings",
     "RosetteFitSettings",
     "RosetteSettings",

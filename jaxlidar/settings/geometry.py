@@ -17,3 +17,14 @@ class IcpSettings(Checked):
     min_information: float = setting(
         1e-3, "a direction with a smaller share of the information is unconstrained", least=0
     )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PairSettings(Checked):
+    """For `register`."""
+
+    voxel_size: float | None = setting(
+        None,
+        "of the downsampling, in metres (default: 1% of the smaller cloud's radius)",
+        least=1e-5,
+    )

@@ -33,6 +33,21 @@ def one_cloud(scan: Scan, name: str = "<array>") -> Cloud:
     return read(scan) if isinstance(scan, str | os.PathLike) else as_cloud(scan, name)
 
 
+def checked_pose(pose: ArrayLike, name: str) -> np.ndarray:
+    """A float64 copy of a guess, which must be nearly rigid."""
+    try:
+        matrix = np.array(pose, float)
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    if (
+        matrix.shape != (4, 4)
+        or not np.isfinite(matrix).all()
+        or abs(np.linalg.det(matrix) - 1) > 0.05
+    ):
+        raise InputError(name, "must be a rigid 4x4 pose")
+    return matrix
+
+
 def read_ahead(
     clouds: Iterable[Cloud], count: int, inspect: Callable[[Iterator[Cloud]], None]
 ) -> Iterator[Cloud]:

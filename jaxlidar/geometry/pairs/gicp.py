@@ -1,0 +1,142 @@
+"""Generalised ICP between surfaces, and the covariance of its result.
+
+It matches points, not voxels, so it also serves clouds too sparse to fill one. Twists are in the
+target's axes, and rotate about the aligned source's centroid.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxlidar.geometry import poses
+from jaxlidar.geometry.pairs.surfaces import Neighbours, Surface, centroid, moved, nearest, spread
+from jaxlidar.geometry.vectors import Vec, matmul, stored
+
+_KERNEL = 2.0  # standard deviations at which Geman-McClure has cut a weight to a quarter
+_SLIDING = 0.1  # the weight of an offset along a plane, against one between rough points
+_BLOCKS = 256  # most groups of points whose errors count as independent
+
+
+class Noise(NamedTuple):
+    """Standard deviations of a match's offset: along the normal, and in any direction.
+
+    In a schedule they are arrays, with an entry for each step.
+    """
+
+    across: Any
+    along: Any
+
+
+class Pairs(NamedTuple):
+    """Each source point with its nearest target point.
+
+    Attributes:
+      offsets: from that point.
+      normals: the mean of the two; zero if both are rough.
+      bend: the squared sine of the angle between the two; zero if either is rough.
+    """
+
+    offsets: Vec
+    normals: Vec
+    bend: Float[Array, "*n"]
+
+    def fit(self, noise: Noise) -> Float[Array, "*n"]:
+        """1 for a point on the target that faces the same way, falling to 0."""
+        across, along = self.normals.dot(self.offsets) ** 2, self.offsets.dot(self.offsets)
+        return jnp.exp(-0.5 * (across / noise.across**2 + along / noise.along**2)) * (1 - self.bend)
+
+
+def paired(source: Surface, target: Neighbours) -> Pairs:
+    """Of a source that is in the target's frame."""
+    offsets, theirs = nearest(target, Vec.of(source.points))
+    ours = Vec.of(source.normals)
+    cosine = ours.dot(theirs)
+    normals = (theirs + ours * jnp.where(cosine < 0, -1.0, 1.0)).unit()
+    bend = jnp.maximum(ours.dot(ours) * theirs.dot(theirs) - cosine**2, 0)
+    return Pairs(offsets, *stored((normals, bend)))
+
+
+def refine(
+    source: Surface, target: Neighbours, pose: Float[Array, "4 4"], schedule: Noise
+) -> Float[Array, "4 4"]:
+    """target_from_source after one Gauss-Newton step for each entry of `schedule`."""
+    middle, scale = extent(source)
+
+    def step(pose: Array, noise: Noise) -> tuple[Array, None]:
+        pivot = poses.transform(pose, middle)
+        rows, weights = _linearized(moved(pose, source), target, pivot, scale, noise)
+        rows = rows.reshape(7, -1)
+        system = matmul(rows * weights.ravel(), rows.T)
+        hessian = system[:6, :6] + (1e-5 * jnp.trace(system[:6, :6]) + 1e-9) * jnp.eye(6)
+        twist = -jnp.linalg.solve(hessian, system[:6, 6])
+        return poses.compose(about(pivot, twist * scale), pose), None
+
+    return jax.lax.scan(step, pose, schedule)[0]
+
+
+def covariance(
+    source: Surface,
+    target: Neighbours,
+    pose: Float[Array, "4 4"],
+    noise: Noise,
+    block: Array | float,
+) -> Float[Array, "6 6"]:
+    """The sandwich estimate, with the errors within each cube of side `block` taken as one.
+
+    The Hessian is measured by moving the source and matching anew. That of fixed matches would claim
+    to know the position along a corridor, or within foliage, where any point has a neighbour.
+    """
+    middle, scale = extent(source)
+    source, pivot = moved(pose, source), poses.transform(pose, middle)
+
+    def gradients(twist: Array) -> Float[Array, "6 n"]:
+        nudged = moved(about(pivot, twist * scale), source)
+        rows, weights = _linearized(nudged, target, pivot + twist[:3], scale, noise)
+        return jnp.sum(rows[:6] * (weights * rows[6]), axis=1)
+
+    step = noise.across
+    slopes = jax.lax.map(gradients, step * jnp.vstack([jnp.eye(6), -jnp.eye(6)]))
+    hessian = jnp.sum(slopes[:6] - slopes[6:], axis=-1) / (2 * step)
+    values, axes = jnp.linalg.eigh((hessian + hessian.T) / 2)
+    inverse = matmul(axes / jnp.maximum(values, 1e-4), axes.T)
+    cells = jnp.floor(source.points / block).astype(jnp.int32)
+    groups = (cells[:, 0] + 19 * cells[:, 1] + 101 * cells[:, 2]) % _BLOCKS
+    pulls = matmul(jax.ops.segment_sum(slopes.mean(axis=0).T, groups, _BLOCKS), inverse)
+    left = jnp.sum(pulls, axis=0)  # the Newton step that is still to go
+    return (matmul(pulls.T, pulls) + jnp.outer(left, left) + inverse) * scale * scale[:, None]
+
+
+def uncertainty(covariance: Float[Array, "6 6"], source: Surface) -> Float[Array, ""]:
+    """The standard deviation of the points' positions, as an RMS over a source in the target's axes."""
+    moments = spread(source)
+    inertia = jnp.trace(moments) * jnp.eye(3) - moments
+    return jnp.sqrt(jnp.trace(covariance[:3, :3]) + jnp.sum(covariance[3:, 3:] * inertia))
+
+
+def about(pivot: Float[Array, " 3"], twist: Float[Array, " 6"]) -> Float[Array, "4 4"]:
+    """The motion of a twist that rotates about `pivot`."""
+    step = poses.exp(twist)
+    return step.at[:3, 3].add(pivot - poses.rotate(step, pivot))
+
+
+def extent(source: Surface) -> tuple[Array, Array]:
+    """The centroid, and the factors to a twist from one whose rotation is scaled by the radius."""
+    radius = jnp.sqrt(jnp.trace(spread(source)) + 1e-9)
+    return centroid(source), jnp.where(jnp.arange(6) < 3, 1.0, 1 / radius)
+
+
+def _linearized(
+    source: Surface, target: Neighbours, pivot: Array, scale: Array, noise: Noise
+) -> tuple[Float[Array, "7 4 n"], Float[Array, "4 n"]]:
+    """The Jacobian and then the residual, along the normal and the three axes; and their weights."""
+    offsets, normals, bend = paired(source, target)
+    arms, zero = Vec.of((source.points - pivot) * scale[3]), jnp.zeros_like(bend)
+    axes = [normals, *(Vec(*(zero + (i == j) for j in range(3))) for i in range(3))]
+    rows = jnp.stack([jnp.stack([*n, *arms.cross(n), n.dot(offsets)]) for n in axes], axis=1)
+    across, along = 1 / (noise.across**2 + bend * noise.along**2), 1 / noise.along**2
+    squared = across * normals.dot(offsets) ** 2 + along * offsets.dot(offsets)
+    robust = source.valid / (1 + squared / _KERNEL**2) ** 2 * (squared < 100)
+    along = along * (1 - (1 - _SLIDING) * normals.dot(normals))
+    return rows, robust * jnp.stack([across, along, along, along])

@@ -1,0 +1,1 @@
+"""Registration of any two clouds."""

@@ -1,0 +1,132 @@
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pyproj
+import pytest
+
+import jaxlidar
+from jaxlidar import Cloud, InputError, geometry
+from jaxlidar.host_poses import moved, planar_pose, rotation_angles
+from lib import pair_cases
+
+UTM = planar_pose(0.3, (412_345.0, 5_819_822.0))
+
+
+def yard(seed, half=20.0, sampling=0):
+    """Ground with boxes on it, and its normals. Another `sampling` gives other points of it."""
+    layout, rng = np.random.default_rng(seed), np.random.default_rng([seed, sampling])
+    ground = rng.uniform(-half, half, (int(12 * half**2), 3)) * (1, 1, 0)
+    points, normals = [ground], [np.tile((0.0, 0, 1), (len(ground), 1))]
+    for _ in range(int(half**2 / 25)):
+        pose = planar_pose(layout.uniform(0, 6), layout.uniform(-half, half, 2))
+        faces = np.eye(3)[rng.integers(2, size=500)] * rng.choice([-1, 1], (500, 1))
+        box = np.where(faces != 0, faces, rng.uniform((-1, -1, 0), 1, (500, 3)))
+        points.append(moved(pose, box * layout.uniform((1, 1, 2), (3, 3, 5))))
+        normals.append(faces @ pose[:3, :3].T)
+    points = np.vstack(points)
+    return points + rng.normal(0, 0.01, points.shape), np.vstack(normals)
+
+
+@pytest.fixture(scope="module")
+def pair():
+    """Two samplings of a yard that share two thirds of it; the target is in UTM coordinates."""
+    ours, theirs = yard(0)[0], yard(0, sampling=1)[0]
+    return pair_cases.turned(ours[ours[:, 0] < 12], moved(UTM, theirs[theirs[:, 0] > -12]), UTM, 1)
+
+
+def gap(pose, truth, points):
+    return np.linalg.norm(moved(pose - truth, points), axis=1).max()
+
+
+def test_a_pair_is_found_with_no_guess_and_the_covariance_covers_its_error(pair):
+    found = jaxlidar.register(pair.source, pair.target)
+    assert found.trusted and gap(found.pose, pair.truth, pair.source) < 0.03
+    shift = moved(pair.truth @ np.linalg.inv(found.pose), found.pivot[None])[0] - found.pivot
+    assert (
+        shift @ np.linalg.solve(found.covariance[:3, :3], shift) < 16 and found.uncertainty < 0.05
+    )
+
+
+def test_a_guess_is_refined_and_a_wrong_one_is_not_trusted(pair):
+    found = jaxlidar.register(pair.source, pair.target, pair.truth @ planar_pose(0.15, (2, -1)))
+    assert found.trusted and gap(found.pose, pair.truth, pair.source) < 0.03
+    for wrong in planar_pose(2, (9, 0)), planar_pose(0, (900, 0)):
+        assert not jaxlidar.register(pair.source, pair.target, pair.truth @ wrong).trusted
+
+
+def test_a_scan_is_found_in_a_large_map_either_way_round_unless_it_is_there_twice():
+    town, again, place = yard(2, 55)[0], yard(2, 55, sampling=1)[0], planar_pose(1.0, (30, -25))
+    scan = moved(np.linalg.inv(place), again)
+    scan = scan[np.hypot(*scan[:, :2].T) < 17]
+    found, back = jaxlidar.register(scan, town), jaxlidar.register(town, scan)
+    assert found.trusted and gap(found.pose, place, scan) < 0.05
+    assert back.trusted and gap(np.linalg.inv(back.pose), place, scan) < 0.05
+    assert (
+        "ambiguous"
+        in jaxlidar.register(scan, np.vstack([scan, scan + np.array([200, 0, 0])])).flags
+    )
+
+
+def test_what_fixes_no_pose_is_not_trusted(pair, rng):
+    floor = rng.uniform(-20, 20, (9000, 3)) * (1, 1, 5e-4)
+    tunnel = np.vstack(
+        [floor * (1, 0.1, 1), *(floor[:, [0, 2, 1]] * (1, 1, 0.1) + (0, y, 2) for y in (-2, 2))]
+    )
+    for source, target in (
+        (yard(1)[0], pair.target),
+        (floor[::2], floor[1::2]),
+        (tunnel[::2], tunnel[1::2]),
+        (np.ones((500, 3)), pair.target[:500] * 0 + 1),
+        (floor[:5], floor),
+    ):
+        for initial in None, np.eye(4):
+            found = jaxlidar.register(source, target, initial)
+            assert not found.trusted and found.reason and np.isfinite(found.pose).all()
+
+
+def test_bad_input_is_named(pair):
+    with pytest.raises(InputError, match="initial: must be a rigid"):
+        jaxlidar.register(pair.source, pair.target, 2 * np.eye(4))
+    with pytest.raises(InputError, match=r"target: .*degrees"):
+        jaxlidar.register(pair.source, pair.source * (1e-5, 1e-5, 1) + (13, 52, 0))
+
+
+def test_a_batch_under_vmap():
+    def surface(seed, sampling, pose):
+        points, normals = (part[::4] for part in yard(seed, sampling=sampling))
+        return geometry.Surface(
+            moved(pose, points), normals @ pose[:3, :3].T, np.ones(len(points), bool)
+        )
+
+    turn = planar_pose(2.5, (4, -3))
+    sources, targets = [surface(k, 0, np.eye(4)) for k in (0, 1)], [surface(0, 1, turn)] * 2
+    batches = (jax.tree.map(lambda *parts: np.stack(parts), *side) for side in (sources, targets))
+    found = jax.jit(jax.vmap(geometry.register_surfaces, (0, 0, None)))(*batches, 0.4)
+    assert found.trusted.tolist() == [True, False]
+    np.testing.assert_allclose(found.pose[0], turn, atol=0.03)
+
+
+def test_real_pairs(data):
+    for source, target, truth in pair_cases.of_one_place(data, "campus", 3, seed=2):
+        error = np.linalg.inv(truth) @ jaxlidar.register(source, target).pose
+        assert np.linalg.norm(error[:3, 3]) < 0.3 and rotation_angles(error) < np.radians(1)
+    for source, target, _ in pair_cases.of_two_places(data, 4, seed=2):
+        assert not jaxlidar.register(source, target).trusted
+
+
+def test_the_command(cli, pair):
+    jaxlidar.write("a.pcd", pair.source)
+    jaxlidar.write("b.las", Cloud(pair.target, metadata={"crs": pyproj.CRS(32633).to_wkt()}))
+    assert cli("register", "a.pcd", "b.las", "--out", "found")[0] == 0
+    result = json.loads(Path("found/result.json").read_text())
+    assert result["trusted"] and np.shape(result["covariance"]) == (6, 6)
+    written = jaxlidar.read("found/registered.laz")
+    assert np.abs(written.points - moved(pair.truth, pair.source)).max() < 0.03
+    assert written.metadata["las_header"].parse_crs().to_epsg() == 32633
+
+    jaxlidar.write("c.pcd", yard(1)[0])
+    np.savetxt("guess.txt", np.eye(4))
+    code, _, err = cli("register", "a.pcd", "c.pcd", "--initial", "guess.txt", "--out", "lost")
+    assert code == 3 and "not trusted" in err and Path("lost/registered.ply").exists()
