@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxlidar.runtime.programs import Program
+
 T = TypeVar("T")
 
 # Other devices' compilers ignore both.
@@ -22,7 +24,7 @@ def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
 
     Splitting one of those over threads costs a CPU more in hand-overs than it gains.
     """
-    return jax.jit(function, compiler_options=_ON_A_CPU, **options)
+    return Program(function, {"compiler_options": _ON_A_CPU, **options})
 
 
 def to_device(tree: Any) -> Any:

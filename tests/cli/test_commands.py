@@ -126,7 +126,7 @@ def test_a_second_run_finds_all_of_its_kernels_in_the_cache(cli, tmp_path, rng):
         from jaxlidar.cli import main, normals
         def run(args, run=normals.run):
             import jax.monitoring
-            jax.monitoring.register_event_listener(lambda event, **_: print(event))
+            jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: print(event))
             return run(args)
         normals.run = run
         main.main()"""
@@ -134,12 +134,8 @@ def test_a_second_run_finds_all_of_its_kernels_in_the_cache(cli, tmp_path, rng):
         in_a_process(script, "normals", "a.npy", "--out", name, XDG_CACHE_HOME=str(tmp_path))
         for name in ("b.ply", "c.ply")
     )
-    assert (
-        first.count("cache_misses")
-        == second.count("cache_hits")
-        > 0
-        == second.count("cache_misses")
-    )
+    assert "backend_compile" in first and "backend_compile" not in second
+    assert Path("b.ply").read_bytes() == Path("c.ply").read_bytes()
 
 
 def test_the_library_leaves_jaxs_settings_alone():

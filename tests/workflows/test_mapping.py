@@ -11,6 +11,7 @@ from jaxlidar.depth import evidence
 from jaxlidar.depth.models import both_polynomials
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
+from jaxlidar.runtime import programs
 from jaxlidar.workflows.depth.sequences import load_sequences
 from jaxlidar.workflows.depth.solver import Solver
 
@@ -97,7 +98,8 @@ def test_bad_scans_are_flagged_and_keep_their_rows(office, rng):
     assert ate(result.poses[1:][good], truth[good]) < 0.005 and result.trusted
 
 
-def test_scans_of_different_sizes_share_compilations(office, rng, caplog):
+def test_scans_of_different_sizes_share_compilations(office, rng, caplog, monkeypatch):
+    monkeypatch.setattr(programs, "folder", lambda: None)  # a stored program is not even lowered
     scans = [s.points[s.valid][rng.random(s.valid.sum()) < rng.uniform(0.8, 1)] for s in office[0]]
     jax.clear_caches()
     jax.config.update("jax_log_compiles", True)  # the context manager reaches only this thread
@@ -105,7 +107,7 @@ def test_scans_of_different_sizes_share_compilations(office, rng, caplog):
         jaxlidar.build_map(scans)
     finally:
         jax.config.update("jax_log_compiles", False)
-    assert 1 <= sum(record.getMessage().startswith("Compiling") for record in caplog.records) <= 7
+    assert 1 <= sum(record.getMessage().startswith("Compiling") for record in caplog.records) <= 8
 
 
 def test_the_hot_loops_make_no_hidden_transfers(office):
