@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.pairs.registration import register
     from jaxlidar.workflows.rosette.fitting import fit_rosette
     from jaxlidar.workflows.rosette.registration import register_rosette
+    from jaxlidar.workflows.slam.mapper import Mapper
     from jaxlidar.workflows.slam.mapping import build_map
     from jaxlidar.workflows.urban.registration import register_urban, register_urban_batch
     from jaxlidar.workflows.urban.survey import Survey
@@ -30,6 +31,7 @@ __all__ = [
     "DepthModel",
     "InputError",
     "JaxlidarError",
+    "Mapper",
     "OutputError",
     "Survey",
     "build_map",
@@ -52,6 +54,7 @@ __all__ = [
 _HOMES = {
     "Cloud": "io.cloud",
     "DepthModel": "workflows.depth.model",
+    "Mapper": "workflows.slam.mapper",
     "build_map": "workflows.slam.mapping",
     "calibrate": "workflows.depth.calibration",
     "correct": "workflows.depth.correction",

@@ -78,7 +78,7 @@ def settled(sweeps: Sequence[Sweep], stamps: np.ndarray | None) -> Clock:
         whole = [abs(sweep.duration / usual.duration - 1) < 0.1 for sweep in sweeps]
         middle = quantile(centres[whole])
     elif stamps is not None and sweeps[-1].row < len(stamps):
-        lead = quantile(within_the_hour(centres - stamps[[sweep.row for sweep in sweeps]]))
+        lead = quantile(within_the_hour(centres - [stamps[sweep.row] for sweep in sweeps]))
         middle = lead if abs(lead) < _LATENCY + duration else None
     restarts = 2 * sum(sweep.restarts for sweep in sweeps) > len(sweeps)
     return Clock(usual.field, unit, duration, are_offsets, middle, restarts)

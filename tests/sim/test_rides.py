@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxlidar import InputError, SimulationSettings, sim
+from jaxlidar import InputError, sim
+from jaxlidar.settings import SimulationSettings
 from jaxlidar.sim import inertial
 from jaxlidar.sim.recording import Recording
 from jaxlidar.sim.routes import Route

@@ -63,6 +63,17 @@ def test_an_imu_needs_neither_its_mount_nor_its_clock(swing, without_imu, late):
     np.testing.assert_allclose(world_from_first @ result.imu.gravity, (0, 0, -9.81), atol=0.1)
 
 
+def test_a_mapper_takes_the_imu_as_it_comes(swing):
+    mapper, imu, given = jaxlidar.Mapper(), swing.imu, 0
+    for cloud, stamp in zip(swing.clouds, swing.stamps, strict=True):
+        rows = slice(given, given := np.searchsorted(imu.times, stamp + 0.06))
+        mapper.add_imu(imu.times[rows], imu.angular_velocity[rows], imu.acceleration[rows])
+        mapper.add(cloud, stamp)
+    found, expected = mapper.result(), mapped(swing, imu)[0]
+    assert found.imu.scans == expected.imu.scans
+    np.testing.assert_allclose(found.poses, expected.poses, atol=1e-3)
+
+
 def some(imu, rows):
     return Imu(imu.times[rows], imu.angular_velocity[rows], imu.acceleration[rows])
 
@@ -93,7 +104,7 @@ def test_a_wrong_mount_is_overruled(swing):
 
 
 def test_an_imu_joins_a_run_whose_opening_is_gone(swing, without_imu, monkeypatch):
-    monkeypatch.setattr(run, "_OPENING", 18)
+    monkeypatch.setattr(run, "OPENING", 18)
     result, error = mapped(swing, swing.imu)
     assert 10 < result.imu.scans < 25 and error < without_imu[1]
 

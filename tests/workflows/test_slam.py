@@ -15,7 +15,8 @@ from jaxlidar.settings import MapSettings, SimulationSettings
 from jaxlidar.sim.recording import Recording
 from jaxlidar.sim.routes import Route
 from jaxlidar.workflows.simulation import as_clouds
-from jaxlidar.workflows.slam import closure, fusion
+from jaxlidar.workflows.slam import fusion
+from jaxlidar.workflows.slam.loops import closure
 from jaxlidar.workflows.slam.odometer import Odometer
 from jaxlidar.workflows.slam.preparation import Preparer
 
@@ -142,10 +143,8 @@ def test_a_dropped_scan_is_bridged_by_the_time_stamps(skewed, tmp_path):
     kept = [k for k in range(30) if k not in (8, 17, 18)]
     for k in kept:
         jaxlidar.write(tmp_path / f"{1.7e9 + k / 10:.1f}.pcd", clouds[k])
-    stamped, plain = (
-        ate(jaxlidar.build_map(s).poses, truth[kept]) for s in (tmp_path, [clouds[k] for k in kept])
-    )
-    assert stamped < min(0.5 * plain, 0.03)
+    result = jaxlidar.build_map(tmp_path)
+    assert ate(result.poses, truth[kept]) < 0.003 and result.trusted
 
 
 @pytest.mark.parametrize(

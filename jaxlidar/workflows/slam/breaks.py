@@ -22,7 +22,9 @@ _SIGMA = 0.2  # metres, of the step's position
 _REVERSAL = 1.0  # metres
 
 _LINGERING = 0.07  # of that sum, just after a doubtful step
-_COASTED = 0.35  # metres of uncertainty that may build up while the motion prior stands in
+_COASTED = 0.6  # metres of uncertainty that may build up while the motion prior stands in
+_JOLT = 2.0  # standard deviations; a scan that says nothing cannot rule one out
+_UNKNOWN_VELOCITY = 0.25  # metres a step, while the prior rests on no measurement at all
 _SAME_BREAK = 4  # scans between two doubtful steps
 
 
@@ -34,25 +36,34 @@ class Judge:
     """
 
     def __init__(self) -> None:
-        self._coasted = 0.0  # variance
+        self._coasted = 0.0  # metres
         self._last_step = np.eye(4)
         self._probation = 0  # steps
+        self._has_velocity = False
 
     def doubts(self, info: Info) -> bool:
         """For the step that led to this scan."""
-        is_measured = info.registered and not info.unconstrained
-        tails = 1 if info.registered else 2  # a scan that says nothing cannot rule out a jolt
-        self._coasted = 0.0 if is_measured else self._coasted + tails * _variance(info)
+        is_measured = bool(info.registered and not info.unconstrained)
+        self._has_velocity |= is_measured or bool(info.by_imu)
+        # The errors of unmeasured steps all come from one velocity, so they add up in full.
+        self._coasted = self._coasted / 2 if is_measured else self._coasted + self._slip(info)
         step = np.asarray(info.motion)
         evidence = (
             doubt(info) * bool(info.registered)
             + (_reversal(self._last_step, step) / _REVERSAL) ** 2
         )
-        limit = _LINGERING if self._probation else 1.0
-        is_sound = not info.restarted and self._coasted < _COASTED**2 and evidence < limit
+        is_borne_out = is_measured and evidence < _LINGERING if self._probation else evidence < 1
+        is_sound = is_borne_out and not info.restarted and self._coasted < _COASTED
         self._last_step = step
         self._probation = max(self._probation - 1, 0) if is_sound else _SAME_BREAK
         return not is_sound
+
+    def _slip(self, info: Info) -> float:
+        """Metres by which a step that was not measured may be off."""
+        sigma = np.sqrt(_variance(info))
+        if not info.registered:
+            return _JOLT * sigma
+        return sigma if self._has_velocity else max(sigma, _UNKNOWN_VELOCITY)
 
 
 class FreeSpaceCheck:
@@ -100,11 +111,20 @@ def stretches(doubtful: Iterable[int]) -> tuple[Break, ...]:
     return tuple(found)
 
 
+def with_lead_in(doubtful: Iterable[int], is_measured: Sequence[bool]) -> set[int]:
+    """Adds the unmeasured steps before each doubtful one, during which the error built up."""
+    steps = set(doubtful)
+    for step in range(len(is_measured) - 2, 0, -1):
+        if step + 1 in steps and not is_measured[step]:
+            steps.add(step)
+    return steps
+
+
 def unseen_start(has_points: Sequence[bool], poses: np.ndarray) -> range:
     """The steps before the first scan with points, unless the sensor then was too slow to matter."""
     first = int(np.argmax(has_points))
     pace = np.linalg.norm(poses[min(first + 1, len(poses) - 1), :3, 3] - poses[first, :3, 3])
-    return range(1, first + 1) if first * pace > _COASTED * 1.5 else range(0)
+    return range(1, first + 1) if first * pace > _COASTED else range(0)
 
 
 def _variance(info: Info) -> float:

@@ -7,7 +7,6 @@ from jaxtyping import Array
 
 from jaxlidar import slam
 from jaxlidar.host_poses import rigid
-from jaxlidar.io.stamps import usual_interval
 from jaxlidar.runtime.kernels import host, to_device
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.depth.model import DepthModel
@@ -66,7 +65,7 @@ class Odometer:
         self.sweeps: list[np.ndarray] = []
         self.intervals: list[float] = []
         self.first, self.last_step, self.imu = 0, np.eye(4), imu
-        self._prepare, self._stamps, self._usual = prepare, stamps, usual_interval(stamps)
+        self._prepare, self._stamps, self._usual = prepare, stamps, prepare.usual_interval
         self._model = None if model is None or model.is_zero else to_device(model)
         self._first_sweep, self._fuses, self._judge = first_sweep, fuses, Judge()
         self._middles: list[float] = []  # seconds from each stamp to the instant of its pose

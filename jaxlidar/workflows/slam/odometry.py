@@ -49,16 +49,21 @@ def track_and_fuse(
         tell()
     if not run.odometer.poses:
         raise InputError(clouds.name, "there are none")
+    return finished(run, prepare.settings, *stops)
+
+
+def finished(run: Run, settings: Any, stopped_by: BaseException | None = None) -> MapResult:
+    """Closes the run's loops and merges its submaps."""
+    from jaxlidar.workflows.slam.loops.closure import (  # SciPy would delay the start
+        Closed,
+        close_loops,
+    )
+
     run.finish()
-    return _finished(run, prepare.settings, *stops)
-
-
-def _finished(run: Run, settings: Any, stopped_by: BaseException | None = None) -> MapResult:
-    from jaxlidar.workflows.slam.closure import Closed, close_loops  # SciPy would delay the start
-
     odometer = run.odometer
-    submaps, poses, reports = odometer.submaps(), np.array(odometer.poses), odometer.reports
+    submaps, poses, reports = odometer.submaps()[:], np.array(odometer.poses), odometer.reports
     doubtful = [k for k, report in enumerate(reports) if "doubtful" in report.flags]
+    doubtful = [*breaks.with_lead_in(doubtful, [report.is_measured for report in reports])]
     doubtful += breaks.unseen_start(["too_few_points" not in r.flags for r in reports], poses)
     poses = odometer.imu.levelled(poses, settings.voxel_size) if odometer.imu else poses
     closed = Closed(poses, (), breaks.stretches(doubtful))

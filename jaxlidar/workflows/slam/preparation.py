@@ -17,17 +17,19 @@ from jaxlidar.beams.rays import channels_of, quantile, rays_of
 from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
+from jaxlidar.io.stamps import usual_interval
 from jaxlidar.normals import GRID_METHODS, voxel_normals
-from jaxlidar.runtime.kernels import kernel
+from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.runtime.padding import round_up
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam.continuous.deskewing import deskewed, skewed, unsheared
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import in_sensor_frame, read_ahead, require_sensor_frame
-from jaxlidar.workflows.slam.sweeps import SweepClock
+from jaxlidar.workflows.slam.sweeps import SETTLING_SCANS, SweepClock
 
 _FEWEST_POINTS = 200
 _SIZING_SCANS = 5
+PRIMING_SCANS = max(_SIZING_SCANS, SETTLING_SCANS)  # that `primed` looks ahead
 _FEWEST_ROWS = 2048
 _ODOMETRY_POINTS = 8192
 _MAP_VOXELS_A_VOXEL = 6
@@ -76,10 +78,12 @@ class Preparer:
     Attributes:
       settings: with the sizes filled in from the first few scans if they came through `primed`,
         and else from the first that has enough points.
+      usual_interval: seconds from one scan to the next, by the stamps.
     """
 
     def __init__(self, settings: MapSettings, stamps: np.ndarray | None = None) -> None:
         self._clock = SweepClock(settings.deskew, stamps)
+        self.usual_interval = usual_interval(stamps)
         self.settings: Any = settings
         self._given, self._rows = settings, _FEWEST_ROWS
         self._find_grid, self._shape = GridFinder(), tuple[int, ...]()
@@ -178,17 +182,24 @@ class Preparer:
         return padded
 
 
+def thinned(dense: Sample) -> Sample:
+    """As few of its points as the odometry takes."""
+    points, normals, valid = jax.device_get(dense)
+    rows = _spread(valid - 1, np)
+    return Sample(*jax.device_put((points[rows], normals[rows], rows >= 0)))
+
+
 def corrected(sample: Sample, model: DepthModel | None) -> Sample:
     """The sample with a model's bias removed."""
     return sample if model is None else _corrected(sample, model)
 
 
-def with_true_normals(scan: Prepared, sweep: Any) -> Prepared:
+def with_true_normals(scan: Prepared, sweep: Array) -> Prepared:
     """The scan, still skewed, with the normals of its surfaces as they are once `sweep` is undone."""
     if scan.dense is None or scan.phases is None:
         return scan
-    size = None if scan.voxel_size is None else np.float32(scan.voxel_size)
-    dense, sparse = _with_true_normals(scan.dense, scan.phases[0], sweep, size)
+    phases, size = to_device((scan.phases[0], scan.voxel_size))
+    dense, sparse = _with_true_normals(scan.dense, phases, sweep, size)
     return scan._replace(dense=dense, sparse=sparse)
 
 
@@ -196,7 +207,7 @@ def straightened(
     scan: Prepared, sweep: np.ndarray, model: DepthModel | None = None
 ) -> Sample | None:
     """The dense sample, corrected by `model` and deskewed by `sweep`, which is as in `slam.Info`."""
-    return deskewed_sample(with_true_normals(scan, sweep.astype(np.float32)), sweep, model)
+    return deskewed_sample(with_true_normals(scan, to_device(sweep)), sweep, model)
 
 
 def deskewed_sample(scan: Prepared, sweep: np.ndarray, model: DepthModel | None) -> Sample | None:
@@ -206,7 +217,7 @@ def deskewed_sample(scan: Prepared, sweep: np.ndarray, model: DepthModel | None)
     sample = corrected(scan.dense, model)
     if scan.phases is None:
         return sample
-    moved = _deskewed(sample.points, sample.normals, scan.phases[0], sweep.astype(np.float32))
+    moved = _deskewed(sample.points, sample.normals, *to_device((scan.phases[0], sweep)))
     return Sample(*moved, sample.valid)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxlidar.io import Imu
 from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.slam.imu.signals import Signals
 from jaxlidar.workflows.slam.map_result import Deskewing, ImuReport
 from jaxlidar.workflows.slam.odometer import Odometer
 from jaxlidar.workflows.slam.preparation import Prepared, Preparer
@@ -19,7 +20,7 @@ from jaxlidar.workflows.slam.sweeps import sweeps_of
 if TYPE_CHECKING:
     from jaxlidar.workflows.slam.imu.feed import Feed
 
-_OPENING = 300  # scans that are kept to start again with, and from which an IMU is aligned
+OPENING = 300  # scans that are kept to start again with, and from which an IMU is aligned
 _SEEDING = (4, 6)  # after this many scans with points, the first one's sweep is estimated anew
 _FIRST_ALIGNMENT, _ALIGNMENT_GROWTH, _LONGEST_WAIT = 20, 1.4, 100  # scans, their ratio, scans
 _ALREADY_DESKEWED = "the scans fit better as they are, so they seem to be deskewed already"
@@ -44,7 +45,8 @@ class Run:
         imu: Imu | None = None,
     ) -> None:
         self.odometer = Odometer(prepare, model, stamps)
-        self._prepare, self._model, self._stamps, self._imu = prepare, model, stamps, imu
+        self._prepare, self._model, self._stamps = prepare, model, stamps
+        self._signals = None if imu is None else Signals(imu)
         self._opening: list[Hinted] | None = []
         self._trial = SkewTrial(self._side_odometer)
         self._first_sweep: np.ndarray | None = None
@@ -65,8 +67,15 @@ class Run:
             self.odometer = self._again(None) or self.odometer
         if self._scans == self._next_alignment:
             self._align()
-        if self._scans >= (_OPENING if self._is_open else _SEEDING[-1]):
+        if self._scans >= (OPENING if self._is_open else _SEEDING[-1]):
             self._opening = None
+
+    def hear(self, imu: Imu) -> None:
+        """Takes a live IMU's latest samples, in place of those before."""
+        if self._signals is None:
+            self._signals = Signals(imu)
+        elif imu is not self._signals.imu:
+            self._signals.take(imu)
 
     def finish(self) -> None:
         """Makes up for what a short recording has not reached."""
@@ -85,16 +94,17 @@ class Run:
 
     def imu_report(self, poses: np.ndarray) -> ImuReport | None:
         """With gravity in the frame of these final poses."""
-        if self._imu is None:
+        if self._signals is None:
             return None
         if (feed := self.odometer.imu) is None or not feed.led:
-            return ImuReport(self._imu.name, trouble=f"{self._imu.name}: {_UNALIGNED}")
+            name = self._signals.imu.name
+            return ImuReport(name, trouble=f"{name}: {_UNALIGNED}")
         return feed.report(poses, followers=len(poses) - self.odometer.first - 1)
 
     @property
     def _is_open(self) -> bool:
         """Whether anything may still make the run start again."""
-        awaits_imu = self._imu is not None and self.odometer.imu is None
+        awaits_imu = self._signals is not None and self.odometer.imu is None
         return awaits_imu or (self._timed > 0 and not self._trial.is_decided)
 
     def _as_used(self, scan: Prepared) -> Prepared:
@@ -112,16 +122,16 @@ class Run:
         """Takes the IMU in, once the LiDAR's motion shows its mount and clock."""
         wait = min(self._scans * (_ALIGNMENT_GROWTH - 1), _LONGEST_WAIT)
         self._next_alignment = self._scans + round(wait)
-        if self._imu is None or self._stamps is None or self.odometer.imu is not None:
+        if self._signals is None or self._stamps is None or self.odometer.imu is not None:
             return
         from jaxlidar.workflows.slam.imu import alignment, feed  # SciPy would delay the start
 
         odometer = self.odometer
         odometer.settle()
-        rows = np.arange(odometer.first, len(odometer.poses))[-_OPENING:]
+        rows = np.arange(odometer.first, len(odometer.poses))[-OPENING:]
         times, poses = odometer.times[rows], np.array(odometer.poses)[rows]
         is_measured = np.array([odometer.reports[row].is_measured for row in rows[1:]], bool)
-        signals = alignment.Signals(self._imu)
+        signals = self._signals
         if len(rows) < 3 or not (found := alignment.aligned(signals, times, poses, is_measured)):
             return
         source = feed.Feed(signals, found, times, poses, at_end=self._opening is None)
@@ -145,8 +155,8 @@ class Run:
     def _side_odometer(self, first: int) -> Odometer:
         """One that starts at a later scan, and builds no map of the output."""
         self.odometer.settle()
-        poses, instants = np.array(self.odometer.poses[-_OPENING:]), self.odometer.intervals
-        sweeps = sweeps_of(poses, np.cumsum(instants[-_OPENING:]))
+        poses, instants = np.array(self.odometer.poses[-OPENING:]), self.odometer.intervals
+        sweeps = sweeps_of(poses, np.cumsum(instants[-OPENING:]))
         stamps = None if self._stamps is None else self._stamps[first:]
         sweep = sweeps[first - self._scans]
         return Odometer(self._prepare, self._model, stamps, first_sweep=sweep, fuses=False)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -19,12 +20,13 @@ from jaxlidar.slam.continuous.inertial import ImuWindow
 from jaxlidar.slam.motion import Motion, Prediction
 from jaxlidar.slam.odometry import Placed
 from jaxlidar.slam.reduction import Reduced, Sizes
+from jaxlidar.slam.registration.estimator import Estimate
 from jaxlidar.workflows.slam.preparation import Sample
 
 _init, _reduce, _track = kernel(slam.init), kernel(reduction.reduce), kernel(odometry.track)
 _follow_sweep, _hold_sweep = kernel(odometry.follow_sweep), kernel(odometry.hold_sweep)
 _seeded, _with_imu = kernel(filters.seeded), kernel(filters.with_imu)
-_update = kernel(filters.update)
+_update, _unsized = kernel(filters.update), kernel(reduction.unsized)
 _SHAPES = {"motion": (4, 4), "covariance": (6, 6), "sweep": (DEGREE, 6)}
 
 
@@ -48,7 +50,8 @@ def with_imu(
     state: slam.State, first: slam.ImuState, sigmas: tuple[float, ...], *, leads: bool
 ) -> slam.State:
     """The state with an inertial filter that starts at its last scan, or at the first to come."""
-    return state._replace(filters=_with_imu(state.filters, *to_device((first, sigmas)), leads))
+    start = *to_device((first, sigmas)), jax.device_put(leads)
+    return state._replace(filters=_with_imu(jax.device_put(state.filters), *start))
 
 
 def rigid_step(
@@ -73,9 +76,9 @@ def foresee(
     imu: ImuWindow | None,
 ) -> Ahead:
     """The first part of `slam.step` for a scan whose phases lie within `reach`, or that has an IMU."""
-    return _foreseen(
-        state.motion, state.filters, state.scans, _numbers(interval, guess, reach), imu
-    )
+    imu, is_current = jax.device_put((imu, state.filters.is_current))
+    sweeps = state.filters._replace(is_current=is_current)
+    return _foreseen(state.motion, sweeps, state.scans, _numbers(interval, guess, reach), imu)
 
 
 def swept_step(
@@ -84,7 +87,7 @@ def swept_step(
     """The rest of it, otherwise as `rigid_step`."""
     (foreseen, predicted, interval), sweeps = ahead, state.filters
     state, expected = _without_filters(state), foreseen.expected
-    scan = _reduce(state.sizes, *sample, phases, expected.sweep)
+    scan = _reduce(state.sizes, *sample, to_device(phases), expected.sweep)
     placed = _track(state, scan, predicted)
     follow = _hold_sweep if phases is None else _follow_sweep
     placed, measured = follow(state, scan, predicted, placed, expected)
@@ -98,6 +101,14 @@ def advance(
     """Tracks a rigid scan that has been reduced, and adds it. The state loses its filters."""
     state = _without_filters(state)
     return _commit(state, scan, predicted, _track(state, scan, predicted), interval)[:2]
+
+
+def fitted(state: slam.State, sample: Sample, predicted: Prediction) -> Estimate:
+    """A rigid scan's place in the local map, at the state's own sizes. Nothing is added."""
+    scan = _rigid(state.motion, _unsized(), sample, _numbers(1.0, None))[0]
+    return _track(
+        _without_filters(state), scan._replace(sizes=state.sizes), predicted
+    ).track.estimate
 
 
 def fetched(packed: Array) -> slam.Info:
@@ -129,10 +140,10 @@ def _without_filters(state: slam.State) -> slam.State:
     return state._replace(filters=None)  # type: ignore[arg-type]
 
 
-def _numbers(interval: float, guess: np.ndarray | None, reach: float = 0.0) -> np.ndarray:
+def _numbers(interval: float, guess: np.ndarray | None, reach: float = 0.0) -> Array:
     """All in one array, which is sent faster."""
     pose = np.eye(4) if guess is None else guess
-    return np.append(pose, (interval, guess is not None, reach)).astype(np.float32)
+    return to_device(np.append(pose, (interval, guess is not None, reach)))
 
 
 def _predicted(model: Motion, numbers: Array) -> Prediction:

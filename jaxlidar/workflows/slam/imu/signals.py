@@ -20,6 +20,10 @@ class Signals:
     """
 
     def __init__(self, imu: Imu) -> None:
+        self.take(imu)
+
+    def take(self, imu: Imu) -> None:
+        """Replaces the samples, as by a live IMU's latest."""
         self.imu, self._times = imu, imu.times
         self._values = np.hstack([imu.angular_velocity, imu.acceleration])
         steps = np.diff(imu.times)

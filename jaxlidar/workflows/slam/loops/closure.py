@@ -11,9 +11,9 @@ from jaxlidar.geometry import pose_graph
 from jaxlidar.geometry.pose_graph import Edge
 from jaxlidar.host_poses import following
 from jaxlidar.slam import places
-from jaxlidar.workflows.slam import revisits
 from jaxlidar.workflows.slam.breaks import Break
 from jaxlidar.workflows.slam.fusion import Submap
+from jaxlidar.workflows.slam.loops import revisits
 
 _DRIFT = 0.05  # share of the distance travelled by which odometry with no break may be off
 _USUAL_DRIFT = 0.005  # its standard deviation

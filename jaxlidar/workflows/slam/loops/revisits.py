@@ -2,18 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.spatial import KDTree
 
 from jaxlidar.host_poses import moved
 from jaxlidar.runtime.kernels import to_device
-from jaxlidar.slam import free_space
-from jaxlidar.slam.motion import Prediction
-from jaxlidar.slam.reduction import SURFELS, Reduced, Sizes
-from jaxlidar.slam.surfels import Surfels
+from jaxlidar.slam.reduction import SURFELS
 from jaxlidar.workflows.downsampling import voxel_keys
-from jaxlidar.workflows.slam import steps
+from jaxlidar.workflows.slam import cloud_maps, steps
 from jaxlidar.workflows.slam.fusion import Submap
 
 _REACH = 60  # voxels from the sensor's path; what lies beyond was seen too thinly to compare
@@ -63,15 +59,12 @@ def verified(
     centre = np.eye(4)  # the tracker turns a scan about its sensor
     centre[:3, 3] = new.points[shared].mean(axis=0)
     start = guess @ centre
-    state, back = steps.started(voxel_size), np.linalg.inv(start)
-    covariance = _GUESS_COVARIANCE * np.repeat([voxel_size**2, 1], 3)
-    still = Prediction(*to_device((np.zeros(6), covariance, np.zeros(6)))), to_device(1.0)
-    for first in range(0, len(old.points), SURFELS):  # with no sizes, a state only takes scans in
-        rows = slice(first, first + SURFELS)
-        chunk = _as_scan(back, old.points[rows], old.normals[rows], voxel_size)
-        state = steps.advance(state._replace(sizes=_sizes(0.0)), chunk, *still)[0]
-    source = _as_scan(np.linalg.inv(centre), new.points[shared], new.normals[shared], voxel_size)
-    info = steps.fetched(steps.advance(state, source, *still)[1])
+    state = cloud_maps.filled(*_seen_from(start, old.points, old.normals), voxel_size)
+    source = cloud_maps.as_scan(
+        *_seen_from(centre, new.points[shared], new.normals[shared]), voxel_size
+    )
+    still = cloud_maps.at_rest(_GUESS_COVARIANCE * np.repeat([voxel_size**2, 1], 3))
+    info = steps.fetched(steps.advance(state, source, still, to_device(1.0))[1])
     found = start @ info.motion @ np.linalg.inv(centre)
     agreement = _agreement(new, old, nearest, found, voxel_size)
     is_unique = (
@@ -97,17 +90,7 @@ def _agreement(new: Outline, old: Outline, nearest: KDTree, pose: np.ndarray, si
     return float(np.min(has_twin @ weights / (weights.sum(axis=0) + 1e-9)))
 
 
-def _sizes(size: float) -> Sizes:
-    return Sizes(*to_device((size, size, size)))
-
-
-def _as_scan(pose: np.ndarray, points: np.ndarray, normals: np.ndarray, size: float) -> Reduced:
-    count = min(len(points), SURFELS)
-    parts = moved(pose, points[:count]), normals[:count] @ pose[:3, :3].T, np.zeros(count)
-    rows = np.arange(SURFELS) % count
-    places, facing, phases = to_device([part[rows] for part in parts])
-    return Reduced(
-        surfels=Surfels(places, facing, phases, jax.device_put(np.int32(count))),
-        free=to_device(np.zeros(6 * free_space.SIDE**2)),
-        sizes=_sizes(size),
-    )
+def _seen_from(
+    pose: np.ndarray, points: np.ndarray, normals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return moved(np.linalg.inv(pose), points), normals @ pose[:3, :3]

@@ -1,0 +1,129 @@
+"""Mapping scan by scan, from a live source."""
+
+import copy
+import dataclasses
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlidar.errors import InputError
+from jaxlidar.io import Imu
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.files import PathLike
+from jaxlidar.keywords import MapKeywords, resolved
+from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.depth.model import DepthModel, as_model
+from jaxlidar.workflows.inputs import Scan, one_cloud
+from jaxlidar.workflows.slam.imu.stream import ImuStream
+from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
+from jaxlidar.workflows.slam.odometry import finished
+from jaxlidar.workflows.slam.preparation import PRIMING_SCANS, Preparer
+from jaxlidar.workflows.slam.run import OPENING, Run
+
+
+class Mapped(NamedTuple):
+    """A scan's (4, 4) world-from-sensor pose by the odometry, and how it went."""
+
+    pose: np.ndarray
+    report: ScanReport
+
+
+class Mapper:
+    """`build_map` for scans that arrive one at a time.
+
+    Args:
+      model: a bias model, or its file, to correct the scans with.
+      lidar_from_imu: the IMU's (4, 4) mount. By default it is found from the motion.
+      settings: all settings at once.
+      **keywords: fields of `MapSettings`, which change those.
+    """
+
+    def __init__(
+        self,
+        *,
+        model: DepthModel | PathLike | None = None,
+        lidar_from_imu: np.ndarray | None = None,
+        settings: MapSettings | None = None,
+        **keywords: Unpack[MapKeywords],
+    ) -> None:
+        self._settings = resolved(MapSettings, settings, keywords)
+        if self._settings.refine:
+            raise InputError("refine", "reads the scans again, so it needs build_map")
+        self._model = None if model is None else as_model(model)
+        self._imu, self._stamps = ImuStream(lidar_from_imu), list[float]()
+        self._first: list[Cloud] = []  # kept until they have settled the sizes and the clock
+        self._scans = 0
+        self._prepare = Preparer(self._settings)
+        self._run = Run(self._prepare, self._model, None)
+
+    def add_imu(
+        self, times: ArrayLike, angular_velocity: ArrayLike, acceleration: ArrayLike
+    ) -> None:
+        """Takes one sample or several, in seconds, rad/s and m/s², as `io.Imu` has them.
+
+        Give the samples up to the end of a sweep before its scan.
+        """
+        self._imu.add(times, angular_velocity, acceleration)
+
+    def add(self, scan: Scan, time: float | None = None) -> Mapped:
+        """Places a file, cloud or array in the sensor frame. `time` is its stamp, in seconds.
+
+        A scan that is refused leaves the mapper as it was.
+        """
+        cloud = one_cloud(scan, f"scan {self._scans}")
+        self._stamps += self._checked(cloud.name, time)
+        try:
+            prepared = self._prepare(cloud)
+        except InputError:
+            del self._stamps[self._scans :]
+            raise
+        self._scans += 1
+        if self._scans <= PRIMING_SCANS:
+            self._first.append(copy.deepcopy(cloud))  # a driver may fill the same buffer again
+        if self._scans == PRIMING_SCANS:
+            self._prepare, self._run = self._primed()
+            self._first.clear()
+        else:
+            if self._scans > PRIMING_SCANS:
+                self._hear(self._run)
+            self._run.add(prepared, None)
+        odometer = self._run.odometer
+        odometer.settle()
+        return Mapped(odometer.poses[-1].copy(), odometer.reports[-1])
+
+    def result(self) -> MapResult:
+        """The map so far, with its loops closed. More scans may follow."""
+        if not self._scans:
+            raise InputError("scans", "there are none")
+        prepare, run = self._primed() if self._first else (self._prepare, copy.copy(self._run))
+        self._hear(run)
+        result = finished(run, prepare.settings)
+        if self._imu.has_samples and not self._stamps:
+            return dataclasses.replace(result, imu=self._imu.unmatched())
+        return result
+
+    def _primed(self) -> tuple[Preparer, Run]:
+        stamps: Any = self._stamps or None  # the list itself, which goes on growing
+        prepare = Preparer(self._settings, stamps)
+        run = Run(prepare, self._model, stamps)
+        self._hear(run)
+        for cloud in prepare.primed(self._first):
+            run.add(prepare(cloud), None)
+        return prepare, run
+
+    def _hear(self, run: Run) -> None:
+        samples: Imu | None = self._imu.recent(self._stamps, OPENING) if self._stamps else None
+        if samples is not None:
+            run.hear(samples)
+
+    def _checked(self, name: str, time: float | None) -> list[float]:
+        if self._scans and (time is None) == bool(self._stamps):
+            raise InputError(name, "give a time with every scan, or with none")
+        if time is None:
+            return []
+        if not isinstance(time, int | float | np.integer | np.floating) or not np.isfinite(time):
+            raise InputError(name, f"its time must be a finite number of seconds, not {time!r}")
+        if self._stamps and time <= self._stamps[-1]:
+            raise InputError(name, f"its time, {time}, is not after the last, {self._stamps[-1]}")
+        return [float(time)]

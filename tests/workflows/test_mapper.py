@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+import jaxlidar
+from jaxlidar.metrics import ate
+from lib import robustness_cases as cases
+
+
+def test_a_mapper_gives_each_pose_at_once_and_in_the_end_what_build_map_gives(data):
+    scans = [s.points[s.valid] for s in jaxlidar.read_sequence(data / "nclt/scans").some(range(20))]
+    mapper, buffer, live = jaxlidar.Mapper(), np.zeros((max(map(len, scans)), 3)), []
+    for index, scan in enumerate(scans):
+        buffer[: len(scan)] = scan
+        pose, report = mapper.add(buffer[: len(scan)])
+        live.append(pose)
+        assert report.registered == (index > 0)
+        if index == 3:
+            assert np.array_equal(mapper.result().poses, jaxlidar.build_map(scans[:4]).poses)
+    found, expected = mapper.result(), jaxlidar.build_map(scans)
+    assert np.array_equal(found.poses, expected.poses) and found.scans == expected.scans
+    assert np.array_equal(found.cloud.points, expected.cloud.points)
+    assert ate(np.array(live), cases.reference_poses(data, "nclt")[:20]) < 0.2
+
+
+def test_a_scan_that_is_refused_leaves_the_mapper_as_it_was(rng):
+    mapper, few = jaxlidar.Mapper(), rng.normal(size=(9, 3))
+    with pytest.raises(jaxlidar.InputError, match="there are none"):
+        mapper.result()
+    mapper.add(few, 5.0)
+    refused = {
+        "not after the last": (few, 5.0),
+        "finite number": (few, np.nan),
+        "with every scan": (few, None),
+        "sensor's frame": (rng.normal(1000, 9, (999, 3)), 9.0),
+    }
+    for cause, arguments in refused.items():
+        with pytest.raises(jaxlidar.InputError, match=f"scan 1: .*{cause}"):
+            mapper.add(*arguments)
+    mapper.add(few, 5.1)
+    result = mapper.result()
+    assert result.times.tolist() == [5.0, 5.1] and not result.trusted
+
+
+def test_imu_samples_must_be_whole_and_in_order():
+    mapper = jaxlidar.Mapper()
+    mapper.add_imu(1.0, (0, 0, 0), (0, 0, 9.8))
+    with pytest.raises(jaxlidar.InputError, match="must increase"):
+        mapper.add_imu(1.0, (0, 0, 0), (0, 0, 9.8))
+    with pytest.raises(jaxlidar.InputError, match=r"shape \(N, 3\)"):
+        mapper.add_imu([2.0, 3.0], (0, 0, 0), (0, 0, 9.8))
