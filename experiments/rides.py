@@ -63,7 +63,7 @@ def peer_input(ride: rides.Ride, with_imu: bool) -> dict[str, Any]:
     level_from_lidar = make_pose(world_from_lidar, -world_from_lidar @ ride.lidar_from_imu[:3, 3])
     readings = (v @ level_from_imu.T for v in (ride.imu.angular_velocity, ride.imu.acceleration))
     return {
-        "points": np.float32([cloud.points for cloud in ride.clouds]),
+        "points": np.array([cloud.points for cloud in ride.clouds], np.float32),
         "offsets": offsets - offsets.min(),
         "starts": starts,
         "imu": np.column_stack([ride.imu.times, *readings])[ride.imu.times > starts[0] - 0.02],

@@ -24,6 +24,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 _PACKAGE = Path(__file__).parents[1]
+_CONFIG: Any = jax.config
 _PLAIN = (type(None), bool, int, float, str, np.dtype)
 
 
@@ -51,10 +52,8 @@ class Program:
 
     def _compiled(self, args: tuple[Any, ...], traced: list[Any]) -> Any:
         leaves, structure = jax.tree.flatten(traced)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return None
         static = tuple(args[index] for index in self._static if index < len(args))
-        modes = jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision
+        modes = _CONFIG.jax_enable_x64, _CONFIG.jax_default_matmul_precision
         call = (structure, tuple(map(_type_of, leaves)), static, modes)
         if (compiled := self._loaded.get(call, self)) is self:
             with self._lock:
@@ -89,7 +88,7 @@ class Program:
 
 def folder() -> str | None:
     """JAX's cache folder, if it has a local one and this process runs on one device as usual."""
-    config, path = jax.config, jax.config.jax_compilation_cache_dir
+    config, path = _CONFIG, _CONFIG.jax_compilation_cache_dir
     is_usual = not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
     is_on = path and "://" not in str(path) and config.jax_enable_compilation_cache
     return path if is_on and is_usual and jax.device_count() == 1 else None

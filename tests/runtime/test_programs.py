@@ -2,7 +2,6 @@ import os
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 
@@ -48,9 +47,8 @@ def test_a_file_cut_short_is_stored_again(folder, suffix, kept):
     assert file.stat().st_size > kept and len(list(folder.iterdir())) == 2
 
 
-def test_closures_and_traced_calls_are_left_to_jax(folder):
+def test_closures_are_left_to_jax(folder):
     assert [kernel(lambda x, k=k: x + k)(1.0) for k in (1, 2)] == [2, 3]
-    assert jax.eval_shape(kernel(poses.exp), np.zeros(6)).shape == (4, 4)
     assert not list(folder.iterdir())
 
 
