@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.depth.calibration import calibrate, cross_validate
     from jaxlidar.workflows.depth.correction import correct
     from jaxlidar.workflows.depth.model import DepthModel
+    from jaxlidar.workflows.localization.in_map import localize
     from jaxlidar.workflows.normals.estimation import estimate_normals, estimate_normals_batch
     from jaxlidar.workflows.pairs.registration import register
     from jaxlidar.workflows.rosette.fitting import fit_rosette
@@ -41,6 +42,7 @@ __all__ = [
     "estimate_normals",
     "estimate_normals_batch",
     "fit_rosette",
+    "localize",
     "read",
     "read_sequence",
     "register",
@@ -61,6 +63,7 @@ _HOMES = {
     "cross_validate": "workflows.depth.calibration",
     "estimate_normals": "workflows.normals.estimation",
     "estimate_normals_batch": "workflows.normals.estimation",
+    "localize": "workflows.localization.in_map",
     "fit_rosette": "workflows.rosette.fitting",
     "register": "workflows.pairs.registration",
     "register_rosette": "workflows.rosette.registration",

@@ -71,3 +71,10 @@ def following(initial: np.ndarray, rows: np.ndarray, corrected: np.ndarray) -> n
     poses[:, :3, :3] = nearest_rotation(poses[:, :3, :3])
     poses[rows] = corrected
     return poses
+
+
+def scaled(poses: np.ndarray, factors: np.ndarray | tuple[float, ...]) -> np.ndarray:
+    """(..., 4, 4) poses with their translations in another unit."""
+    changed = np.array(poses, float)
+    changed[..., :3, 3] *= factors
+    return changed

@@ -21,6 +21,7 @@ COMMANDS = (
     "info",
     "normals",
     "map",
+    "localize",
     "calibrate",
     "correct",
     "register",
@@ -30,6 +31,7 @@ COMMANDS = (
     "evaluate",
     "simulate",
 )
+_MODULES = {"fit-rosette": "rosette.fit", "register-rosette": "rosette.register"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,7 +50,9 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxlidar {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name in COMMANDS:
-        module = importlib.import_module(f"jaxlidar.cli.{name.replace('-', '_')}")
+        module = importlib.import_module(
+            f"jaxlidar.cli.{_MODULES.get(name, name).replace('-', '_')}"
+        )
         about = module.__doc__ or ""
         command = commands.add_parser(
             name, help=about.splitlines()[0], description=about, allow_abbrev=False

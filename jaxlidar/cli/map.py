@@ -18,6 +18,7 @@ from jaxlidar.cli.common.poses import (
     read_reference,
 )
 from jaxlidar.cli.common.scans import add_scans_argument, open_scans, reading
+from jaxlidar.cli.common.sensor import add_sensor_flags, sensor_arguments
 from jaxlidar.settings import MapSettings
 
 if TYPE_CHECKING:
@@ -34,17 +35,17 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--poses", metavar="FILE", help="map from these poses, in their frame, with no odometry"
     )
     add_columns_flag(parser, "--poses")
-    parser.add_argument("--model", metavar="FILE", help="correct the scans with this model.json")
     parser.add_argument(
-        "--imu",
-        metavar="FILE|TOPIC|off",
-        help="an IMU's samples (default: the only IMU of a bag or capture)",
+        "--to",
+        action="extend",
+        nargs="+",
+        metavar="SURVEY",
+        help="place the map in these airborne tiles or this saved index, in their units",
     )
     parser.add_argument(
-        "--lidar-from-imu",
-        metavar="POSE",
-        help="a file with its mount (default: the recording's, or found from the motion)",
+        "--initial", metavar="POSE", help="a guess at the first scan's there (default: search)"
     )
+    add_sensor_flags(parser)
     add_reference_flags(parser)
     add_output_flags(parser)
     add_settings(parser, MapSettings())
@@ -53,10 +54,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings, scans = read_settings(args, MapSettings), open_scans(args.scans, args)
     reference = read_reference(args, scans)
-    mount = one_pose(args.lidar_from_imu) if args.lidar_from_imu else None
+    sensor = sensor_arguments(args)
     poses = open_poses(args.poses, args.calib, args.pose_columns) if args.poses else None
     with output_folder(args, (*MAP_FILES, *["model.json"] * args.refine)) as folder:
-        given = {"poses": poses, "model": args.model, "imu": args.imu, "lidar_from_imu": mount}
+        given = {"poses": poses, **sensor, **_survey_arguments(args)}
         result = map_with_progress(scans, len(scans), settings | given)
         inputs = {
             name: getattr(args, name)
@@ -65,6 +66,15 @@ def run(args: argparse.Namespace) -> int:
         inputs |= reading(args)
         save_map(folder, "map", result, reference, inputs)
     return exit_code(result)
+
+
+def _survey_arguments(args: argparse.Namespace) -> dict[str, Any]:
+    if not args.to:
+        return {"to": None, "initial": args.initial}
+    from jaxlidar.workflows.urban.survey import Survey
+
+    survey = Survey.prepare(args.to, max_header_bytes=args.max_header_bytes)
+    return {"to": survey, "initial": one_pose(args.initial, survey.units) if args.initial else None}
 
 
 def map_with_progress(scans: Iterable[Any], count: int, settings: dict[str, Any]) -> "MapResult":
@@ -95,8 +105,12 @@ def save_map(
     `reference` is the rows that have a reference pose, and those poses. `planted` is the bias of a
     simulated recording.
     """
+    import numpy as np
+
+    from jaxlidar.host_poses import scaled
     from jaxlidar.io import files
     from jaxlidar.io.poses import files as poses
+    from jaxlidar.io.units import name_of, units_of
     from jaxlidar.metrics.frames import frame_hints
     from jaxlidar.metrics.trajectory import trajectory_errors
     from jaxlidar.report import contents
@@ -136,8 +150,12 @@ def save_map(
             verdict._replace(findings=[*verdict.findings, *about.findings]),
             sections + more,
         )
-    poses.write_poses(folder, result.poses, result.times)
-    files.write(folder / "map.ply", result.cloud)
+    units = units_of(result.cloud)
+    if result.placed_in:
+        findings |= {"crs": result.cloud.metadata.get("crs", ""), "units": [*map(name_of, units)]}
+    poses.write_poses(folder, scaled(result.poses, 1 / np.array(units)), result.times)
+    if result.placed_in != "map":
+        files.write(folder / "map.ply", result.cloud)
     settings = dataclasses.asdict(result.settings) | other_settings
     save_result(folder, command, findings, settings, (verdict, sections))
     warn(notices)

@@ -46,7 +46,15 @@ def of_map(
             f"The IMU gave the motion prior for {imu.scans} scans. Its clock needs "
             f"{1e3 * imu.time_offset:+.0f} ms, and the map's z axis is {tilt:.1f} degrees off the vertical."
         )
-    headline = "This map can be trusted: no step is in doubt"
+    headline = "This map can be trusted: each step agrees with free space and the motion before it"
+    if result.placed_in:
+        matched = sum("bridged" not in scan.flags for scan in result.scans)
+        findings.append(f"{matched} of {count} scans were matched to the {result.placed_in}.")
+        headline = f"These poses can be trusted: they fit the {result.placed_in} and the odometry"
+    elif result.poses_given:
+        headline = "This map can be trusted: the given poses fit the scans"
+    else:
+        findings.append("Slow drift is not checked, except where loops were closed.")
     if result.breaks:
         findings.append(result.advice)
         headline = f"Do not rely on this map as a whole: {described(result.breaks)}"

@@ -29,12 +29,14 @@ def open_poses(path: str, calib: str | None, columns: str | None) -> "Trajectory
     return trajectory
 
 
-def one_pose(path: str) -> "np.ndarray":
-    """The pose in a file that must hold exactly one."""
-    poses = open_poses(path, None, None).poses
-    if len(poses) != 1:
-        raise InputError(path, f"has {len(poses)} poses, where one is expected")
-    return poses[0]
+def one_pose(path: str, units: tuple[float, ...] = (1.0, 1.0, 1.0)) -> "np.ndarray":
+    """The only pose in a file, in metres. The file is in `units`, unless it names its own."""
+    from jaxlidar.host_poses import scaled
+
+    found = open_poses(path, None, None)
+    if len(found.poses) != 1:
+        raise InputError(path, f"has {len(found.poses)} poses, where one is expected")
+    return found.poses[0] if found.has_unit else scaled(found.poses[0], units)
 
 
 def add_reference_flags(parser: argparse.ArgumentParser, required: bool = False) -> None:

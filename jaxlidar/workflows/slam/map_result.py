@@ -16,6 +16,7 @@ FLAGS = {
     "doubtful": "were reached by a step that the evidence does not bear out",
     "not_converged": "did not settle",
     "no_pose": "have no given pose; they are not in the map, and their rows follow their neighbours'",
+    "bridged": "were not matched to the earlier map or survey; the odometry bridges them",
     "no_grid": "had no beam grid, so their normals are PCA",
     "no_wall": "showed no wall that faces the sensor; their poses are predictions",
     "another_wall": "faced another wall than the scan before; their poses are predictions",
@@ -26,6 +27,10 @@ _BREAK_ADVICE = (
     "The scans between two breaks fit each other, but the stretches may be misplaced against one "
     "another. Map the stretches apart, give the scans' times with --times, or record those places "
     "again: more slowly, with more in view, and returning to where you have been."
+)
+_PLACED_ADVICE = (
+    "There the odometry is in doubt, or the scans are far from any that were matched to the {0}. "
+    "Check that the {0} covers the place, and give the first scan's pose with --initial."
 )
 _GIVEN_ADVICE = (
     "The given poses do not fit the scans there: {}. --refine mends small errors, and without "
@@ -105,7 +110,7 @@ class ImuReport:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MapResult:
-    """A mapped recording. The world frame is the first scan's, or that of the given poses.
+    """A mapped recording. The world frame is the first scan's, or that of the poses, map or survey given.
 
     Attributes:
       poses: (N, 4, 4) float64 world-from-sensor, one for every scan.
@@ -122,6 +127,7 @@ class MapResult:
       imu: what became of the IMU, if there was one.
       poses_given: the poses are the caller's, and were checked against the scans.
       pose_fault: if they do not fit, the likely cause or what to check.
+      placed_in: "map" or "survey", if the world frame was sought in one.
     """
 
     poses: np.ndarray
@@ -138,6 +144,7 @@ class MapResult:
     imu: ImuReport | None = None
     poses_given: bool = False
     pose_fault: str = ""
+    placed_in: str = ""
 
     @property
     def loop_closures(self) -> int:
@@ -154,6 +161,8 @@ class MapResult:
     @property
     def advice(self) -> str:
         """What to do about the breaks."""
+        if self.placed_in:
+            return _PLACED_ADVICE.format(self.placed_in)
         fault = self.pose_fault or "they disagree with an earlier visit to the same place"
         return _GIVEN_ADVICE.format(fault) if self.poses_given else _BREAK_ADVICE
 

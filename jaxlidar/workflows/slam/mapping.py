@@ -1,7 +1,7 @@
 """Scans in, a trajectory and a map out."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -14,7 +14,7 @@ from jaxlidar.io.files import PathLike
 from jaxlidar.keywords import MapKeywords, resolved
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
-from jaxlidar.workflows.inputs import Clouds, Scans
+from jaxlidar.workflows.inputs import Clouds, Scan, Scans
 from jaxlidar.workflows.slam.breaks import stretches
 from jaxlidar.workflows.slam.imu.source import chosen_imu
 from jaxlidar.workflows.slam.map_result import ImuReport, MapResult, ScanReport
@@ -24,6 +24,7 @@ from jaxlidar.workflows.slam.odometry import stopping, track_and_fuse
 if TYPE_CHECKING:
     from jaxlidar.io.poses.files import Trajectory
     from jaxlidar.workflows.slam.maps.given import Given
+    from jaxlidar.workflows.urban.survey import Survey
 
 
 def build_map(
@@ -34,6 +35,8 @@ def build_map(
     times: ArrayLike | None = None,
     imu: Imu | PathLike | None = None,
     lidar_from_imu: np.ndarray | None = None,
+    to: "Survey | Scan | Iterable[Scan] | None" = None,
+    initial: ArrayLike | None = None,
     progress: Callable[[ScanReport], object] | None = None,
     keep_partial: bool = False,
     settings: MapSettings | None = None,
@@ -48,6 +51,8 @@ def build_map(
       times: a stamp in seconds for each scan, in place of the recording's own.
       imu: its samples, their file, a topic of the recording, or "off". By default, the recording's only IMU.
       lidar_from_imu: its (4, 4) mount. By default, the recording's, or else found from the motion.
+      to: an airborne survey, as for `register_urban`, in whose system the result then is, in metres.
+      initial: a (4, 4) guess at the first scan's pose in it. By default all of it is searched.
       progress: called after each scan.
       keep_partial: at a bad scan or Ctrl-C, return what there is so far, with `stopped_by` set.
       settings: all settings at once.
@@ -58,7 +63,14 @@ def build_map(
         raise InputError("refine", "fits a model of its own, so it cannot be given one")
     if poses is not None and (imu not in (None, "off") or lidar_from_imu is not None):
         raise InputError("poses", "take the place of the odometry, so an IMU cannot be used")
-    clouds = clouds.repeatable() if chosen.refine or poses is not None else clouds
+    if initial is not None and to is None:
+        raise InputError("initial", "is a pose in a survey; name that with --to")
+    if to is not None:
+        from jaxlidar.workflows.localization import in_survey  # it would delay the start
+
+        survey, guess = in_survey.checked(to, initial)
+    is_read_again = chosen.refine or poses is not None or to is not None
+    clouds = clouds.repeatable() if is_read_again else clouds
     bias = None if model is None else as_model(model)
     if poses is None:
         result = _by_odometry(clouds, chosen, bias, imu, lidar_from_imu, progress, keep_partial)
@@ -69,10 +81,19 @@ def build_map(
         given = given_poses(poses, clouds, chosen.deskew)
         result = _by_given(clouds, given, chosen, bias, progress, keep_partial)
         track = given.track
-    if result.stopped_by or not chosen.refine or not (result.trusted or result.poses_given):
+    if result.stopped_by:
         return result
     with stopping(result.poses.__len__, keep_partial) as stops:
-        return _refined(result, track, clouds)
+        leads = np.linalg.solve(result.poses, track.poses)  # to the middles of the sweeps
+        if chosen.refine and (result.trusted or result.poses_given):
+            result = _refined(result, track, clouds)
+        if to is None:
+            return result
+        bias = (
+            result.calibration.model if result.calibration and result.calibration.trusted else bias
+        )
+        run = in_survey.Run(result, track._replace(poses=result.poses @ leads), clouds, bias)
+        return in_survey.placed(run, survey, guess)
     return dataclasses.replace(result, stopped_by=stops[0])
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import scaled
 from jaxlidar.io import crs
 from jaxlidar.io.extras import blamed
 from jaxlidar.io.files import PathLike, opened
@@ -114,11 +115,11 @@ class Survey:
 
     def pose_in_own_units(self, pose: np.ndarray) -> np.ndarray:
         """(..., 4, 4) poses in metres, with their translations put in the survey's units."""
-        return _with_translation_scaled(pose, 1 / np.array(self.units))
+        return scaled(pose, 1 / np.array(self.units))
 
     def pose_in_metres(self, pose: np.ndarray) -> np.ndarray:
         """The inverse of `pose_in_own_units`."""
-        return _with_translation_scaled(pose, np.array(self.units))
+        return scaled(pose, np.array(self.units))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Writes the index, a .npz file that `load` and `--to` take in place of the tiles."""
@@ -195,12 +196,6 @@ def inside(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The points within a box in x and y."""
     x, y = points[:, 0], points[:, 1]
     return points[(x >= low[0]) & (x < high[0]) & (y >= low[1]) & (y < high[1])]
-
-
-def _with_translation_scaled(pose: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    pose = np.array(pose, float)
-    pose[..., :3, 3] *= factors
-    return pose
 
 
 def _expanded(sources: Any) -> Iterator[Any]:

@@ -1,7 +1,7 @@
 """Scans whose poses are known, fused into the finished map."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,21 @@ class Fused(NamedTuple):
 Judge = Callable[[int, Prepared, Sample | None, MapSettings], bool]
 
 
+def read_along(
+    scans: Scans, track: Track, settings: MapSettings, model: DepthModel | None
+) -> tuple[Preparer, Iterator[tuple[Prepared, Sample | None]]]:
+    """Each scan with its corrected and deskewed sample, if it is used; and what prepares them."""
+    clouds, deskew = Clouds(scans), "off" if track.sweeps is None else settings.deskew
+    prepare = Preparer(dataclasses.replace(settings, deskew=deskew), clouds.times)
+    model = None if model is None or model.is_zero else to_device(model)
+
+    def read(index: int, cloud: Cloud) -> tuple[Prepared, Sample | None]:
+        scan, sweep = prepare(cloud), np.zeros(0) if track.sweeps is None else track.sweeps[index]
+        return scan, straightened(scan, sweep, model) if track.used[index] else None
+
+    return prepare, prefetched(map(read, range(len(track.poses)), prepare.primed(clouds)))
+
+
 def fuse_scans(
     scans: Scans,
     track: Track,
@@ -70,17 +85,10 @@ def fuse_scans(
     `judge` sees each scan's index, the scan, its deskewed sample (None if it is not used) and the
     settings. It says whether the step to that scan is in doubt, in place of `track.doubtful`.
     """
-    clouds, deskew = Clouds(scans), "off" if track.sweeps is None else settings.deskew
-    prepare = Preparer(dataclasses.replace(settings, deskew=deskew), clouds.times)
-    model = None if model is None or model.is_zero else to_device(model)
-
-    def read(index: int, cloud: Cloud) -> tuple[Prepared, Sample | None]:
-        scan, sweep = prepare(cloud), np.zeros(0) if track.sweeps is None else track.sweeps[index]
-        return scan, straightened(scan, sweep, model) if track.used[index] else None
-
+    prepare, samples = read_along(scans, track, settings, model)
     fuser, done, reason = None, 0, ""
     with stopping(lambda: done, keep_partial) as stops:
-        for scan, sample in prefetched(map(read, range(len(track.poses)), prepare.primed(clouds))):
+        for scan, sample in samples:
             sizes, reason = prepare.settings, reason or (scan.deskewing if scan.phases else "")
             is_doubtful = judge(done, scan, sample, sizes) if judge else track.doubtful[done]
             if is_doubtful and fuser:

@@ -1,0 +1,1 @@
+"""A recording placed in an earlier map or in an airborne survey."""
