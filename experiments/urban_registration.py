@@ -1,4 +1,4 @@
-"""The urban paper's Table I and Fig. 6 in a simulated town, and the same methods on real strips."""
+"""The urban paper's Table I and Fig. 6 in a simulated town, and the same methods on real surveys."""
 
 import dataclasses
 import time
@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     seconds: float
     trusted: bool | None
     gravity_deg: float
+    uncertainty: float | None
 
 
 def methods(points: np.ndarray, settings: UrbanSettings) -> dict[str, Method]:
@@ -75,7 +76,8 @@ def outcome(method: Method, case: Case) -> Outcome:
         np.nan if gravity is None else np.degrees(np.arccos(min(-gravity @ case.truth[2, :3], 1)))
     )
     errors = urban_cases.errors(found if isinstance(found, np.ndarray) else found.pose, case.truth)
-    return Outcome(*errors, seconds, getattr(found, "trusted", None), tilt)
+    trusted, uncertainty = (getattr(found, name, None) for name in ("trusted", "uncertainty"))
+    return Outcome(*errors, seconds, trusted, tilt, uncertainty)
 
 
 def run(
@@ -98,6 +100,7 @@ def table(outcomes: dict[str, list[Outcome]]) -> list[common.Row]:
     for name, found in outcomes.items():
         metres, degrees = np.array([o[:2] for o in found]).T
         flagged = None if found[0].trusted is None else np.array([not o.trusted for o in found])
+        sure = [o.uncertainty for o in found if o.trusted and o.uncertainty is not None]
         rows.append(
             {
                 "method": name,
@@ -108,9 +111,10 @@ def table(outcomes: dict[str, list[Outcome]]) -> list[common.Row]:
                 "max (deg)": degrees.max(),
                 "within 0.5 m": f"{np.sum(metres < 0.5)}/{len(found)}",
                 "flagged": None if flagged is None else int(flagged.sum()),
-                "trusted but over 2 m off": None
+                "trusted but over 0.6 m off": None
                 if flagged is None
-                else int(np.sum(~flagged & (metres > 2))),
+                else int(np.sum(~flagged & (metres > 0.6))),
+                "uncertainty of the trusted (m)": np.median(sure) if sure else None,
             }
         )
     return rows
@@ -149,6 +153,10 @@ def main(_: list[str]) -> None:
         report.table(
             "delft: 40 m parts of one strip",
             table(run(urban_cases.delft(data, PARTS.value, seed + 1), *chosen)),
+        )
+        report.table(
+            "forest: from the ground, at 12 headings; errors are at its centroid",
+            table(run([urban_cases.forest(data, 12, seed)], *chosen)),
         )
 
 

@@ -71,6 +71,19 @@ def delft(data: Path, parts: int, seed: int) -> Iterator[tuple[np.ndarray, list[
             yield others, cases
 
 
+def forest(data: Path, headings: int, seed: int) -> tuple[np.ndarray, list[Case]]:
+    """A plot from the air, and the same from the ground about its centroid, at evenly spaced headings."""
+    above, below = (
+        jaxlidar.read(data / "forest" / name).points for name in ("airborne.laz", "mobile.laz")
+    )
+    centre, rng, cases = below.mean(axis=0), np.random.default_rng(seed), []
+    for heading in np.radians(25 + 360 * np.arange(headings) / headings):
+        truth = planar_pose(heading, centre)
+        truth[2, 3] = centre[2]
+        cases.append(Case(moved(np.linalg.inv(truth), below), truth, guessed(truth, rng)))
+    return above, cases
+
+
 def errors(pose: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     """The paper's two: the distance in metres, and the sum of the absolute Euler angles in degrees."""
     angles = Rotation.from_matrix(truth[:3, :3].T @ pose[:3, :3]).as_euler("ZYX", degrees=True)

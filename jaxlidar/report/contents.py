@@ -132,6 +132,10 @@ def of_placements(reports: Sequence[Mapping[str, Any]], figures: Mapping[int, An
     findings = [
         f"Their heights fit the survey's with a score of {min(trusted, default=0):.2f} or more, of 1."
     ] * bool(trusted)
+    spreads = [report["uncertainty"] for report in reports if report["trusted"]]
+    findings += [f"None of those is uncertain by over {max(spreads, default=0):.2g} m."] * bool(
+        spreads
+    )
     warnings = [f"Do not rely on {r['name']}: {r['reason']}" for r in reports if not r["trusted"]]
     legend = "Its edges are red; the survey's roofs are grey, and their outlines blue."
     sections = [

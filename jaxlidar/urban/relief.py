@@ -72,6 +72,14 @@ def make_relief(points: np.ndarray) -> Relief:
     return Relief(corner, low, top, ground, beside > filled + STEP)
 
 
+def terrain_axes(relief: Relief) -> np.ndarray:
+    """(2, 3) orthonormal axes of the plane that fits the ground best."""
+    ground = relief.lowest_points(without=relief.raised)
+    ground -= ground.mean(axis=0)
+    a, b = np.linalg.lstsq(ground[:, :2], ground[:, 2], rcond=None)[0]
+    return np.linalg.qr(np.array([(1, 0, a), (0, 1, b)]).T)[0].T
+
+
 def ground_offset(local: np.ndarray, survey: Relief, about: np.ndarray | None = None) -> np.ndarray:
     """(a, b, c) such that a x + b y + c lifts the (N, 3) lowest points of a cloud onto the survey's.
 

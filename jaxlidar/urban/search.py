@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
+from jaxlidar.geometry.pairs.search import highest_peaks
 from jaxlidar.urban.relief import STEP, Relief
 
 REACH = 64.0  # metres from the scan's centre that take part
@@ -17,6 +18,7 @@ _HEADINGS = 120
 _LARGEST_TILE = 640  # pixels
 _MARGIN = int(REACH / _COARSE) + 1
 _PEAKS_A_HEADING = 3
+_CROWN = 4.0  # metres; the radius of a large one
 _TALL_WORTH, _HEIGHT_WORTH = 0.5, 1.5  # against an edge
 
 
@@ -85,6 +87,24 @@ def make_template(relief: Relief, walls: np.ndarray) -> Template:
         np.concatenate(weights, dtype=np.float32),
         np.column_stack([tops, heights]),
     )
+
+
+def crown_template(relief: Relief) -> Template:
+    """For a scan with no walls: the `contrast` of its crowns and terrain."""
+    places = np.argwhere(relief.low < np.inf) + relief.corner + 0.5
+    places = places[np.hypot(*places.T) < REACH]
+    places = places[:: len(places) // 2048 + 1]
+    weights = relief.at(contrast(relief), places) / np.float32(max(len(places), 1))
+    return Template(places, weights, np.zeros((0, 3)))
+
+
+def contrast(relief: Relief) -> np.ndarray:
+    """How far each cell's top stands above those around it, in their standard deviations."""
+    seen = (relief.low < np.inf).astype(np.float32)
+    share = ndimage.gaussian_filter(seen, _CROWN) + np.float32(1e-6)
+    tops = np.where(seen, relief.top, 0)
+    above = seen * (tops - ndimage.gaussian_filter(tops, _CROWN) / share)
+    return above / np.sqrt(ndimage.gaussian_filter(above**2, _CROWN) / share + np.float32(0.1))
 
 
 def best_near(
@@ -163,21 +183,12 @@ def correlate(
     image: Float[Array, "n n"], template: Float[Array, "m 3"]
 ) -> tuple[Float[Array, "headings peaks"], Int[Array, "headings peaks 2"]]:
     """The highest peaks of each heading, for a template of rows (x, y, weight) in pixels."""
-    size, spectrum, block = len(image), jnp.fft.rfft2(image), 8
+    size, spectrum = len(image), jnp.fft.rfft2(image)
     inner = jnp.abs(jnp.arange(size) - (size - 1) / 2) < size / 2 - _MARGIN
     x, y, weights = template.T
 
     def peaks(scores: Array) -> tuple[Array, Array]:
-        scores = jnp.where(inner[:, None] & inner, scores, -jnp.inf)
-        blocks = (
-            scores.reshape(size // block, block, size).max(axis=1).reshape(-1, block).max(axis=1)
-        )
-        best, which = jax.lax.top_k(blocks, _PEAKS_A_HEADING)
-        corners = jnp.stack(jnp.divmod(which, size // block), axis=-1) * block
-        within = jax.vmap(lambda c: jnp.argmax(jax.lax.dynamic_slice(scores, c, (block, block))))(
-            corners
-        )
-        return best, corners + jnp.stack(jnp.divmod(within, block), axis=-1).astype(corners.dtype)
+        return highest_peaks(jnp.where(inner[:, None] & inner, scores, -jnp.inf), _PEAKS_A_HEADING)
 
     def opposite_pair(heading: Array) -> list[tuple[Array, Array]]:
         cosine, sine = jnp.cos(heading), jnp.sin(heading)

@@ -72,6 +72,16 @@ def test_parts_of_real_strips(data):
             assert not found.trusted or urban_cases.errors(found.pose, case.truth)[0] < 0.5
 
 
+def test_a_real_forest_is_found_by_its_crowns_and_its_mirror_image_is_not_trusted(data):
+    above, (case,) = urban_cases.forest(data, 1, seed=0)
+    found = jaxlidar.register_urban(case.points, above)
+    assert found.trusted and urban_cases.errors(found.pose, case.truth)[0] < 0.6
+    assert 0.02 < found.uncertainty < 0.5
+    mirrored = above * (-1, 1, 1) + (2 * case.truth[0, 3], 0, 0)
+    found = jaxlidar.register_urban(case.points, mirrored, case.guess)
+    assert found.score > 0.7 and "near_rival" in found.flags
+
+
 def write_tile(path, points, epsg):
     jaxlidar.write(path, Cloud(points, metadata={"crs": pyproj.CRS(epsg).to_wkt() if epsg else ""}))
 
@@ -99,7 +109,8 @@ def test_the_command_with_tiles_and_then_their_index(cli, town):
     assert moved.header.parse_crs().to_epsg() == 32633 and np.array_equal(moved["label"], labels)
     np.testing.assert_allclose(moved.xyz, urban_cases.moved(pose, case.points), atol=1e-3, rtol=0)
     np.testing.assert_allclose(moved["NormalY"], pose[1, 0], atol=1e-6)
-    assert json.loads(Path("b/result.json").read_text())["scans"][0]["score"] > 0.9
+    (report,) = json.loads(Path("b/result.json").read_text())["scans"]
+    assert report["score"] > 0.9 and 0 < report["uncertainty"] < 0.1
 
 
 def test_a_survey_in_feet_gives_the_same_place(town, tmp_path):

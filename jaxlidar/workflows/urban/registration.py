@@ -14,7 +14,15 @@ from jaxlidar.io.units import units_of
 from jaxlidar.keywords import UrbanKeywords, resolved
 from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.settings import UrbanSettings
-from jaxlidar.workflows.inputs import Clouds, Scan, Scans, distortion, one_cloud, small_unit
+from jaxlidar.workflows.inputs import (
+    Clouds,
+    Scan,
+    Scans,
+    checked_pose,
+    distortion,
+    one_cloud,
+    small_unit,
+)
 from jaxlidar.workflows.urban import published
 from jaxlidar.workflows.urban.auto import Candidate, Local
 from jaxlidar.workflows.urban.survey import Survey
@@ -22,7 +30,7 @@ from jaxlidar.workflows.urban.survey import Survey
 _FEWEST_POINTS = 200
 _LEAST_OVERLAP = 0.3
 _LEAST_SCORE = 0.7
-_LEAST_LEAD = 0.1  # of the best place's score over the runner-up's
+_MOST_UNCERTAINTY = _SAME_PLACE = 0.5  # metres
 
 REASONS = {
     "too_few_points": "it has too few points",
@@ -31,6 +39,8 @@ REASONS = {
     "no_survey_walls": "the survey shows no walls there; try --method auto",
     "no_overlap": "it does not overlap the survey",
     "poor_fit": "it does not fit the survey there",
+    "near_rival": "a pose a metre or two away fits nearly as well in 3D",
+    "uncertain": "its fit in 3D leaves it uncertain by over half a metre",
     "ambiguous": "another place fits nearly as well; give an initial pose",
     "rounded": "its map coordinates were rounded by storing them as float32",
     "survey_rounded": "the survey's coordinates were rounded by storing them as float32",
@@ -51,6 +61,8 @@ class UrbanResult:
       runner_up_score: that of the next best place, if the whole survey was searched.
       overlap: the share of the cloud that the survey covers.
       gravity: the unit vector down in the local frame, as estimated from the cloud alone.
+      uncertainty: the standard deviation of its points' positions in metres, if it was placed;
+        infinite if the fit in 3D leaves a direction unobservable.
     """
 
     pose: np.ndarray
@@ -59,6 +71,7 @@ class UrbanResult:
     runner_up_score: float | None = None
     overlap: float = 0.0
     gravity: np.ndarray | None = None
+    uncertainty: float | None = None
 
     @property
     def trusted(self) -> bool:
@@ -93,13 +106,7 @@ def register_urban(
     some = coordinates.some_returns(cloud)
     if cause := distortion(cloud, some):
         raise InputError(cloud.name, cause)
-    guess = np.eye(4) if initial is None else np.array(initial, float)
-    if (
-        guess.shape != (4, 4)
-        or not np.isfinite(guess).all()
-        or abs(np.linalg.det(guess) - 1) > 0.05
-    ):
-        raise InputError("initial", "must be a rigid 4x4 pose")
+    guess = np.eye(4) if initial is None else checked_pose(initial, "initial")
     survey = (
         survey if isinstance(survey, Survey) else Survey.prepare(survey, max_cells=chosen.max_cells)
     )
@@ -130,18 +137,18 @@ def _registered(
         guess[:3] @ (*centre, 1) - survey.origin,
     )
     described, runner_up = Local(points, chosen), None
-    best = Candidate(np.eye(4), 0.0, 0.0)
+    best = Candidate(np.eye(4))
     gravity: np.ndarray | None = described.gravity
     flags = described.flags
     if initial is None and "no_walls" not in flags:
         best, *others = described.anywhere(survey) or [best]
         apart = [
-            o.score
+            o
             for o in others
-            if np.abs(o.pose - best.pose).max() > 0.5 and o.overlap >= _LEAST_OVERLAP
+            if described.distance(o.pose, best.pose) > _SAME_PLACE and o.overlap >= _LEAST_OVERLAP
         ]
-        runner_up = max(apart, default=0.0)
-        flags += ("ambiguous",) * (best.score - runner_up < _LEAST_LEAD)
+        runner_up = max((other.score for other in apart), default=0.0)
+        flags += ("ambiguous",) * any(other.is_rival_of(best) for other in apart)
         position = best.pose[:3, 3]
     elif method == "auto" and "no_walls" not in flags:
         best = described.near(survey, position, chosen)
@@ -158,13 +165,14 @@ def _registered(
     if {"no_walls", "no_overlap"} & set(flags):
         return UrbanResult(guess, flags[-1:], 0.0, runner_up, best.overlap, gravity)
     flags += ("poor_fit",) * (best.score < _LEAST_SCORE)
+    flags += ("near_rival",) * (not best.is_held)
+    flags += ("uncertain",) * (not best.uncertainty < _MOST_UNCERTAINTY)
     pose = best.pose @ prepared
     pose[:3, 3] += survey.origin
     rotation = nearest_rotation(pose[:3, :3])  # float32 left it not quite a rotation
     pose = make_pose(rotation, moved(pose, centre[None])[0] - rotation @ centre)
-    return UrbanResult(
-        pose, tuple(dict.fromkeys(flags)), best.score, runner_up, best.overlap, gravity
-    )
+    flags = tuple(dict.fromkeys(flags))
+    return UrbanResult(pose, flags, best.score, runner_up, best.overlap, gravity, best.uncertainty)
 
 
 def register_urban_batch(

@@ -113,6 +113,11 @@ class Survey:
             raise InputError(name, "holds no points")
         return cls(origin, np.concatenate(parts), wkt, rounded)
 
+    @functools.cached_property
+    def crowns(self) -> search.Images:
+        """What a cloud with no walls is correlated with."""
+        return self.images._replace(field=search.contrast(self.relief))
+
     def pose_in_own_units(self, pose: np.ndarray) -> np.ndarray:
         """(..., 4, 4) poses in metres, with their translations put in the survey's units."""
         return scaled(pose, 1 / np.array(self.units))
