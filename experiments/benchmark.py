@@ -7,7 +7,7 @@ from pathlib import Path
 from absl import app, flags
 
 import jaxlidar
-from benchmarks import depth, long, mapping, normals, reading, rosette, urban
+from benchmarks import depth, gradients, long, mapping, normals, reading, rosette, urban
 from jaxlidar import sim
 from jaxlidar.io import read_poses
 from jaxlidar.runtime.kernels import keep_freed_memory
@@ -33,6 +33,7 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "map": mapping.rows,
     "stretches": mapping.stretch_rows,
     "pair": mapping.pair_rows,
+    "gradients": gradients.rows,
     "startup": mapping.startup_rows,
     "reading": reading.rows,
     "calibration": depth.rows,

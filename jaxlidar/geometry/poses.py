@@ -61,6 +61,12 @@ def exp(twist: Float[Array, "*n 6"]) -> Float[Array, "*n 4 4"]:
     return make_pose(rotation_matrix(omega), velocity + b * turned + c * jnp.cross(omega, turned))
 
 
+def about(pivot: Float[Array, " 3"], twist: Float[Array, " 6"]) -> Float[Array, "4 4"]:
+    """The motion of a twist that rotates about `pivot`."""
+    step = exp(twist)
+    return step.at[:3, 3].add(pivot - rotate(step, pivot))
+
+
 def rotation_matrix(omega: Float[Array, "*n 3"]) -> Float[Array, "*n 3 3"]:
     """Of a rotation vector, by Rodrigues' formula."""
     squared = dot(omega, omega)

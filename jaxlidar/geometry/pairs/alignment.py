@@ -183,7 +183,7 @@ def _around(initial: Array, source: Surface, size: Array) -> Float[Array, "k 4 4
     steps = jnp.asarray(np.vstack([turns, shifts]))
     twists = jnp.column_stack([size * matmul(steps[:, :2], jnp.stack(level)), steps[:, 2:] * up])
     return poses.compose(
-        initial, jax.vmap(gicp.about, (None, 0))(surfaces.centroid(source), twists)
+        initial, jax.vmap(poses.about, (None, 0))(surfaces.centroid(source), twists)
     )
 
 
@@ -191,4 +191,4 @@ def _least_certain(covariance: Array, placed: Surface, length: Array) -> Float[A
     """Motions by about `length` each way along the covariance's three longest axes."""
     middle, scale = gicp.extent(placed)
     axes = jnp.linalg.eigh(covariance / scale / scale[:, None])[1].T[3:]
-    return jax.vmap(gicp.about, (None, 0))(middle, jnp.vstack([axes, -axes]) * scale * length)
+    return jax.vmap(poses.about, (None, 0))(middle, jnp.vstack([axes, -axes]) * scale * length)

@@ -71,7 +71,7 @@ def refine(
         system = matmul(rows * weights.ravel(), rows.T)
         hessian = system[:6, :6] + (1e-5 * jnp.trace(system[:6, :6]) + 1e-9) * jnp.eye(6)
         twist = -jnp.linalg.solve(hessian, system[:6, 6])
-        return poses.compose(about(pivot, twist * scale), pose), None
+        return poses.compose(poses.about(pivot, twist * scale), pose), None
 
     return jax.lax.scan(step, pose, schedule)[0]
 
@@ -92,7 +92,7 @@ def covariance(
     source, pivot = moved(pose, source), poses.transform(pose, middle)
 
     def gradients(twist: Array) -> Float[Array, "6 n"]:
-        nudged = moved(about(pivot, twist * scale), source)
+        nudged = moved(poses.about(pivot, twist * scale), source)
         rows, weights = _linearized(nudged, target, pivot + twist[:3], scale, noise)
         return jnp.sum(rows[:6] * (weights * rows[6]), axis=1)
 
@@ -113,12 +113,6 @@ def uncertainty(covariance: Float[Array, "6 6"], source: Surface) -> Float[Array
     moments = spread(source)
     inertia = jnp.trace(moments) * jnp.eye(3) - moments
     return jnp.sqrt(jnp.trace(covariance[:3, :3]) + jnp.sum(covariance[3:, 3:] * inertia))
-
-
-def about(pivot: Float[Array, " 3"], twist: Float[Array, " 6"]) -> Float[Array, "4 4"]:
-    """The motion of a twist that rotates about `pivot`."""
-    step = poses.exp(twist)
-    return step.at[:3, 3].add(pivot - poses.rotate(step, pivot))
 
 
 def extent(source: Surface) -> tuple[Array, Array]:
