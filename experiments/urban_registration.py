@@ -32,8 +32,11 @@ class Outcome(NamedTuple):
     uncertainty: float | None
 
 
-def methods(points: np.ndarray, settings: UrbanSettings) -> dict[str, Method]:
-    """Ours and the peers, each with the survey prepared. A peer returns a pose."""
+def methods(points: np.ndarray, settings: UrbanSettings, timed: bool = False) -> dict[str, Method]:
+    """Ours and the peers, each with the survey prepared; `timed` adds two for the benchmark.
+
+    A peer returns a pose.
+    """
     voxel, gate = settings.voxel_size, settings.max_distance
     survey = jaxlidar.Survey.prepare(points)
     thinned = downsampled(survey.tiles.points, voxel)
@@ -54,14 +57,23 @@ def methods(points: np.ndarray, settings: UrbanSettings) -> dict[str, Method]:
             case.points, survey, case.guess, method, settings=settings
         )
 
-    return {
-        **{method: ours(method) for method in ("icp3d", "empc", "icp2d", "auto")},
-        "small_gicp GICP": lambda c: (
-            peers.small_gicp_align(
-                np.asarray(c.points, float), target, c.guess - shift, voxel, gate
+    def small_gicp(kind: str) -> Method:
+        return lambda case: (
+            shift
+            + peers.small_gicp_align(
+                np.asarray(case.points, float), target, case.guess - shift, voxel, gate, kind
             )
-            + shift
-        ),
+        )
+
+    def with_new_edges(case: Case) -> Any:
+        survey._edges.clear()
+        return ours("icp2d")(case)
+
+    for_timing = {"small_gicp ICP": small_gicp("ICP"), "icp2d, edges made anew": with_new_edges}
+    return {
+        **(for_timing if timed else {}),
+        **{method: ours(method) for method in ("icp3d", "empc", "icp2d", "auto")},
+        "small_gicp GICP": small_gicp("GICP"),
         "Open3D ICP": open3d,
         SEARCH: lambda case: jaxlidar.register_urban(case.points, survey, settings=settings),
     }

@@ -24,11 +24,17 @@ def prepare(folder: str) -> tuple[float, float]:
 def rows(_: Any, repeats: int) -> Iterator[common.Row]:
     """Simulated scans, each with its preprocessing; then the memory for a survey of many tiles.
 
-    `icp2d` against our own `icp3d` is the paper's comparison. Both times include the verification.
+    Both sides of a row keep their index of the survey, or neither does: Open3D and our `icp3d` build
+    theirs in every call, and small_gicp's KD-tree is built once. Our times include the verification.
     """
     points, cases, _ = urban_cases.simulated(4, 6, common.SEED.value)
-    methods = urban_registration.methods(points, UrbanSettings())
-    for ours, peer in (("icp2d", "icp3d"), ("icp2d", "Open3D ICP"), ("auto", "small_gicp GICP")):
+    methods = urban_registration.methods(points, UrbanSettings(), timed=True)
+    for ours, peer in (
+        ("icp2d, edges made anew", "icp3d"),
+        ("icp2d, edges made anew", "Open3D ICP"),
+        ("icp2d", "small_gicp ICP"),
+        ("auto", "small_gicp GICP"),
+    ):
         times = [
             list(
                 common.in_turn(

@@ -71,14 +71,22 @@ def small_gicp_target(points: np.ndarray, voxel_size: float) -> Any:
 
 
 def small_gicp_align(
-    points: np.ndarray, target: Any, guess: np.ndarray, voxel_size: float, gate: float
+    points: np.ndarray,
+    target: Any,
+    guess: np.ndarray,
+    voxel_size: float,
+    gate: float,
+    kind: str = "GICP",
 ) -> np.ndarray:
-    """target_from_source by small_gicp's GICP, with the source's preprocessing."""
+    """target_from_source by small_gicp's GICP or ICP, with the preprocessing that the source needs."""
     import small_gicp
 
-    source, _ = small_gicp_target(points, voxel_size)
+    if kind == "GICP":
+        source, _ = small_gicp_target(points, voxel_size)
+    else:
+        source = small_gicp.voxelgrid_sampling(points, voxel_size, num_threads=THREADS)
     options = {"max_correspondence_distance": gate, "num_threads": THREADS}
-    return small_gicp.align(target[0], source, target[1], guess, "GICP", **options).T_target_source
+    return small_gicp.align(target[0], source, target[1], guess, kind, **options).T_target_source
 
 
 def open3d_cloud(points: np.ndarray, voxel_size: float) -> Any:
