@@ -7,7 +7,7 @@ from pathlib import Path
 from absl import app, flags
 
 import jaxlidar
-from benchmarks import depth, gradients, long, mapping, normals, reading, rosette, urban
+from benchmarks import commands, depth, gradients, long, mapping, normals, reading, rosette, urban
 from jaxlidar import sim
 from jaxlidar.io import read_poses
 from jaxlidar.runtime.kernels import keep_freed_memory
@@ -30,11 +30,11 @@ def simulated_recording(folder: Path) -> common.Recordings:
 TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "normals": normals.rows,
     "kernels": normals.kernel_rows,
-    "map": mapping.rows,
+    "map": commands.rows,
     "stretches": mapping.stretch_rows,
     "pair": mapping.pair_rows,
     "gradients": gradients.rows,
-    "startup": mapping.startup_rows,
+    "startup": commands.startup_rows,
     "reading": reading.rows,
     "calibration": depth.rows,
     "urban": urban.rows,
@@ -63,7 +63,7 @@ def main(_: list[str]) -> None:
             if data and not quick
         }
         for part in PARTS.value or TABLES:
-            chosen = recordings | (long_runs if part == "stretches" else {})
+            chosen = {"stretches": recordings | long_runs, "map": long_runs}.get(part) or recordings
             report.table(part, list(TABLES[part](chosen, 1 if quick else REPEATS.value)))
 
 

@@ -20,7 +20,11 @@ def copy_of(*arrays: Any) -> Callable[[], Any]:
 
 
 def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
-    """The grid methods from an (H, W, 3) array on the device, beside small_gicp and ouster-sdk."""
+    """The grid methods beside two peers, each from the same input as that peer.
+
+    small_gicp gets bare points and builds a KD-tree, so there we find the grid too. ouster-sdk gets
+    the grid, as we then do.
+    """
     for name, (folder, _) in recordings.items():
         points, valid = common.as_grid(jaxlidar.read_sequence(folder)[0])
         pca = functools.partial(peers.small_gicp_normals, points[valid].astype(float))
@@ -33,13 +37,17 @@ def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
             "copy": copy_of(on_device, works["baseline"]()),
             "ouster": peers.ouster_normals(points),
         }
-        times = common.in_turn(works | others, repeats, 8) | common.in_turn({"pca": pca}, repeats)
+        cloud = jaxlidar.read_sequence(folder)[0]
+        bare = cloud.points[cloud.valid]
+        whole = {f"{m} whole": functools.partial(jaxlidar.estimate_normals, bare, m) for m in works}
+        times = common.in_turn(works | others, repeats, 8)
+        times |= common.in_turn(whole | {"pca": pca}, repeats)
         for method in works:
             yield {
                 "scan": f"{name}, {valid.shape[0]} x {valid.shape[1]}",
                 "method": method,
                 "ms": 1e3 * times[method],
-                "times faster": times["pca"] / times[method],
+                "times faster": times["pca"] / times[f"{method} whole"],
                 "than ouster-sdk": times["ouster"] / times[method],
                 "/ baseline": times[method] / times["baseline"],
                 "/ copy": times[method] / times["copy"],

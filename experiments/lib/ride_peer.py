@@ -61,7 +61,7 @@ def _evalio(name: str, ride: Ride, timed: Callable[..., Any]) -> Estimates:
             num_rows=beams, num_columns=columns, min_range=_RANGE[0], max_range=_RANGE[1]
         )
     )
-    odometry.set_params(_EVALIO[name][1])
+    odometry.set_params(odometry.default_params() | _EVALIO[name][1])
     odometry.initialize()
     offsets, found = [types.Duration.from_sec(t) for t in ride["offsets"].tolist()], []
     for rows, start, scan in _in_turn(ride):
