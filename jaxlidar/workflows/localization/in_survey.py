@@ -30,7 +30,8 @@ def placed(run: Run, survey: Survey, initial: np.ndarray | None) -> MapResult:
 
     def place(points: np.ndarray, guess: np.ndarray | None) -> Fix | None:
         found = register_urban(points, survey, guess)
-        return Fix(found.pose, _LEAST_SIGMA) if found.trusted else None
+        sigma = max(found.uncertainty or 0.0, _LEAST_SIGMA)
+        return Fix(found.pose, sigma) if found.trusted else None
 
     anchored = run.anchored(place, initial)[1]
     result, track = run.moved(anchored, "survey"), run.track._replace(poses=anchored.poses)
