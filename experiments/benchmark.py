@@ -32,6 +32,7 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "kernels": normals.kernel_rows,
     "map": commands.rows,
     "stretches": mapping.stretch_rows,
+    "moving": mapping.removal_rows,
     "pair": mapping.pair_rows,
     "gradients": gradients.rows,
     "startup": commands.startup_rows,
@@ -63,7 +64,8 @@ def main(_: list[str]) -> None:
             if data and not quick
         }
         for part in PARTS.value or TABLES:
-            chosen = {"stretches": recordings | long_runs, "map": long_runs}.get(part) or recordings
+            every = recordings | long_runs
+            chosen = {"stretches": every, "moving": every, "map": long_runs}.get(part) or recordings
             report.table(part, list(TABLES[part](chosen, 1 if quick else REPEATS.value)))
 
 

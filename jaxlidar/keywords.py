@@ -66,6 +66,7 @@ class MapKeywords(RosetteKeywords, total=False):
 
     normals: str
     refine: bool
+    keep_moving: bool
 
 
 class RosetteFitKeywords(TypedDict, total=False):

@@ -14,6 +14,7 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
         ("urban_registration", [], "mean (m)"),
         ("pair_registration", [], "within 0.3 m and 1 deg"),
         ("rosette_registration", [], "ATE (m)"),
+        ("moving_objects", [], "trails gone (%)"),
         ("slam_loops", [], "ATE (m)"),
         ("robustness", ["--parts=cases"], "ATE (m)"),
         ("slam_ablation", [], "adaptive"),

@@ -56,6 +56,22 @@ def stretch_rows(recordings: common.Recordings, repeats: int) -> Iterator[common
     }
 
 
+def removal_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
+    """What removing moving things adds to `build_map`, once it is compiled."""
+    for name, (folder, _) in recordings.items():
+        works = {
+            key: functools.partial(jaxlidar.build_map, folder, keep_moving=key == "kept")
+            for key in ("kept", "removed")
+        }
+        kept, removed = common.in_turn(works, repeats).values()
+        yield {
+            "recording": name,
+            "--keep-moving (s)": kept,
+            "default (s)": removed,
+            "ratio": removed / kept,
+        }
+
+
 def registered(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """first_from_second as `map` finds it, from no guess: grids, normals, voxels and the wide search."""
     prepare = Preparer(MapSettings())

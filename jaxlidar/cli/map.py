@@ -46,6 +46,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--initial", metavar="POSE", help="a guess at the first scan's there (default: search)"
     )
     add_sensor_flags(parser)
+    parser.add_argument(
+        "--dense", action="store_true", help="also write dense.laz: every return, with its fields"
+    )
     add_reference_flags(parser)
     add_output_flags(parser)
     add_settings(parser, MapSettings())
@@ -56,8 +59,10 @@ def run(args: argparse.Namespace) -> int:
     reference = read_reference(args, scans)
     sensor = sensor_arguments(args)
     poses = open_poses(args.poses, args.calib, args.pose_columns) if args.poses else None
-    with output_folder(args, (*MAP_FILES, *["model.json"] * args.refine)) as folder:
+    names = *MAP_FILES, *["model.json"] * args.refine, *["dense.laz"] * args.dense
+    with output_folder(args, names) as folder:
         given = {"poses": poses, **sensor, **_survey_arguments(args)}
+        given["dense"] = folder / "dense.laz" if args.dense else None
         result = map_with_progress(scans, len(scans), settings | given)
         inputs = {
             name: getattr(args, name)

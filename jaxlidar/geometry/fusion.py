@@ -26,14 +26,17 @@ def fuse(
     normals: Float[Array, "n 3"],
     valid: Bool[Array, " n"],
     map_from_sensor: Float[Array, "4 4"],
-) -> VoxelMap:
-    """Adds a scan. A point whose normal is zero is rough, and gets the direction to the sensor."""
+) -> tuple[VoxelMap, Int[Array, " n"]]:
+    """Adds a scan, and returns each point's row, as `voxel_map.add` does.
+
+    A point whose normal is zero is rough, and gets the direction to the sensor.
+    """
     normals = poses.rotate(map_from_sensor, normals)
     faces = voxel_map.face_of(normals)
     to_sensor = poses.rotate(map_from_sensor, -unit(points))
     normals = jnp.where(faces[:, None] == ROUGH, to_sensor, normals)
     points = poses.transform(map_from_sensor, points)
-    return voxel_map.add(voxels, points, valid, normals, faces=faces)[0]
+    return voxel_map.add(voxels, points, valid, normals, faces=faces)
 
 
 def contents(voxels: VoxelMap) -> Contents:

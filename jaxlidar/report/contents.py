@@ -148,11 +148,10 @@ def of_placements(reports: Sequence[Mapping[str, Any]], figures: Mapping[int, An
 def cloud_section(title: str, cloud: Cloud, poses: np.ndarray | None = None) -> Section:
     """A 3D view."""
     caption = "Coloured by height." if cloud.normals is None else _BY_NORMAL
-    return Section(
-        title,
-        caption + " The sensor's path is white." * (poses is not None),
-        cloud_view(cloud, poses),
-    )
+    view = cloud_view(cloud, poses)
+    if others := " or ".join(view.data["colourings"]):
+        caption += f" The menu below it switches to {others}."
+    return Section(title, caption + " The sensor's path is white." * (poses is not None), view)
 
 
 def bias_section(model: DepthModel, planted: Callable[..., Any] | None = None) -> Section:

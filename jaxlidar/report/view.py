@@ -9,10 +9,12 @@ import matplotlib
 import numpy as np
 
 from jaxlidar.io.cloud import Cloud, as_cloud
+from jaxlidar.io.formats.colours import in_16_bits
 from jaxlidar.report.figures import some_rows
 from jaxlidar.report.templates import render
+from jaxlidar.workflows.slam.maps.shades import intensity_field
 
-_MOST_POINTS = 600_000  # 7.2 MB of the page
+_MOST_BYTES = 5_400_000  # 600,000 points with one colouring, and 7.2 MB of the page
 _MOST_POSES = 5000
 _STEPS = 32767
 
@@ -42,11 +44,14 @@ def cloud_view(
 ) -> CloudView:
     """A cloud coloured by normal, or by height if it has none, with the path of (N, 4, 4) `poses`.
 
-    `colours` are (N, 3) from 0 to 1, in place of those. A large cloud is thinned at random.
+    Its own intensity and colour can be chosen too. `colours` are (N, 3) from 0 to 1, in place of
+    all those. A large cloud is thinned at random.
     """
     cloud = as_cloud(cloud)
     rows = np.flatnonzero(cloud.valid)
-    total, rows = len(rows), rows[some_rows(len(rows), _MOST_POINTS)]
+    own = {} if colours is not None else _own_colourings(cloud)
+    most = _MOST_BYTES // (9 + sum(values.shape[1] for values in own.values()))
+    total, rows = len(rows), rows[some_rows(len(rows), most)]
     path = np.zeros((0, 3)) if poses is None else poses[:: len(poses) // _MOST_POSES + 1, :3, 3]
     sample = cloud.points[rows[:20_000]] if total else np.zeros((1, 3))
     low, high = np.percentile(sample, (2, 98), axis=0)
@@ -68,12 +73,26 @@ def cloud_view(
     data = {
         "points": _packed(_STEPS * points, "<i2"),
         "colours": _packed(255 * np.nan_to_num(shades).clip(0, 1), "u1"),
+        "colourings": {key: _packed(values[rows], "u1") for key, values in own.items()},
         "path": _packed(_STEPS * ((path - centre) / (4 * radius)).clip(-1, 1), "<i2"),
         "radius": radius,
         "spacing": _spacing(points),
         "byNormal": by_normal,
     }
     return CloudView(data, len(rows), total)
+
+
+def _own_colourings(cloud: Cloud) -> dict[str, np.ndarray]:
+    """(N, 3) colours and (N, 1) greys up to 255. Intensities are spread evenly over the greys."""
+    found = {}
+    if (colours := in_16_bits(cloud.fields)) is not None and colours.any():
+        found["colour"] = colours.T >> 8
+    if name := intensity_field(cloud):
+        values = np.nan_to_num(cloud.fields[name].astype(np.float32))
+        some = values[:: len(values) // 20_000 + 1]
+        levels = np.unique(np.quantile(some, np.linspace(0.01, 0.99, 16)))
+        found["intensity"] = np.interp(values, levels, np.linspace(0, 255, len(levels)))[:, None]
+    return found
 
 
 def _packed(values: np.ndarray, dtype: str) -> str:

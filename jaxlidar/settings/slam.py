@@ -64,3 +64,4 @@ class MapSettings(MapSizes):
 
     normals: str = setting("adaptive", "how normals are estimated", choices=NORMAL_METHODS)
     refine: bool = setting(False, "calibrate after mapping, and correct the poses and the map")
+    keep_moving: bool = setting(False, "leave the trails of moving things in the map")

@@ -21,6 +21,11 @@ const image = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.he
 const pixels = new Uint32Array(image.data.buffer);
 return [new Set(pixels).size, pixels.reduce((sum, pixel) => (31 * sum + pixel) % 1e9, 0)];
 """
+RED_AND_GREEN = """
+const canvas = document.querySelector("canvas");
+const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+return [0, 1].map((k) => data.reduce((sum, value, at) => sum + (at % 4 === k) * value, 0));
+"""
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +96,22 @@ def test_a_maps_report_is_drawn_and_turns_and_names_stay_text(cli, browser):
     ):
         act(ActionChains(browser)).perform()
         before = drawn(browser, 100, other_than=before)
+    assert browser.get_log("browser") == []
+
+
+def test_intensity_and_colour_can_be_chosen(tmp_path, browser, rng):
+    from selenium.webdriver.support.select import Select
+
+    points = rng.normal(size=(5000, 3))
+    red = {"red": rng.integers(128, 256, 5000), "green": np.zeros(5000), "blue": np.zeros(5000)}
+    cloud = jaxlidar.Cloud(points, {"intensity": rng.random(5000), **red}, points / 4)
+    write_report(tmp_path, "map", Verdict(True, "A", []), [cloud_section("B", cloud)], {})
+    assert "colour or intensity" in visit(browser, tmp_path / "report.html")
+    seen, menu = drawn(browser, 100), Select(browser.find_element("tag name", "select"))
+    for name, is_expected in (("colour", lambda r, g: r > 2 * g), ("intensity", np.equal)):
+        menu.select_by_visible_text(name)
+        seen = drawn(browser, 50, other_than=seen)
+        assert is_expected(*browser.execute_script(RED_AND_GREEN))
     assert browser.get_log("browser") == []
 
 

@@ -88,10 +88,16 @@ def test_a_map_of_another_place_is_not_trusted(nclt):
     assert result.breaks == ((0, 9),) and all("bridged" in scan.flags for scan in result.scans)
 
 
-def test_a_drifting_drive_is_placed_in_a_survey():
+def test_a_drifting_drive_is_placed_in_a_survey(tmp_path):
     drive = drifting.drive(40.0, seed=0)
     result = jaxlidar.build_map(
-        drive.scans, poses=drive.drifted, to=drive.survey, initial=drive.truth[0]
+        drive.scans,
+        poses=drive.drifted,
+        to=drive.survey,
+        initial=drive.truth[0],
+        dense=tmp_path / "a.laz",
     )
     assert np.linalg.norm((result.poses - drive.truth)[:, :3, 3], axis=1).max() < 0.1
     assert result.trusted and result.cloud.points[:, 1].min() > 5e6
+    dense = jaxlidar.read(tmp_path / "a.laz").points
+    np.testing.assert_allclose(dense.min(axis=0), result.cloud.points.min(axis=0), 0, atol=2)

@@ -104,10 +104,13 @@ def test_scans_of_different_sizes_share_compilations(office, rng, caplog, monkey
     jax.clear_caches()
     jax.config.update("jax_log_compiles", True)  # the context manager reaches only this thread
     try:
-        jaxlidar.build_map(scans)
+        counts = []
+        for keep_moving in (True, False):
+            jaxlidar.build_map(scans, keep_moving=keep_moving)
+            counts.append(sum(r.getMessage().startswith("Compiling") for r in caplog.records))
     finally:
         jax.config.update("jax_log_compiles", False)
-    assert 1 <= sum(record.getMessage().startswith("Compiling") for record in caplog.records) <= 8
+    assert 1 <= counts[0] <= 8 and counts[1] <= counts[0] + 2
 
 
 def test_the_hot_loops_make_no_hidden_transfers(office):

@@ -20,7 +20,7 @@ from jaxlidar.settings import ReadSettings
 _CHUNK = 1 << 25  # bytes; a LAZ header's count cannot be checked before decompressing
 _SCALES = (1e-4, 1e-3)
 _LARGEST = 2**31 - 2
-_DAMAGE = (laspy.LaspyException, lazrs.LazrsError, ValueError, struct.error, OverflowError)
+DAMAGE = (laspy.LaspyException, lazrs.LazrsError, ValueError, struct.error, OverflowError)
 
 
 def read(file: BinaryIO, name: str, settings: ReadSettings) -> Cloud:
@@ -79,9 +79,9 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
     points = np.where(cloud.valid[:, None], cloud.points, 0.0)  # LAS has no NaN
     try:
         header = _header(cloud, points, name)
-        _name_system(header, cloud, name)
+        name_system(header, cloud, name)
         if cloud.metadata.get("las_header") is None:
-            columns = _as_specified(columns, len(cloud))
+            columns = as_specified(columns, len(cloud))
         dimensions = {_dimension(header, key, values): values for key, values in columns.items()}
         data = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(cloud), header=header))
         data.x, data.y, data.z = points.T
@@ -90,7 +90,7 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
             bits = stored.kind == laspy.DimensionKind.BitField
             data[key] = values.astype(np.uint8) if bits else values
         data.write(file, do_compress=name.lower().endswith(".laz"))
-    except (*_DAMAGE, TypeError) as error:
+    except (*DAMAGE, TypeError) as error:
         raise OutputError(name, f"LAS cannot hold this cloud ({error}); use .pcd") from error
 
 
@@ -142,6 +142,11 @@ def _header(cloud: Cloud, points: np.ndarray, name: str) -> Any:
         on_steps = np.abs(steps - np.rint(steps)) < np.maximum(1e-3, 1e-8 / header.scales)
         if np.all(on_steps) and np.all(np.abs(steps) < _LARGEST):
             return header
+    return scaled_header(header, points, name)
+
+
+def scaled_header(header: Any, points: np.ndarray, name: str) -> Any:
+    """The header, with the finest scale that spans `points`."""
     centre = np.rint((points.min(axis=0) + points.max(axis=0)) / 2) if len(points) else np.zeros(3)
     for scale in _SCALES:
         for offsets in (np.zeros(3), centre):
@@ -151,7 +156,7 @@ def _header(cloud: Cloud, points: np.ndarray, name: str) -> Any:
     raise OutputError(name, "LAS cannot span these points at a millimetre; use .ply or .pcd")
 
 
-def _name_system(header: Any, cloud: Cloud, name: str) -> None:
+def name_system(header: Any, cloud: Cloud, name: str) -> None:
     """Gives the header the cloud's `crs`; or, if it has no system, one that states the units."""
     own = units.units_of(cloud)
     if "crs" not in cloud.metadata and (own == units.METRIC or system_of(header, name)):
@@ -162,7 +167,7 @@ def _name_system(header: Any, cloud: Cloud, name: str) -> None:
     crs.set_crs(header, cloud.metadata["crs"] if "crs" in cloud.metadata else crs.in_units("", own))
 
 
-def _as_specified(columns: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+def as_specified(columns: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
     """Fields from another format, with returns counted from 1 and colours of 16 bits."""
     first = np.ones(count, np.uint8)
     returns = {"return_number": first, "number_of_returns": first}

@@ -25,7 +25,8 @@ function axesOf({ yaw, pitch, distance, target }) {
 
 function drawPoints(image, cloud, axes, count, hideBacks) {
   const { width, height } = image;
-  const { points, colours } = cloud;
+  const { points, colours, shades } = cloud; // `colours` hold the normals, if there are any
+  const isGrey = shades.length < points.length;
   const [[rx, ry], [ux, uy, uz], [bx, by, bz], [ex, ey, ez]] = [axes.right, axes.up, axes.back, axes.eye];
   const focal = 1.4 * height;
   const spread = 1.8 * cloud.spacing * focal * Math.sqrt(points.length / 3 / count);
@@ -55,7 +56,8 @@ function drawPoints(image, cloud, axes, count, hideBacks) {
     if (depths[pixel] === Infinity) continue;
     const nearest = Math.min(depths[pixel - 1], depths[pixel + 1], depths[pixel - width], depths[pixel + width]);
     const light = 1 - Math.min(Math.max(12 * (1 - nearest / depths[pixel]), 0), 0.55);
-    for (let k = 0; k < 3; k++) image.data[4 * pixel + k] = light * (45 + 0.82 * colours[owners[pixel] + k]);
+    const owner = owners[pixel];
+    for (let k = 0; k < 3; k++) image.data[4 * pixel + k] = light * (45 + 0.82 * shades[isGrey ? owner / 3 : owner + k]);
     image.data[4 * pixel + 3] = 255;
   }
 }
@@ -88,9 +90,15 @@ function start(element) {
   const cloud = { points: unpacked(data.points, Int16Array), colours: unpacked(data.colours, Uint8Array), spacing: data.spacing };
   const path = unpacked(data.path, Int16Array);
   const [canvas, backs] = [element.querySelector("canvas"), element.querySelector("input")];
+  const colouring = element.querySelector("select");
   const context = canvas.getContext("2d", { willReadFrequently: true }); // keeps its pixels off the GPU
   const pointers = new Map();
   let [camera, frame, rest] = [home(), 0, 0];
+
+  function recolour() {
+    const chosen = colouring && colouring.value;
+    cloud.shades = chosen ? unpacked(data.colourings[chosen], Uint8Array) : cloud.colours;
+  }
 
   function draw(most) {
     [canvas.width, canvas.height] = [Math.max(canvas.clientWidth, 1), Math.max(canvas.clientHeight, 1)];
@@ -158,10 +166,12 @@ function start(element) {
     return key in zooms && zoom(zooms[key]);
   });
   if (backs) backs.addEventListener("change", changed);
+  if (colouring) for (const act of [recolour, changed]) colouring.addEventListener("change", act);
   // In a frame or a hidden tab, the canvas gets its size only later.
   new ResizeObserver(() => {
     if (canvas.width !== canvas.clientWidth || canvas.height !== canvas.clientHeight) changed();
   }).observe(canvas);
+  recolour();
   draw(Infinity);
 }
 

@@ -10,7 +10,7 @@ from jaxlidar.workflows.inputs import Scan, checked_pose
 from jaxlidar.workflows.localization.anchoring import Fix
 from jaxlidar.workflows.localization.runs import Run
 from jaxlidar.workflows.slam.map_result import MapResult
-from jaxlidar.workflows.slam.maps.placed import fuse_scans
+from jaxlidar.workflows.slam.maps.placed import Track, fuse_scans
 from jaxlidar.workflows.urban.registration import register_urban
 from jaxlidar.workflows.urban.survey import Survey
 
@@ -25,8 +25,8 @@ def checked(
     return source if isinstance(source, Survey) else Survey.prepare(source), guess
 
 
-def placed(run: Run, survey: Survey, initial: np.ndarray | None) -> MapResult:
-    """The run in the survey's reference system, in metres, with its map fused again."""
+def placed(run: Run, survey: Survey, initial: np.ndarray | None) -> tuple[MapResult, Track]:
+    """The run in the survey's reference system, in metres, with its map fused again; and its track."""
 
     def place(points: np.ndarray, guess: np.ndarray | None) -> Fix | None:
         found = register_urban(points, survey, guess)
@@ -36,7 +36,7 @@ def placed(run: Run, survey: Survey, initial: np.ndarray | None) -> MapResult:
     anchored = run.anchored(place, initial)[1]
     result, track = run.moved(anchored, "survey"), run.track._replace(poses=anchored.poses)
     if not anchored.is_placed.any():
-        return result
+        return result, track
     cloud = fuse_scans(run.clouds, track, result.settings, run.model).cloud
     about = {**cloud.metadata, "crs": survey.crs, "units": survey.units}
-    return dataclasses.replace(result, cloud=dataclasses.replace(cloud, metadata=about))
+    return dataclasses.replace(result, cloud=dataclasses.replace(cloud, metadata=about)), track

@@ -77,7 +77,7 @@ def register_rosette(
     """
     chosen = vars(resolved(RosetteSettings, settings, keywords, method=method)).copy()
     method = chosen.pop("method")
-    clouds, sizes = Clouds(scans), MapSettings(normals="pca", **chosen)
+    clouds, sizes = Clouds(scans), MapSettings(normals="pca", keep_moving=True, **chosen)
     if method == "auto":
         return track_and_fuse(clouds, sizes, None, progress, PatternTracker().motion, keep_partial)
     return _by_pattern(clouds, sizes, progress or (lambda _: None), keep_partial)

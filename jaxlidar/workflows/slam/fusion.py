@@ -1,5 +1,6 @@
 """The output map: submaps fill on the device, are frozen on the host, and merge at the end."""
 
+import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.downsampling import voxel_keys
+from jaxlidar.workflows.slam.maps import shades as shading
+from jaxlidar.workflows.slam.maps.carving import Carver
 from jaxlidar.workflows.slam.preparation import Sample, corrected
 
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
@@ -25,26 +28,41 @@ _MERGE_TILE = 64  # voxels
 
 
 class Submap(NamedTuple):
-    """Voxel averages in the frame of scan `anchor`. Normals of rough voxels point at the sensor."""
+    """Voxel averages in the frame of scan `anchor`. Normals of rough voxels point at the sensor.
+
+    `shades` are as in `maps.shades`, and `moving` marks the trails of moving things.
+    """
 
     anchor: int
     points: np.ndarray
     normals: np.ndarray
     weights: np.ndarray
     rough: np.ndarray
+    shades: np.ndarray
+    moving: np.ndarray
 
 
 class Fuser:
     """Averages registered scans into voxels, one submap at a time."""
 
-    def __init__(self, voxel_size: float, odometry_voxel_size: float = np.inf) -> None:
+    def __init__(
+        self, voxel_size: float, odometry_voxel_size: float = np.inf, keep_moving: bool = True
+    ) -> None:
         self.submaps: list[Submap] = []
         self._size, self._longest = voxel_size, _SUBMAP_VOXELS * odometry_voxel_size
         self._voxels: VoxelMap | None = None
         self._anchor, self._anchor_from_world = 0, np.eye(4)
         self._most = 0  # voxels that can be in use; the device is asked only when that matters
+        self._shades = shading.ShadeSums(0)
+        self._carver = None if keep_moving else Carver(voxel_size)
 
-    def add(self, index: int, sample: Sample, world_from_sensor: np.ndarray) -> None:
+    def add(
+        self,
+        index: int,
+        sample: Sample,
+        world_from_sensor: np.ndarray,
+        shades: np.ndarray | None = None,
+    ) -> None:
         """Adds scan `index`, first starting a new submap if this one is full or far."""
         capacity = len(self._voxels.sums) if self._voxels else 0
         away = np.linalg.norm((self._anchor_from_world @ world_from_sensor)[:3, 3]) > self._longest
@@ -56,20 +74,41 @@ class Fuser:
         if self._voxels is None:
             capacity = _SCANS_OF_ROOM * max(len(sample.valid), _LEAST_SCAN)
             self._voxels = _empty(capacity, to_device(self._size))
+            self._shades = shading.ShadeSums(capacity)
             self._anchor, self._anchor_from_world = index, np.linalg.inv(world_from_sensor)
         pose = to_device(self._anchor_from_world @ world_from_sensor)
-        self._voxels = _fuse(self._voxels, sample.points, sample.normals, sample.valid, pose)
+        self._voxels, rows = _fuse(self._voxels, sample.points, sample.normals, sample.valid, pose)
+        if shades is not None:
+            self._shades.add(rows, shades)
+        if self._carver:
+            self._carver.look(sample, world_from_sensor)
+
+    def doubt(self, is_new: bool) -> None:
+        """Notes that the step to the next scan is in doubt; `is_new` if the last one was not."""
+        if is_new:
+            self.freeze()  # a submap lies on one side of a break
+        if self._carver:
+            self._carver.forget()
 
     def finished(self) -> list[Submap]:
         """All submaps."""
         self.freeze()
+        if self._carver:
+            self._carver.judge_last()
         return self.submaps
 
     def freeze(self) -> None:
         """Moves the open submap, if there is one, to the host."""
         if self._voxels is not None:
             size, *arrays = jax.device_get(_contents(self._voxels))
-            self.submaps.append(Submap(self._anchor, *(a[:size].copy() for a in arrays)))
+            points, normals, weights, rough = (a[:size].copy() for a in arrays)
+            moving, shades = np.zeros(size, bool), self._shades.means(size)
+            if self._carver:
+                facing = np.where(rough[:, None], 0, normals)
+                moving = self._carver.close(points, facing, np.linalg.inv(self._anchor_from_world))
+            self.submaps.append(
+                Submap(self._anchor, points, normals, weights, rough, shades, moving)
+            )
             self._voxels, self._most = None, 0
 
 
@@ -85,37 +124,46 @@ def submaps_of(
 
 
 def merge(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:
-    """One cloud with a point for each surface in each voxel, and fields `count` and `rough`.
+    """One cloud with a point for each surface in each voxel, without what moved.
 
+    Its fields are `count`, `rough`, and the intensity and colour if there are any.
     It may empty `submaps`, to save memory.
     """
-    if not any(len(submap.points) for submap in submaps):
+    if all(submap.moving.all() for submap in submaps):
         return Cloud(np.zeros((0, 3)), normals=np.zeros((0, 3), np.float32), name="map")
     passes = sum(len(submap.points) for submap in submaps) // _MERGED_AT_ONCE + 1
     if passes == 1:
-        return _merged(submaps, world_from_scans, voxel_size)
+        still = [_some(s, np.flatnonzero(~s.moving)) if s.moving.any() else s for s in submaps]
+        return _with_shades(_merged(still, world_from_scans, voxel_size))
 
     # A long run is merged a share of its tiles at a time, so that little is in float64 at once.
     shares = []
     for submap in submaps:
         world = moved(world_from_scans[submap.anchor], submap.points)
         tiles = np.floor(world[:, :2] / voxel_size).astype(int) // _MERGE_TILE
-        shares.append((tiles @ (1, 7919) % passes).astype(np.uint16))
+        shares.append(np.where(submap.moving, passes, tiles @ (1, 7919) % passes).astype(np.uint16))
     parts = []
     for share in range(passes):
         rows = (np.flatnonzero(own == share) for own in shares)
-        some = [
-            Submap(s.anchor, *(a[r] for a in s[1:]))
-            for s, r in zip(submaps, rows, strict=True)
-            if len(r)
-        ]
+        some = [_some(s, r) for s, r in zip(submaps, rows, strict=True) if len(r)]
         parts += [_merged(some, world_from_scans, voxel_size)] if some else []
     submaps.clear()
-    fields = {key: np.concatenate([part.fields[key] for part in parts]) for key in parts[0].fields}
+    fields = {key: np.concatenate([p.fields[key] for p in parts]) for key in ("count", "rough")}
+    fields["shades"] = shading.joined([part.fields["shades"] for part in parts])
     points, normals = (
         np.concatenate([getattr(p, key) for p in parts]) for key in ("points", "normals")
     )
-    return Cloud(points, fields, normals, name="map")
+    return _with_shades(Cloud(points, fields, normals, name="map"))
+
+
+def _some(submap: Submap, rows: np.ndarray) -> Submap:
+    return Submap(submap.anchor, *(array.take(rows, axis=0) for array in submap[1:]))
+
+
+def _with_shades(cloud: Cloud) -> Cloud:
+    fields = dict(cloud.fields)
+    fields |= shading.as_fields(fields.pop("shades"))
+    return dataclasses.replace(cloud, fields=fields)
 
 
 def _merged(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:
@@ -140,6 +188,8 @@ def _merged(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: flo
     lengths = np.linalg.norm(sums[3:], axis=0)
     kept = ~(is_rough & (np.diff(keys // 8, prepend=-1) == 0)) & (lengths > 0)
     fields = {"count": total[kept].astype(np.uint32), "rough": is_rough[kept].astype(np.uint8)}
+    shades = shading.joined([part.shades for part in submaps])
+    fields["shades"] = shading.averaged(rows, shades, weights)[kept]
     sums = sums[:, kept]
     mean_normals = (sums[3:] / lengths[kept]).astype(np.float32)
     return Cloud((sums[:3] / total[kept]).T, fields, mean_normals.T, name="map")

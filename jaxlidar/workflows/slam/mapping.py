@@ -37,6 +37,7 @@ def build_map(
     lidar_from_imu: np.ndarray | None = None,
     to: "Survey | Scan | Iterable[Scan] | None" = None,
     initial: ArrayLike | None = None,
+    dense: PathLike | None = None,
     progress: Callable[[ScanReport], object] | None = None,
     keep_partial: bool = False,
     settings: MapSettings | None = None,
@@ -53,6 +54,7 @@ def build_map(
       lidar_from_imu: its (4, 4) mount. By default, the recording's, or else found from the motion.
       to: an airborne survey, as for `register_urban`, in whose system the result then is, in metres.
       initial: a (4, 4) guess at the first scan's pose in it. By default all of it is searched.
+      dense: a new .laz or .las file, to which every return is written, in the map's frame.
       progress: called after each scan.
       keep_partial: at a bad scan or Ctrl-C, return what there is so far, with `stopped_by` set.
       settings: all settings at once.
@@ -65,12 +67,16 @@ def build_map(
         raise InputError("poses", "take the place of the odometry, so an IMU cannot be used")
     if initial is not None and to is None:
         raise InputError("initial", "is a pose in a survey; name that with --to")
+    if dense is not None:
+        from jaxlidar.workflows.slam.maps.dense import check_dense, write_dense  # with laspy
+
+        check_dense(dense)
     if to is not None:
         from jaxlidar.workflows.localization import in_survey  # it would delay the start
 
         survey, guess = in_survey.checked(to, initial)
-    is_read_again = chosen.refine or poses is not None or to is not None
-    clouds = clouds.repeatable() if is_read_again else clouds
+    if chosen.refine or any(option is not None for option in (poses, to, dense)):
+        clouds = clouds.repeatable()
     bias = None if model is None else as_model(model)
     if poses is None:
         result = _by_odometry(clouds, chosen, bias, imu, lidar_from_imu, progress, keep_partial)
@@ -84,17 +90,15 @@ def build_map(
     if result.stopped_by:
         return result
     with stopping(result.poses.__len__, keep_partial) as stops:
-        leads = np.linalg.solve(result.poses, track.poses)  # to the middles of the sweeps
         if chosen.refine and (result.trusted or result.poses_given):
-            result = _refined(result, track, clouds)
-        if to is None:
-            return result
-        bias = (
-            result.calibration.model if result.calibration and result.calibration.trusted else bias
-        )
-        run = in_survey.Run(result, track._replace(poses=result.poses @ leads), clouds, bias)
-        return in_survey.placed(run, survey, guess)
-    return dataclasses.replace(result, stopped_by=stops[0])
+            result, track, bias = _refined(result, track, clouds)
+        if to is not None:
+            result, track = in_survey.placed(
+                in_survey.Run(result, track, clouds, bias), survey, guess
+            )
+        if dense is not None:
+            write_dense(dense, clouds, track, result, bias)
+    return dataclasses.replace(result, stopped_by=stops[0]) if stops else result
 
 
 def _by_odometry(
@@ -143,7 +147,9 @@ def _by_given(
     )
 
 
-def _refined(result: MapResult, track: Track, clouds: Clouds) -> MapResult:
+def _refined(
+    result: MapResult, track: Track, clouds: Clouds
+) -> tuple[MapResult, Track, DepthModel | None]:
     """Calibrates on the run, and fuses every scan again with the model and poses found."""
     from jaxlidar.workflows.depth.calibration import calibrate  # optax is slow to import
     from jaxlidar.workflows.slam.maps.given import Given
@@ -151,15 +157,14 @@ def _refined(result: MapResult, track: Track, clouds: Clouds) -> MapResult:
     deskew = result.settings.deskew if result.deskewing.ran else "off"
     rows = np.flatnonzero(track.used | (not result.poses_given))
     calibration = calibrate(clouds.only(rows), track.poses[rows], deskew=deskew)
-    if calibration.trusted:
-        poses = following(track.poses, rows, calibration.poses)
-        if result.poses_given:  # for their own instants, which need not be the sweeps' middles
-            written = poses @ np.linalg.solve(track.poses, result.poses)
-            given = Given(written, result.times, track._replace(poses=poses))
-            result = _by_given(clouds, given, result.settings, calibration.model)
-        else:
-            fused = fuse_scans(
-                clouds, track._replace(poses=poses), result.settings, calibration.model
-            )
-            result = dataclasses.replace(result, poses=poses, cloud=fused.cloud)
-    return dataclasses.replace(result, calibration=calibration)
+    if not calibration.trusted:
+        return dataclasses.replace(result, calibration=calibration), track, None
+    refined = track._replace(poses=following(track.poses, rows, calibration.poses))
+    if result.poses_given:  # for their own instants, which need not be the sweeps' middles
+        written = refined.poses @ np.linalg.solve(track.poses, result.poses)
+        given = Given(written, result.times, refined)
+        result = _by_given(clouds, given, result.settings, calibration.model)
+    else:
+        cloud = fuse_scans(clouds, refined, result.settings, calibration.model).cloud
+        result = dataclasses.replace(result, poses=refined.poses, cloud=cloud)
+    return dataclasses.replace(result, calibration=calibration), refined, calibration.model

@@ -125,8 +125,8 @@ class Odometer:
     def _record(self, scan: Prepared, info: slam.Info) -> None:
         pose, is_doubtful = rigid(self.poses[-1] @ info.motion), self._judge.doubts(info)
         self.last_step = np.asarray(info.motion)
-        if is_doubtful and self._fuser and "doubtful" not in self.reports[-1].flags:
-            self._fuser.freeze()  # a submap lies on one side of a break
+        if is_doubtful and self._fuser:
+            self._fuser.doubt(is_new="doubtful" not in self.reports[-1].flags)
         self._keep(scan, pose, info, is_doubtful, is_fused=bool(info.registered or info.restarted))
 
     def _keep(
@@ -134,7 +134,7 @@ class Odometer:
     ) -> None:
         sweep = np.asarray(info.sweep)
         if is_fused and self._fuser and (sample := deskewed_sample(scan, sweep, self._model)):
-            self._fuser.add(len(self.poses), sample, pose)
+            self._fuser.add(len(self.poses), sample, pose, scan.shades)
         self.poses.append(pose)
         self.sweeps.append(sweep)
         self.reports.append(self._report(scan, info, is_doubtful))
@@ -158,7 +158,11 @@ class Odometer:
             self.reports.append(ScanReport(scan.name, scan.returns, False, 0.0, 0.0, flags))
             return
         sizes, self._seed = self._prepare.settings, scan
-        self._fuser = Fuser(sizes.map_voxel_size, sizes.voxel_size) if self._fuses else None
+        self._fuser = (
+            Fuser(sizes.map_voxel_size, sizes.voxel_size, sizes.keep_moving)
+            if self._fuses
+            else None
+        )
         self._state = steps.started(sizes.voxel_size, self._first_sweep)
         if self.imu:
             self._state = steps.with_imu(self._state, *self.imu.first, leads=True)

@@ -25,6 +25,7 @@ from jaxlidar.settings import MapSettings
 from jaxlidar.slam.continuous.deskewing import deskewed, skewed, unsheared
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import in_sensor_frame, read_ahead, require_sensor_frame
+from jaxlidar.workflows.slam.maps.shades import shades_of
 from jaxlidar.workflows.slam.sweeps import SETTLING_SCANS, SweepClock
 
 _FEWEST_POINTS = 200
@@ -59,6 +60,7 @@ class Prepared(NamedTuple):
       middle: seconds from its stamp to the instant of phase zero.
       deskewing: why it has phases, or has none.
       voxel_size: of its normals, if it has phases and no grid.
+      shades: the intensity and colour of the dense sample, as in `maps.shades`.
     """
 
     name: str
@@ -70,6 +72,7 @@ class Prepared(NamedTuple):
     middle: float = 0.0
     deskewing: str = ""
     voxel_size: float | None = None
+    shades: np.ndarray | None = None
 
 
 class Preparer:
@@ -79,12 +82,14 @@ class Preparer:
       settings: with the sizes filled in from the first few scans if they came through `primed`,
         and else from the first that has enough points.
       usual_interval: seconds from one scan to the next, by the stamps.
+      phases: of all points of the last scan that had enough.
     """
 
     def __init__(self, settings: MapSettings, stamps: np.ndarray | None = None) -> None:
         self._clock = SweepClock(settings.deskew, stamps)
         self.usual_interval = usual_interval(stamps)
         self.settings: Any = settings
+        self.phases: np.ndarray | None = None
         self._given, self._rows = settings, _FEWEST_ROWS
         self._find_grid, self._shape = GridFinder(), tuple[int, ...]()
 
@@ -134,11 +139,14 @@ class Preparer:
                 *jax.device_put((channels.take(index, axis=1), cells)), method
             )
         phases = self._clock.phases(cloud, min(grid.shape[1] / grid.turn, 1) or 1 if grid else 1)
+        self.phases, shades = phases, shades_of(cloud, rows)
         if phases is None:
-            return Prepared(cloud.name, returns, method, dense, sparse)
+            return Prepared(cloud.name, returns, method, dense, sparse, shades=shades)
         phases = phases[rows].astype(np.float32)
         timing = (phases, phases[_spread(rows, np)]), self._clock.middle, self._clock.reason
-        return Prepared(cloud.name, returns, method, dense, sparse, *timing, None if grid else size)
+        return Prepared(
+            cloud.name, returns, method, dense, sparse, *timing, None if grid else size, shades
+        )
 
     def _prime(self, clouds: Iterator[Cloud]) -> None:
         measures = []

@@ -86,17 +86,17 @@ def fuse_scans(
     settings. It says whether the step to that scan is in doubt, in place of `track.doubtful`.
     """
     prepare, samples = read_along(scans, track, settings, model)
-    fuser, done, reason = None, 0, ""
+    fuser, done, reason, was_doubtful = None, 0, "", False
     with stopping(lambda: done, keep_partial) as stops:
         for scan, sample in samples:
             sizes, reason = prepare.settings, reason or (scan.deskewing if scan.phases else "")
             is_doubtful = judge(done, scan, sample, sizes) if judge else track.doubtful[done]
             if is_doubtful and fuser:
-                fuser.freeze()
+                fuser.doubt(is_new=not was_doubtful)
             if sample is not None:
-                fuser = fuser or Fuser(sizes.map_voxel_size, sizes.voxel_size)
-                fuser.add(done, sample, track.poses[done])
-            done += 1
+                fuser = fuser or Fuser(sizes.map_voxel_size, sizes.voxel_size, sizes.keep_moving)
+                fuser.add(done, sample, track.poses[done], scan.shades)
+            done, was_doubtful = done + 1, is_doubtful
     return Fused(
         cloud=merge(
             fuser.finished() if fuser else [], track.poses, prepare.settings.map_voxel_size

@@ -1,0 +1,27 @@
+"""DUFOMap with its paper's settings, as a script for the Python that has it.
+
+Usage: IN.npz OUT.npz. The input has each scan's returns, `poses`, and the `map` that is to be labelled.
+"""
+
+import sys
+
+import numpy as np
+from dufomap import dufomap
+
+_RESOLUTION, _SENSOR_ERROR, _POSE_ERROR = 0.1, 0.2, 1  # metres, metres, voxels
+
+
+def main(source: str, out: str) -> None:
+    with np.load(source) as given:
+        scans = [given[f"arr_{index}"] for index in range(len(given["poses"]))]
+        poses, points = given["poses"], given["map"]
+    mapper = dufomap(_RESOLUTION, _SENSOR_ERROR, _POSE_ERROR)
+    for scan, pose in zip(scans, poses, strict=True):
+        mapper.run(scan, pose, cloud_transform=True)
+    mapper.oncePropagateCluster(if_propagate=True, if_cluster=False)
+    is_moving = mapper.segment(points, np.eye(4), cloud_transform=False)
+    np.savez(out, is_moving=is_moving.astype(bool))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

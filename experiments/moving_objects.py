@@ -1,0 +1,141 @@
+"""Removal of moving things: simulated traffic and walkers beside DUFOMap, and real maps before and after."""
+
+import dataclasses
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from absl import app, flags
+from matplotlib.figure import Figure
+from scipy.spatial import KDTree
+
+import jaxlidar
+from jaxlidar import Cloud, sim
+from jaxlidar.sim.recording import Recording
+from jaxlidar.workflows.simulation import as_clouds
+from jaxlidar.workflows.slam.map_result import MapResult
+from lib import common
+from lib import robustness_cases as cases
+
+DUFOMAP = flags.DEFINE_string("dufomap_python", None, "A Python with dufomap.")
+CASES = flags.DEFINE_list("cases", None, "Simulated cases and recordings (default: all).")
+
+SIMULATED: dict[str, dict[str, Any]] = {
+    "office16": {"scene": "office", "scans": 100, "people": 6},
+    "city16": {"scene": "city", "scans": 100, "vehicles": 10, "people": 20},
+    "city64": {
+        "scene": "city",
+        "sensor": "os0_64",
+        "scans": 60,
+        "vehicles": 20,
+        "people": 30,
+        "foliage": 20,
+        "roughness": 0.01,
+    },
+    "hangar32": {"scene": "hangar", "sensor": "os0_32", "scans": 80, "people": 10, "vehicles": 3},
+}
+_GRAZING = np.radians(80)  # of incidence, from the nearest pose
+_THICKEST_POLE = 0.25  # metres of radius
+
+
+def both_maps(scans: Any, poses: np.ndarray | None = None) -> tuple[MapResult, Cloud, np.ndarray]:
+    """The run with --keep-moving, the default map, and which points of the first went."""
+    before = jaxlidar.build_map(scans, poses=poses, keep_moving=True)
+    after = jaxlidar.build_map(scans, poses=poses).cloud
+    size = before.settings.map_voxel_size or 0.0
+    # A point that stays can shift within its voxel, when a trail that was averaged into it goes.
+    gaps = KDTree(after.points).query(before.cloud.points, distance_upper_bound=size / 2)[0]
+    return before, after, np.isinf(gaps)
+
+
+def by_dufomap(clouds: list[Cloud], result: MapResult) -> np.ndarray:
+    """Which of our map's points it removes, given all returns and the same poses."""
+    with tempfile.TemporaryDirectory() as scratch:
+        source, out = Path(scratch, "in.npz"), Path(scratch, "out.npz")
+        scans = (cloud.points[cloud.valid] for cloud in clouds)
+        np.savez(source, *scans, poses=result.poses, map=result.cloud.points)
+        script = Path(__file__).parent / "lib" / "dufomap_peer.py"
+        subprocess.run([str(DUFOMAP.value), script, source, out], check=True, capture_output=True)
+        return np.load(out)["is_moving"]
+
+
+def still_parts(recording: Recording, cloud: Cloud) -> dict[str, np.ndarray]:
+    """Which map points lie on poles and trunks, and on ground that was only seen at a grazing angle."""
+    points, cylinders = cloud.points, recording.scene.cylinders
+    radii = 1 / np.asarray(cylinders.unit_from_world)[:, 0, 0]
+    is_pole = np.zeros(len(points), bool)
+    for centre, radius in zip(np.asarray(cylinders.centres), radii, strict=True):
+        if radius < _THICKEST_POLE:
+            is_pole |= np.hypot(*(points - centre)[:, :2].T) < radius + 0.05
+    path = recording.poses[:, :3, 3]
+    is_far = KDTree(path[:, :2]).query(points[:, :2])[0] > path[0, 2] * np.tan(_GRAZING)
+    return {
+        "poles": is_pole & (points[:, 2] > 0.1),
+        "grazing ground": is_far & (points[:, 2] < 0.05),
+    }
+
+
+def simulated_rows(name: str, quick: bool) -> Iterator[common.Row]:
+    """From the true poses. The returns' labels travel into the map as their intensity."""
+    keywords: dict[str, Any] = SIMULATED[name] | ({"scans": 30} if quick else {})
+    recording = sim.simulate(**keywords, noise=0.02, seed=common.SEED.value)
+    clouds = [
+        dataclasses.replace(cloud, fields={"intensity": cloud.fields["moving"] + 1})
+        for cloud in as_clouds(recording)
+    ]
+    before, after, gone = both_maps(clouds, recording.poses)
+    is_trail = before.cloud.fields["intensity"] > 1.5
+    parts = {"still scene": ~is_trail} | still_parts(recording, before.cloud)
+    found = {"jaxlidar": gone} | ({"DUFOMap": by_dufomap(clouds, before)} if DUFOMAP.value else {})
+    for method, removed in found.items():
+        left = np.sum(is_trail & ~removed)
+        if method == "jaxlidar":  # counted in the map itself
+            left = np.sum(after.fields["intensity"] > 1.5)
+        yield {
+            "case": name,
+            "method": method,
+            "trails (% of map)": 100 * is_trail.mean(),
+            "trails gone (%)": 100 - 100 * left / is_trail.sum(),
+        } | {
+            f"{part} lost (%)": 100 * removed[rows & ~is_trail].mean()
+            for part, rows in parts.items()
+            if np.any(rows & ~is_trail)
+        }
+
+
+def plan_views(before: MapResult, after: Cloud, gone: np.ndarray) -> Figure:
+    """Upright surfaces from above, before with what goes in red, and after."""
+    figure = Figure((16, 8), layout="constrained")
+    low, high = np.percentile(before.cloud.points[:, :2], (2, 98), axis=0)
+    is_wide = high[0] - low[0] > 1.5 * (high[1] - low[1])
+    panels = figure.subplots(*((2, 1) if is_wide else (1, 2)))
+    for axes, cloud, title in zip(panels, (before.cloud, after), ("before", "after"), strict=True):
+        is_shown = (np.abs(np.asarray(cloud.normals)[:, 2]) < 0.7) & (cloud.fields["rough"] == 0)
+        axes.plot(*cloud.points[is_shown, :2].T, ",", color="0.3")
+        axes.set(title=title, aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    panels[0].plot(*before.cloud.points[gone, :2].T, ",", color="red")
+    return figure
+
+
+def main(_: list[str]) -> None:
+    report, quick = common.Report("moving_objects"), common.QUICK.value
+    names = CASES.value or (
+        ["office16"] if quick else [*SIMULATED, *common.RECORDINGS, *cases.LONG]
+    )
+    if simulated := [name for name in names if name in SIMULATED]:
+        report.table("Simulated", [row for n in simulated for row in simulated_rows(n, quick)])
+    if (real := [name for name in names if name not in SIMULATED]) and (data := common.real_data()):
+        rows = []
+        for name in real:
+            before, after, gone = both_maps(cases.scans_folder(data, name))
+            share = 100 - 100 * len(after) / len(before.cloud)
+            rows.append({"recording": name, "points": len(before.cloud), "removed (%)": share})
+            report.figure(name, plan_views(before, after, gone))
+        report.table("Real recordings", rows)
+
+
+if __name__ == "__main__":
+    app.run(main)

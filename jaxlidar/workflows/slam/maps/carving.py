@@ -1,0 +1,177 @@
+"""Marks the trails of moving things in submaps, by the scans of the submaps around each.
+
+Scans that are close in time share their drift, so a place that is mapped twice never erases itself.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlidar.geometry.voxel_map import face_of
+from jaxlidar.runtime.kernels import kernel, to_device
+from jaxlidar.slam import moving
+from jaxlidar.workflows.slam.preparation import Sample
+
+_VIEWS = 16  # of a submap's scans, spread evenly
+_REACH = 2  # submaps to either side whose scans vote
+_SCREENING = 3  # every so many of those scans pick the points that all then vote on
+_CHUNK, _LEAST_ROWS = 16384, 32768
+
+_FEWEST_PASSES, _PASSES_A_HIT = 2, 0.6  # that make a point a suspect
+_CLEAR_AN_OCCUPIED = 0.5  # that, with as few passes, make its case clear
+# Suspects go where enough of those in a region are clear cases. Foliage, thinned scans and blurred
+# walls have many suspects and few clear cases, so the bar rises with the submap's share of those.
+_REGION, _BARS, _DOUBTFUL_BELOW, _BAR_A_SHARE = 20, (0.15, 0.6), 0.4, 60.0
+# A point then follows those in its cell that face its way, unless it has too many hits.
+_CELL, _CELL_SHARE, _ROUNDS = 6, 0.2, 2
+_CONFIRMING_HITS, _HITS_A_PASS = 4, 3
+
+_TABLE = 1 << 18
+_PRIMES = np.array([73856093, 19349663, 83492791, 1640531527], np.int32)
+
+
+class _Voter(NamedTuple):
+    view: moving.View
+    sensor_from_world: np.ndarray
+
+
+class _Part(NamedTuple):
+    """A submap's (6, N) points and normals, its mask of moving points, and its scans."""
+
+    channels: np.ndarray
+    world_from_submap: np.ndarray
+    is_moving: np.ndarray
+    voters: list[_Voter]
+
+
+class Carver:
+    """Follows a `Fuser`, and keeps only the last few submaps' scans."""
+
+    def __init__(self, voxel_size: float) -> None:
+        self._size = voxel_size
+        self._parts: list[_Part] = []
+        self._scans: list[tuple[Sample, np.ndarray]] = []
+        self._seen, self._stride = 0, 1
+
+    def look(self, sample: Sample, world_from_sensor: np.ndarray) -> None:
+        """Offers a scan of the open submap."""
+        if self._seen % self._stride == 0:
+            self._scans.append((sample, world_from_sensor))
+        self._seen += 1
+        if len(self._scans) == 2 * _VIEWS:
+            self._scans, self._stride = self._scans[::2], 2 * self._stride
+
+    def forget(self) -> None:
+        """At a step that is in doubt: no scan before it votes on what comes after, or the reverse."""
+        self.judge_last()
+        self._parts, self._scans, self._seen, self._stride = [], [], 0, 1
+
+    def close(
+        self, points: np.ndarray, normals: np.ndarray, world_from_submap: np.ndarray
+    ) -> np.ndarray:
+        """Takes the open submap. Returns its mask of moving points, which later calls fill in."""
+        rows = np.linspace(0, len(self._scans) - 1, min(len(self._scans), _VIEWS)).round()
+        size = to_device(self._size)
+        voters = [
+            _Voter(_view_of(*_in_one_shape(sample), size), np.linalg.inv(pose))
+            for sample, pose in (self._scans[int(row)] for row in rows)
+        ]
+        self._scans, self._seen, self._stride = [], 0, 1
+        channels = np.empty((6, len(points)), np.float32)
+        channels[:3], channels[3:] = points.T, normals.T
+        part = _Part(channels, world_from_submap, np.zeros(len(points), bool), voters)
+        self._parts = [*self._parts[-2 * _REACH :], part]
+        if len(self._parts) > _REACH:
+            self._judge(len(self._parts) - 1 - _REACH)
+        return part.is_moving
+
+    def judge_last(self) -> None:
+        """Fills in the masks of the submaps that are still waiting for later scans."""
+        for index in range(len(self._parts))[-_REACH:]:
+            self._judge(index)
+
+    def _judge(self, index: int) -> None:
+        part = self._parts[index]
+        voters = [
+            voter
+            for k, other in enumerate(self._parts)
+            if abs(k - index) <= _REACH
+            for voter in other.voters[:: max(abs(k - index), 1)]
+        ]
+        if len(voters) < _FEWEST_PASSES or not len(part.is_moving):
+            return
+        poses = to_device([voter.sensor_from_world @ part.world_from_submap for voter in voters])
+        placed = [(voter.view, pose) for voter, pose in zip(voters, poses, strict=True)]
+        stride = min(-(-len(voters) // _VIEWS), _SCREENING)
+        votes = _tally(part.channels, placed[::stride], self._size)
+        if stride > 1 and len(rows := np.flatnonzero(votes[0])):
+            rest = [pair for k, pair in enumerate(placed) if k % stride]
+            votes[1, votes[0] == 0] *= stride
+            votes[:, rows] += _tally(part.channels[:, rows], rest, self._size)
+        part.is_moving[:] = _trails(part.channels, self._size, *votes)
+
+
+def _in_one_shape(sample: Sample) -> Sample:
+    """Samples of all the default sizes share one kernel."""
+    if (missing := _LEAST_ROWS - len(sample.valid)) <= 0:
+        return sample
+    arrays = (
+        np.concatenate([a, np.zeros((missing, *a.shape[1:]), a.dtype)])
+        for a in jax.device_get(sample)
+    )
+    return Sample(*jax.device_put(tuple(arrays)))
+
+
+def _tally(
+    channels: np.ndarray, views: Sequence[tuple[moving.View, jax.Array]], voxel_size: float
+) -> np.ndarray:
+    """(4, N) `moving.Votes`."""
+    count, tallies = channels.shape[1], []
+    padded = np.pad(channels, ((0, 0), (0, -count % _CHUNK)))
+    size, zeros = to_device(voxel_size), jax.device_put(np.zeros(_CHUNK, np.int32))
+    for chunk in to_device(np.split(padded, padded.shape[1] // _CHUNK, axis=1)):
+        tally = zeros
+        for view, pose in views:
+            tally = _vote(tally, view, pose, chunk, size)
+        tallies.append(tally)
+    return np.array(moving.votes_of(np.hstack(jax.device_get(tallies))[:count]))
+
+
+def _trails(channels: np.ndarray, size: float, *votes: np.ndarray) -> np.ndarray:
+    """Which points moved, by their votes and by their neighbours'."""
+    passes, hits, clear, occupied = votes
+    is_moving = np.zeros(len(passes), bool)
+    suspects = np.flatnonzero((passes >= _FEWEST_PASSES) & (passes > _PASSES_A_HIT * hits))
+    is_clear = ((clear >= _FEWEST_PASSES) & (clear > _CLEAR_AN_OCCUPIED * occupied))[suspects]
+    regions = _cells(channels[:3, suspects], 0, _REGION * size)
+    support = np.mean([_counts(own, is_clear) / (_counts(own) + 3) for own in regions], axis=0)
+    bar = _BAR_A_SHARE * np.sum(support < _DOUBTFUL_BELOW) / len(passes)
+    is_moving[suspects] = support > np.clip(bar, *_BARS)
+    if is_moving.any():  # wheels and feet, which no beam passes under, go with what is above them
+        cells = _cells(channels[:3], face_of(channels[3:].T, np), _CELL * size)
+        least = [_CELL_SHARE * (_counts(own) + 1) for own in cells]
+        may_follow = hits <= _CONFIRMING_HITS + _HITS_A_PASS * passes
+        for _ in range(_ROUNDS):
+            first, second = (_counts(own, is_moving) for own in cells)
+            is_moving |= may_follow & ((first > least[0]) | (second > least[1]))
+    return is_moving
+
+
+def _cells(places: np.ndarray, kinds: np.ndarray | int, size: float) -> list[np.ndarray]:
+    """Each of (3, N) points' entry in a hash table, for each of two staggered grids."""
+    grids = (np.floor(places / size + shift).astype(np.int32) for shift in (0.0, 0.5))
+    keys = (
+        x * _PRIMES[0] + y * _PRIMES[1] + z * _PRIMES[2] + kinds * _PRIMES[3] for x, y, z in grids
+    )
+    return [(key & (_TABLE - 1)).astype(np.intp) for key in keys]
+
+
+def _counts(cells: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """For each point, how many of the chosen share its cell."""
+    return np.bincount(cells[chosen], minlength=_TABLE).take(cells)
+
+
+_view_of = kernel(moving.view_of)
+_vote = kernel(moving.vote)
