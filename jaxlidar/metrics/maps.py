@@ -1,4 +1,4 @@
-"""How sharp a map is. Each figure is taken over the neighbourhoods of some of its points."""
+"""How sharp a map is. Most figures are taken over the neighbourhoods of some of its points."""
 
 import numpy as np
 
@@ -7,10 +7,12 @@ from jaxlidar.errors import InputError
 _CENTRES = 3000
 _FEWEST_NEIGHBOURS = 10
 _UPRIGHT = 0.3  # the largest vertical part of a wall's normal
+_VOXEL = 0.1
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
 
 def map_quality(points: np.ndarray, radius: float = 0.3) -> dict[str, float]:
-    """Three measures of (N, 3) points, lower being sharper; NaN where nothing qualifies.
+    """Four measures of (N, 3) points, lower being sharper; NaN where nothing qualifies.
 
     Returns:
       `mean_map_entropy`: the mean of ln det(2 pi e Q) / 2, with Q a neighbourhood's covariance.
@@ -18,6 +20,8 @@ def map_quality(points: np.ndarray, radius: float = 0.3) -> dict[str, float]:
         so it is no independent proof of one.
       `wall_thickness`: four standard deviations across a wall, the median over flat, upright
         neighbourhoods; it takes z to be up.
+      `occupied_voxels`: how many voxels of 0.1 m hold a point. Calibration does not minimise it.
+        It grows with the number of points, so compare only maps of the same returns.
     """
     from scipy.spatial import KDTree
 
@@ -37,7 +41,18 @@ def map_quality(points: np.ndarray, radius: float = 0.3) -> dict[str, float]:
         "wall_thickness": 4 * float(np.sqrt(np.median(values[walls, 0])))
         if walls.any()
         else np.nan,
+        "occupied_voxels": distinct(voxel_codes(points)),
     }
+
+
+def voxel_codes(points: np.ndarray) -> np.ndarray:
+    """A hash of the voxel of each finite point; two voxels hardly ever share one."""
+    return np.floor(points / _VOXEL).astype(np.int64).view(np.uint64) @ _MIXERS
+
+
+def distinct(codes: np.ndarray) -> int:
+    """How many different ones there are."""
+    return int(np.count_nonzero(np.diff(np.sort(codes)))) + bool(len(codes))
 
 
 def distance_to_reference(points: np.ndarray, reference: np.ndarray) -> dict[str, float]:
