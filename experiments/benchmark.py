@@ -38,6 +38,8 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "startup": commands.startup_rows,
     "reading": reading.rows,
     "calibration": depth.rows,
+    "calibration_whole": depth.whole_rows,
+    "calibration_long": depth.long_rows,
     "urban": urban.rows,
     "rosette": rosette.rows,
     "long": long.rows,
@@ -64,8 +66,10 @@ def main(_: list[str]) -> None:
             if data and not quick
         }
         for part in PARTS.value or TABLES:
-            every = recordings | long_runs
-            chosen = {"stretches": every, "moving": every, "map": long_runs}.get(part) or recordings
+            every = dict.fromkeys(
+                ("stretches", "moving", "calibration_whole"), recordings | long_runs
+            )
+            chosen = (every | {"map": long_runs}).get(part) or recordings
             report.table(part, list(TABLES[part](chosen, 1 if quick else REPEATS.value)))
 
 

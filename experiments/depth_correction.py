@@ -21,8 +21,9 @@ from lib import biased, common
 from lib.parameters import define_settings
 
 _PARTS = ("corridor", "mounting", "real", "localisation", "published")
+_PUBLISHED = ("polynomial", "scaled_polynomial")
 PARTS = flags.DEFINE_multi_enum("part", _PARTS, _PARTS, "The results to produce; may be repeated.")
-MODELS = flags.DEFINE_list("models", list(depth.models.MODELS), "Models to cross-validate.")
+MODELS = flags.DEFINE_list("models", list(_PUBLISHED), "Models to cross-validate.")
 LOSSES = flags.DEFINE_list("losses", ["min_eigenvalue", "trace"], "Losses to cross-validate.")
 STRICT = flags.DEFINE_float(
     "strict_flatness", 0.01, "A second flatness to cross-validate Eq. 5 at."
@@ -65,7 +66,7 @@ def planted_biases(models: dict[str, jaxlidar.DepthModel]) -> Iterator[common.Ro
         before, after = biased.bias_left(unseen, bias, result.model)
         yield {
             "planted": name,
-            "model": result.model.name if result.supported else "zero",
+            "model": biased.described(result.model),
             "mean bias (mm)": 1e3 * np.abs(before).mean(),
             "mean left (mm)": 1e3 * np.abs(after).mean(),
             "RMS bias (mm)": 1e3 * np.sqrt(np.mean(before**2)),
@@ -186,7 +187,7 @@ def localisations(data: Path | None) -> Iterator[common.Row]:
         scans, poses = real(data, "kitti")
         cases.append(("kitti, second half", scans[:15], poses[:15], scans[15:], poses[15:]))
     for name, train, train_poses, scans, poses in cases:
-        models = {m: calibrate(train, train_poses, model=m).model for m in depth.models.MODELS}
+        models = {m: calibrate(train, train_poses, model=m, beams=False).model for m in _PUBLISHED}
         yield from localisation(
             name, scans, poses, {k + " (zero)" * m.is_zero: m for k, m in models.items()}
         )
@@ -210,7 +211,7 @@ def real_recordings(data: Path, report: common.Report) -> Iterator[common.Row]:
             report.figure("hilti_walls", walls(before, after))
         yield {
             "recording": name,
-            "model": result.model.name if result.supported else "zero",
+            "model": biased.described(result.model),
             "95% of corrections within 15 m (mm)": 1e3
             * np.percentile(moves[scans[0].distances < 15], 95),
             "disturbed poses return to (mm)": 1e3
@@ -236,7 +237,7 @@ def added_bias(data: Path) -> Iterator[common.Row]:
             columns = ("added at 5 m (mm)", "found (mm)", "band (mm)")
             yield {
                 "added": added.name,
-                "found": found.name,
+                "found": biased.described(found),
                 "incidence (deg)": degrees,
                 **dict(zip(columns, figures, strict=True)),
             }

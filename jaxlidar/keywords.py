@@ -79,6 +79,7 @@ class CalibrationKeywords(TypedDict, total=False):
     """Of `CalibrationSettings`."""
 
     method: str
+    beams: bool
     pose_mode: str
     deskew: str
     patch_size: float | None

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,15 +11,18 @@ import numpy as np
 
 import jaxlidar
 from jaxlidar import depth, sim
-from jaxlidar.depth import evidence
+from jaxlidar.depth.pose_step import pose_step
+from jaxlidar.metrics import ate
 from jaxlidar.runtime.kernels import kernel
 from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.settings import CalibrationSettings
 from jaxlidar.workflows.depth import fit_published
 from jaxlidar.workflows.depth.patch_shards import on_devices, whitened_loss
+from jaxlidar.workflows.depth.pose_solver import LBFGS, patches_of
 from jaxlidar.workflows.depth.sequences import load_sequences
-from jaxlidar.workflows.depth.solver import LBFGS, Solver
-from lib import common
+from lib import biased, common
+
+_LAP = 125  # scans
 
 
 def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, float]:
@@ -26,13 +30,10 @@ def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, fl
     settings = CalibrationSettings(centres=10**9)
     thin = functools.partial(fit_published.thin, settings)
     (sequence,), sizes = load_sequences(scans, poses, lambda: None, thin=thin)
-    size, zeros, mesh = 2 * sizes.voxel_size, np.zeros(4), sequence.scans.processes.mesh
-    solver = Solver(sequence.scans, "scan", depth.models.both_polynomials, zeros, size)
-    found = solver.patches(size)
-    whole = evidence.total(solver.folds(found), 4)
-    start, basis, _ = evidence.whitening(whole, evidence.Candidate(zeros == 0, zeros))
-    data, _ = on_devices(found.patches, start, basis, mesh, 4)
-    state = depth.init(np.zeros(len(data.start)), LBFGS)
+    found, _ = patches_of(sequence.scans, 2 * sizes.voxel_size, "scan")
+    mesh = sequence.scans.processes.mesh
+    data = on_devices(found.patches, pose_step(found, len(poses) - 1).basis, mesh)
+    state = depth.init(np.zeros((len(data.basis), 6)), LBFGS)
     step = kernel(depth.step, static_argnums=(2, 3))
     ours = functools.partial(step, state, data, whitened_loss(mesh), LBFGS)
 
@@ -45,20 +46,59 @@ def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, fl
     return common.warm_median(ours, 10 * repeats), common.warm_median(theirs, repeats)
 
 
-def long_calibration(scans: int) -> tuple[float, float]:
-    """Seconds, with compiling, and peak gigabytes for a simulated run of 64 beams."""
-    recording = sim.simulate("ring_corridor", sensor="os0_64", scans=scans, step=0.16, bias=-0.03)
+def long_calibration(scans: int) -> common.Row:
+    """A simulated run of 16 beams, lap after lap, with every pose off by 1 cm and 0.05 degrees.
+
+    The scans of one lap are cast beforehand, and each later lap adds noise of its own to them.
+    """
+    lap = sim.simulate("ring_corridor", sensor="vlp16", scans=_LAP, step=0.64, bias=-0.03, noise=0)
+    exact, truth = [sweep.points for sweep in lap], lap.poses[np.arange(scans) % _LAP]
 
     class Points:
         def __len__(self) -> int:
-            return len(recording)
+            return scans
 
-        def __getitem__(self, index: int) -> Any:
-            return recording[index].points
+        def __getitem__(self, index: int) -> np.ndarray:
+            points = exact[range(scans)[index] % _LAP]
+            ranges = np.linalg.norm(points, axis=-1, keepdims=True) + 1e-3
+            noise = np.random.default_rng(index).standard_normal(ranges.shape, np.float32)
+            return points * (1 + 0.01 * noise / ranges)
 
     lazy: Any = Points()
-    seconds = common.seconds(lambda: jaxlidar.calibrate(lazy, recording.poses).poses)
-    return seconds[0], common.peak_gigabytes()
+    start, wall, cpu = (
+        biased.disturbed(truth, 0.01, 0.05, 0),
+        time.perf_counter(),
+        time.process_time(),
+    )
+    result = jaxlidar.calibrate(lazy, start)
+    return {
+        "simulated scans": scans,
+        "seconds": time.perf_counter() - wall,
+        "CPU seconds": time.process_time() - cpu,
+        "peak (GB)": common.peak_gigabytes(),
+        "ATE before (mm)": 1e3 * ate(start, truth),
+        "ATE after (mm)": 1e3 * ate(result.poses, truth),
+    }
+
+
+def long_rows(_: common.Recordings, __: int) -> Iterator[common.Row]:
+    """Time, with compiling, and memory, each in a process of its own."""
+    for scans in (20,) if common.QUICK.value else (500, 5000):
+        with common.own_process() as pool:
+            yield pool.submit(long_calibration, scans).result()
+
+
+def whole_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
+    """`calibrate` from the poses of `map`, beside `map`, on whole recordings."""
+    for name, (folder, _) in recordings.items():
+        poses = jaxlidar.build_map(folder).poses
+        works: dict[str, Any] = {
+            "map (s)": functools.partial(jaxlidar.build_map, folder),
+            "calibrate (s)": functools.partial(jaxlidar.calibrate, folder, poses),
+        }
+        times = common.in_turn(works, repeats)
+        ratio = times["calibrate (s)"] / times["map (s)"]
+        yield {"recording": name, **times, "calibrate / map": ratio}
 
 
 def corrected(paths: Any, model: jaxlidar.DepthModel) -> int:
@@ -67,7 +107,7 @@ def corrected(paths: Any, model: jaxlidar.DepthModel) -> int:
 
 
 def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
-    """On the first 20 scans of each recording; then the memory of a long simulated run."""
+    """On the first 20 scans of each recording."""
     model = jaxlidar.DepthModel(depth.scaled_polynomial, np.array([0, -0.001]))
     for name, (folder, poses) in itertools.islice(recordings.items(), 2):
         paths, poses = jaxlidar.read_sequence(folder).paths[:20], poses[:20]
@@ -85,7 +125,3 @@ def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
             "calibrate / map": calibration / mapping,
             "correct / map": correction / mapping,
         }
-    scans = 20 if common.QUICK.value else 500
-    with common.own_process() as pool:
-        seconds, peak = pool.submit(long_calibration, scans).result()
-    yield {"recording": f"{scans} simulated scans", "seconds": seconds, "peak (GB)": peak}

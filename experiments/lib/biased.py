@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxlidar
+from jaxlidar import sim
 from jaxlidar.geometry.pose_graph import as_poses
 
 Bias = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -49,8 +51,43 @@ def bias_left(sweep: Any, bias: Bias, model: jaxlidar.DepthModel) -> tuple[np.nd
     return errors[sweep.valid], (errors - removed)[sweep.valid]
 
 
+def described(model: jaxlidar.DepthModel) -> str:
+    """The parts that a model has."""
+    parts = [model.name] * bool(np.any(model.weights)) + ["beams"] * (model.beams is not None)
+    return " and ".join(parts) or "zero"
+
+
 def disturbed(poses: np.ndarray, metres: float, degrees: float, seed: int) -> np.ndarray:
     """All poses but the first, with errors of these standard deviations on every axis."""
     errors = np.random.default_rng(seed).normal(size=(len(poses), 6))
     errors[0] = 0
     return poses @ as_poses(errors * np.repeat([metres, np.radians(degrees)], 3))
+
+
+def with_beam_errors(points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """(..., 3) points that read too high and too long by their (..., 2) `offsets`; zeros stay."""
+    depths = np.linalg.norm(points, axis=-1)
+    across = np.hypot(points[..., 0], points[..., 1])
+    elevations = np.arctan2(points[..., 2], across) + offsets[..., 0]
+    level = points[..., :2] * (np.cos(elevations) / np.maximum(across, 1e-9))[..., None]
+    rays = np.concatenate([level, np.sin(elevations)[..., None]], axis=-1)
+    return (rays * ((depths + offsets[..., 1]) * (depths > 0))[..., None]).astype(np.float32)
+
+
+def beam_offsets(beams: int, seed: int) -> np.ndarray:
+    """(beams, 2): elevations off by 0.15 +- 0.1 degrees, and ranges by +-15 mm, both as 1 sigma."""
+    return np.random.default_rng(seed).normal(
+        (np.radians(0.15), 0), (np.radians(0.1), 0.015), (beams, 2)
+    )
+
+
+def office(scans: int, tilt_deg: float, seed: int) -> tuple[list[Any], np.ndarray]:
+    """Sweeps of 32 beams with 1 cm of noise, rolled and pitched by up to `tilt_deg`; their poses."""
+    recording = sim.simulate("office", sensor="os0_32", scans=scans, step=1.6, seed=seed)
+    tilts = np.random.default_rng(seed).uniform(-1, 1, (scans, 6)) * (0, 0, 0, 1, 1, 0)
+    poses = recording.poses @ as_poses(np.radians(tilt_deg) * tilts)
+    keys = jax.random.split(jax.random.key(seed), scans)
+    return [
+        jax.device_get(sim.sweep(key, recording.scene, recording.sensor, pose, noise=0.01))
+        for key, pose in zip(keys, poses.astype(np.float32), strict=True)
+    ], poses

@@ -1,4 +1,4 @@
-"""Learn a sensor's depth bias and refine its poses, from the consistency of the map.
+"""Learn a sensor's depth bias and beam offsets, and refine its poses, from the consistency of the map.
 
 Each SCANS is one sequence. Without --poses, odometry finds them first. With several sequences,
 the poses and map of each go to a folder sequence_N.

@@ -1,4 +1,4 @@
-"""Remove a depth bias from scans, and write them under their own names and formats.
+"""Remove a sensor's errors from scans, and write them under their own names and formats.
 
 The scans of a bag or a capture become PCD files.
 """
@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from jaxlidar.io import files
-    from jaxlidar.report.contents import bias_section
+    from jaxlidar.report.contents import model_sections
     from jaxlidar.report.page import Verdict
     from jaxlidar.runtime.sharding import each_scan
     from jaxlidar.workflows.depth.correction import correct
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
             index, before = item
             after = correct(before, model)
             files.write(folder / names[index], after)
-            moves = np.abs(after.distances - before.distances)[before.valid]
+            moves = np.linalg.norm((after.points - before.points)[before.valid], axis=1)
             bar.update()
             figures = {
                 "moved": np.count_nonzero(moves),
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
         verdict = Verdict(moved > 0, headline, [finding, caution], notices)
         settings = {"scans": args.scans, "model": args.model} | reading(args)
         save_result(
-            folder, "correct", {"scans": reports}, settings, (verdict, [bias_section(model)])
+            folder, "correct", {"scans": reports}, settings, (verdict, model_sections(model))
         )
         warn(notices)
         show(f"{len(scans)} scans; points moved by {mean:.1f} mm on average")

@@ -1,89 +1,83 @@
-"""The patch loss as a quadratic in weights and poses, with the planes eliminated; on the host.
+"""The patch loss as a quadratic in the sensor's model and the poses; on the host.
 
-It conditions the optimiser, and it gives the fit on any subset of folds for the price of a solve.
-Unknowns are ordered as the model's weights, then six for each pose correction.
+The planes are eliminated. It gives the fit on any subset of folds for the price of a solve.
+A *system* is a symmetric matrix S, with loss(x) = (1, x) S (1, x) / 2. The unknowns x are the
+curve's weights, each cone's elevation and range offset, and then six for each pose correction.
 """
 
-from typing import NamedTuple
-
 import numpy as np
+from scipy import sparse
 
-from jaxlidar.depth.patch_set import PatchSet
-from jaxlidar.depth.patches import square_index
+from jaxlidar.depth.residuals import Residuals
 
-_PATCHES_AT_ONCE = 512
-
-
-class Quadratic(NamedTuple):
-    """loss(x) = loss(0) + gradient . x + x . hessian . x / 2."""
-
-    hessian: np.ndarray
-    gradient: np.ndarray
-
-    def change(self, x: np.ndarray) -> float:
-        """loss(x) - loss(0)."""
-        return float(self.gradient @ x + 0.5 * x @ self.hessian @ x)
+_LEAST_SPREAD = 1e-6  # square metres; keeps the plane of points on a line defined
 
 
-def quadratic(found: PatchSet, weights: int, groups: int, fold: int) -> Quadratic:
-    """Gauss-Newton's quadratic of one fold."""
-    size = weights + 6 * groups
-    system = np.zeros((size + 7, size + 7))  # with the residual, and six for the held scans
-    start, stop = np.searchsorted(found.folds, (fold, fold + 1))
-    for first in range(start, stop, _PATCHES_AT_ONCE):
-        _accumulate(system, found, first, min(first + _PATCHES_AT_ONCE, stop), weights)
-    return Quadratic(system[1 : size + 1, 1 : size + 1], system[0, 1 : size + 1])
+def accumulate(
+    system: np.ndarray,
+    rows: Residuals,
+    weights: np.ndarray,
+    owners: np.ndarray,
+    groups: np.ndarray,
+    cones: int,
+) -> None:
+    """Adds whole patches to `system`, less what their own planes can absorb (Schur complement).
 
-
-def _accumulate(system: np.ndarray, found: PatchSet, first: int, last: int, weights: int) -> None:
-    """Adds patches `first` to `last`, less what their own planes can absorb (Schur complement)."""
-    entries = slice(*np.searchsorted(found.patches.owners, (first, last)))
-    owners = np.asarray(found.patches.owners[entries]) - first
-    products = _products(found, entries, weights)
-    groups = np.asarray(found.patches.groups)[found.patches.scans[entries]]
-    starts = np.where(groups >= 0, 1 + weights + 6 * groups, len(system) - 6)
-    shared = np.broadcast_to(np.arange(1 + weights), (len(owners), 1 + weights))
-    used, columns = np.unique(
-        np.hstack([shared, starts[:, None] + np.arange(6)]), return_inverse=True
-    )
-    columns, count = columns.reshape(len(owners), -1), len(used)
-
-    def scatter(rows: np.ndarray, values: np.ndarray, height: int) -> np.ndarray:
-        places = rows[:, :, None] * count + columns[:, None, :]
-        return np.bincount(places.ravel(), values.ravel(), height * count).reshape(height, count)
-
-    planes = np.add.reduceat(products[:, :3, :3], np.flatnonzero(np.diff(owners, prepend=-1)))
-    whitened = np.linalg.inv(np.linalg.cholesky(planes))[owners] @ products[:, :3, 3:]
-    coupling = scatter(3 * owners[:, None] + np.arange(3), whitened, 3 * (last - first))
-    system[np.ix_(used, used)] += (
-        scatter(columns, products[:, 3:, 3:], count) - coupling.T @ coupling
-    )
-
-
-def _products(found: PatchSet, entries: slice, weights: int) -> np.ndarray:
-    """For each entry, the weighted sum of a a^T over its points.
-
-    a is a point's derivative by its plane (3), its residual, then its derivative by the weights and
-    by its scan's correction (6). All are linear in z, so the sums come from the moments.
+    Args:
+      system: changed in place.
+      rows: of the patches' points, as NumPy arrays.
+      weights: of the points.
+      owners: each point's patch, in rising order.
+      groups: each point's pose correction, or -1 if its scan is held.
+      cones: how many beams have offsets; 0 leaves them out.
     """
-    patches = found.patches
-    owners, rotations = (
-        patches.owners[entries],
-        np.asarray(patches.rotations)[patches.scans[entries]],
+    roots = np.sqrt(weights * rows.valid).astype(np.float32)[:, None]
+    planes = _orthonormal(rows.by_plane * roots, owners)
+    shared = _shared_columns(rows, roots, cones)
+    shared -= planes @ (planes.T @ shared)
+    used, places = np.unique(np.maximum(groups, 0), return_inverse=True)
+    poses = _in_blocks(rows.by_pose * roots * (groups >= 0)[:, None], places)
+
+    size = shared.shape[1]
+    columns = size + (6 * used[:, None] + np.arange(6)).ravel()
+    mixed = poses.T @ shared
+    system[:size, :size] += shared.T @ shared
+    system[columns, :size] += mixed
+    system[:size, columns] += mixed.T
+    poses = poses.astype(float)  # what follows is a small difference of large sums
+    coupling = (planes.T @ poses).toarray()
+    system[np.ix_(columns, columns)] += (poses.T @ poses).toarray() - coupling.T @ coupling
+
+
+def _shared_columns(rows: Residuals, roots: np.ndarray, cones: int) -> np.ndarray:
+    """The residual, and its derivatives by the sensor's model."""
+    first = 1 + rows.by_curve.shape[1]
+    columns = np.zeros((len(roots), first + 2 * cones), np.float32)
+    columns[:, :1], columns[:, 1:first] = rows.values[:, None] * roots, rows.by_curve * roots
+    if cones:
+        above = rows.by_beam * roots * rows.share[:, None]
+        places = first + 2 * np.asarray(rows.lower)[:, None] + np.arange(4)
+        np.put_along_axis(columns, places, np.hstack([rows.by_beam * roots - above, above]), 1)
+    return columns
+
+
+def _orthonormal(by_plane: np.ndarray, owners: np.ndarray) -> sparse.csr_array:
+    """Three columns for each patch that span its plane's, by Gram-Schmidt."""
+    places = np.cumsum(np.diff(owners, prepend=owners[0]) > 0)
+    columns = list(np.array(by_plane.T, float, order="C"))
+    floor = _LEAST_SPREAD * np.bincount(places, columns[0] ** 2) + 1e-12
+    for k, column in enumerate(columns):
+        for earlier in columns[:k]:
+            column -= earlier * np.bincount(places, earlier * column)[places]
+        column /= np.sqrt(np.bincount(places, column**2) + floor * (k > 0) + 1e-12)[places]
+    return _in_blocks(np.stack(columns, axis=1, dtype=np.float32), places)
+
+
+def _in_blocks(values: np.ndarray, blocks: np.ndarray) -> sparse.csr_array:
+    """A matrix whose row i has `values[i]` in the columns of its block."""
+    count, width = values.shape
+    columns = (width * blocks[:, None] + np.arange(width)).astype(np.int32)
+    starts = width * np.arange(count + 1, dtype=np.int32)
+    return sparse.csr_array(
+        (values.ravel(), columns.ravel(), starts), (count, width * (blocks.max() + 1))
     )
-    axes, count = found.axes[owners].transpose(0, 2, 1), len(owners)
-    normals, pose = axes[:, 0], 4 + weights
-    a = np.zeros((count, pose + 6, 4 + 3 * weights), np.float32)
-    a[:, 0, 0] = 1
-    a[:, 1:4, 1:4] = axes[:, ::-1]
-    a[:, 1:4, :1] = -axes[:, ::-1] @ found.means[owners, :, None]
-    for j in range(weights):
-        a[:, 4 + j, 4 + 3 * j : 7 + 3 * j] = -normals
-    back = rotations.transpose(0, 2, 1)
-    torque = back @ np.cross(normals[:, None, :], np.eye(3))  # takes a lever to lever x normal
-    a[:, pose : pose + 3, :1] = back @ normals[:, :, None]
-    a[:, pose + 3 :, :1] = torque @ patches.levers[entries][:, :, None]
-    a[:, pose + 3 :, 1:4] = torque
-    moments = np.asarray(patches.moments[entries]).take(square_index(a.shape[2]), axis=1)
-    scale = 2 * np.asarray(patches.weights)[owners] / (found.counts[owners] - 1)
-    return a @ moments @ a.transpose(0, 2, 1).copy() * scale[:, None, None]

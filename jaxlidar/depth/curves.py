@@ -1,7 +1,7 @@
 """A model as its curve: its bias at depths and angles that the scans contain.
 
-Patch moments are linear in at most `MOST_DIRECTIONS` weights. These functions take any other model
-to that form and back.
+A user's model is fitted along at most `MOST_DIRECTIONS` directions of its weights at a time. These
+functions take it to that linear form and back.
 """
 
 import functools
@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxlidar.depth.models import Model
 from jaxlidar.depth.optimize import Params
 
-MOST_DIRECTIONS = 6  # the moments grow with the square of this
+MOST_DIRECTIONS = 6  # more would follow the noise, with no prior to hold them
 
 _LEAST_EFFECT = 1e-4  # of the strongest direction's; a weaker one is lost in float32
 

@@ -1,84 +1,120 @@
-"""Do no harm: judges models on patches that they were not fitted to; on the host."""
+"""Do no harm: judges models on patches that they were not fitted to; on the host.
 
-from collections.abc import Iterable, Sequence
+Systems are as in `curvature`. A candidate is a (weights, k) basis of the models that it allows.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from jaxlidar.depth.curvature import Quadratic
+from jaxlidar.depth.pose_step import damping
 
-_POSE_PRIOR = 1e-4  # of the usual curvature; holds a pose where the scene leaves it open
-_WEIGHT_PRIOR = 1e-7
+BAND = 2.36  # Student's t for 95%, with the seven degrees of freedom of eight folds
 
 
-class Candidate(NamedTuple):
-    """A model as the weights that are `free`; the others take the change in `fixed`."""
+class Evidence(NamedTuple):
+    """Systems in the model's weights alone, counted from the zero model; the poses follow them.
 
-    free: np.ndarray
-    fixed: np.ndarray
+    Attributes:
+      whole: of all folds, with the prior.
+      training: (folds, ...) the same with each fold left out.
+      held_out: (folds, ...) of that fold, under the poses that the others give.
+      follow: the best corrections of the poses are `follow @ (1, weights)`.
+      loss_at_present: under the model and the poses at which the patches were built.
+    """
+
+    whole: np.ndarray
+    training: np.ndarray
+    held_out: np.ndarray
+    follow: np.ndarray
+    loss_at_present: float
 
 
 class Verdict(NamedTuple):
     """A candidate against the zero model, with the poses refitted for both.
 
     Attributes:
-      gain: by how much the loss of all folds is lower, each while it is held out.
-      score: that gain over its standard error.
+      weights: its fit to all folds.
+      gains: by how much it lowers each fold's loss, while that is held out.
       covariance: of the weights, by the jackknife over folds.
     """
 
-    gain: float
-    score: float
+    weights: np.ndarray
+    gains: np.ndarray
     covariance: np.ndarray
 
 
-def total(parts: Iterable[Quadratic], weights: int) -> Quadratic:
-    """The sum of the folds, with weak priors that make it positive definite."""
-    hessian = gradient = np.zeros(())
-    for part in parts:
-        hessian, gradient = hessian + part.hessian, gradient + part.gradient
-    whole = Quadratic(hessian, gradient)
-    diagonal = np.abs(np.diag(whole.hessian))
-    kinds = diagonal[weights:].reshape(-1, 2, 3)
-    usual = np.broadcast_to(kinds.mean(axis=(0, 2), keepdims=True), kinds.shape).ravel()
-    prior = np.concatenate([_WEIGHT_PRIOR * diagonal[:weights], _POSE_PRIOR * usual])
-    whole.hessian[np.diag_indices(len(diagonal))] += prior + 1.0
-    return whole
+def weigh(folds: Sequence[np.ndarray], zero: np.ndarray, prior: np.ndarray) -> Evidence:
+    """Eliminates the poses. `zero` is the step to the zero model, and `prior` a Hessian about it."""
+    size, whole = 1 + len(zero), np.sum(folds, axis=0)
+    diagonal = np.einsum("ii->i", whole)[size:]
+    diagonal += damping(diagonal.reshape(-1, 6)).ravel()
+    shift, prior = np.eye(size), np.pad(prior, (1, 0))
+    shift[1:, 0] = zero
+
+    def eliminated(system: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        factor = linalg.cho_factor(system[size:, size:], check_finite=False)
+        follow = -linalg.cho_solve(factor, system[size:, :size] @ shift, check_finite=False)
+        unknowns = np.vstack([shift, follow])
+        return shift.T @ system[:size] @ unknowns + prior, unknowns
+
+    training, held_out = [], []
+    for fold in folds:
+        system, unknowns = eliminated(whole - fold)
+        training.append(system)
+        held_out.append(unknowns.T @ fold @ unknowns)
+    system, unknowns = eliminated(whole)
+    return Evidence(
+        whole=system,
+        training=np.array(training),
+        held_out=np.array(held_out),
+        follow=unknowns[size:],
+        loss_at_present=float(whole[0, 0] / 2),
+    )
 
 
-def whitening(whole: Quadratic, candidate: Candidate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`start` and `basis` of x = start + basis y, in which the candidate's loss has unit curvature,
-    and the Gauss-Newton step in y. y is padded to the size of x."""
-    size, weights = len(whole.gradient), len(candidate.free)
-    free = np.flatnonzero(np.pad(candidate.free, (0, size - weights), constant_values=True))
-    root = linalg.cholesky(whole.hessian[np.ix_(free, free)], check_finite=False)
-    basis = np.zeros((size, size), np.float32)
-    basis[np.ix_(free, free)] = linalg.lapack.dtrtri(root)[0]
-    start = np.pad(np.where(candidate.free, 0, candidate.fixed), (0, size - weights))
-    return start, basis, -basis.T @ np.float32(whole.gradient + whole.hessian @ start)
+def judge(evidence: Evidence, basis: np.ndarray) -> Verdict:
+    """Fits a candidate with each fold left out in turn, and scores it on that fold."""
+    fits, tested = basis @ _fits(evidence, basis), evidence.held_out[:, 1:]
+    gains = -np.sum(fits[1:] * (tested[..., :1] + tested[..., 1:] @ fits[1:] / 2), axis=(1, 2))
+    covariance = (len(gains) - 1) * np.atleast_2d(np.cov(fits[1:, :, 0].T, bias=True))
+    return Verdict(weights=fits[0, :, 0], gains=gains, covariance=covariance)
 
 
-def judge(
-    folds: Sequence[Quadratic], whole: Quadratic, zero: Candidate, candidates: Sequence[Candidate]
-) -> list[Verdict]:
-    """Fits every candidate with each fold left out in turn, and scores it on that fold."""
-    w = len(zero.free)
-    losses = np.zeros((1 + len(candidates), len(folds)))
-    fits = np.zeros((1 + len(candidates), len(folds), w))
-    for k, fold in enumerate(folds):
-        hessian, gradient = whole.hessian - fold.hessian, whole.gradient - fold.gradient
-        # The best poses are linear in the weights: poses = follow @ (weights, 1).
-        pulls = np.column_stack([hessian[w:, :w], gradient[w:]])
-        follow = -linalg.solve(hessian[w:, w:], pulls, assume_a="pos", check_finite=False)
-        reduced = np.column_stack([hessian[:w, :w], gradient[:w]]) + hessian[:w, w:] @ follow
-        for c, (free, fixed) in enumerate((zero, *candidates)):
-            x = np.append(np.where(free, 0, fixed), 1.0)
-            x[:w][free] = -np.linalg.solve(reduced[free][:, :w][:, free], reduced[free] @ x)
-            losses[c, k], fits[c, k] = fold.change(np.append(x[:w], follow @ x)), x[:w]
-    verdicts = []
-    for gains, fit in zip(losses[0] - losses[1:], fits[1:], strict=True):
-        error = np.std(gains, ddof=1) * np.sqrt(len(folds)) + 1e-9
-        covariance = (len(folds) - 1) * np.atleast_2d(np.cov(fit.T, bias=True))
-        verdicts.append(Verdict(float(gains.sum()), float(gains.sum() / error), covariance))
-    return verdicts
+def score(gains: np.ndarray) -> float:
+    """The sum of the folds' gains, over its standard error."""
+    return float(gains.sum() / (np.std(gains, ddof=1) * np.sqrt(len(gains)) + 1e-9))
+
+
+def revealed(
+    evidence: Evidence, basis: np.ndarray, others: np.ndarray, least: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The directions in `basis` that keep a curvature of `least` with `others` free; and the rest.
+
+    A direction whose fit is within its band must also have a band of under half its own length.
+    """
+    hessian = evidence.whole[1:, 1:]
+    mixed = others.T @ hessian @ basis
+    absorbed = mixed.T @ np.linalg.solve(others.T @ hessian @ others, mixed)
+    curvatures, directions = np.linalg.eigh(basis.T @ hessian @ basis - absorbed)
+    basis, shown = basis @ directions, curvatures >= least
+    if shown.any():
+        free = np.hstack([basis[:, shown], others])
+        fits = _fits(evidence, free)[:, : shown.sum(), 0]
+        bands = BAND * np.sqrt((len(fits) - 2) * fits[1:].var(axis=0))
+        shown[shown] = bands < np.maximum(np.abs(fits[0]), 0.5)
+    return basis[:, shown], basis[:, ~shown]
+
+
+def missed(evidence: Evidence, basis: np.ndarray, truths: np.ndarray) -> np.ndarray:
+    """The error of a candidate's fit, for each column of weights if those were the truth."""
+    mixed = basis.T @ evidence.whole[1:, 1:]
+    return truths - basis @ np.linalg.solve(mixed @ basis, mixed @ truths)
+
+
+def _fits(evidence: Evidence, basis: np.ndarray) -> np.ndarray:
+    """(1 + folds, k, 1) along `basis`: to all folds, and then with each left out."""
+    reduced = basis.T @ np.concatenate([evidence.whole[None], evidence.training])[:, 1:]
+    return -np.linalg.solve(reduced[..., 1:] @ basis, reduced[..., :1])

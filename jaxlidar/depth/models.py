@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -12,6 +13,8 @@ from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import dot, safe_norm, stored, unit
 
 Model = Callable[[Any, Array, Array], Array]
+
+SPLINE_KNOTS = 8
 
 
 def polynomial(
@@ -29,12 +32,42 @@ def scaled_polynomial(
     return depths * polynomial(weights, depths, angles)
 
 
-MODELS: dict[str, Model] = {"polynomial": polynomial, "scaled_polynomial": scaled_polynomial}
+def spline(
+    weights: Float[Array, " 16"], depths: Float[Array, "*n"], angles: Float[Array, "*n"]
+) -> Float[Array, "*n"]:
+    """A free-form curve a(angle) + b(angle) depth / 10 m that is zero at normal incidence.
+
+    a and b are quadratic B-splines in angle^3, which puts their knots where a bias grows fastest.
+    """
+    check_shapes(weights=(weights, str(2 * SPLINE_KNOTS)))
+    place, bias = (SPLINE_KNOTS - 1) * (angles / (jnp.pi / 2)) ** 3, jnp.zeros(())
+    for k in range(SPLINE_KNOTS):
+        bump = _bump(place - k - 0.5) - (k == 0) * _bump(place + 0.5)
+        bias += bump * (weights[k] + weights[SPLINE_KNOTS + k] * depths / 10)
+    return bias
 
 
-def both_polynomials(weights: Float[Array, " 4"], depths: Array, angles: Array) -> Array:
-    """The sum of the two published models, so that one set of moments can judge both."""
-    return polynomial(weights[:2], depths, angles) + scaled_polynomial(weights[2:], depths, angles)
+def _bump(x: Array) -> Array:
+    return (jnp.maximum(1.5 - jnp.abs(x), 0) ** 2 - 3 * jnp.maximum(0.5 - jnp.abs(x), 0) ** 2) / 2
+
+
+MODELS: dict[str, Model] = {
+    "polynomial": polynomial,
+    "scaled_polynomial": scaled_polynomial,
+    "spline": spline,
+}
+WEIGHTS = {"polynomial": slice(0, 2), "scaled_polynomial": slice(2, 4), "spline": slice(4, 20)}
+
+
+def every_model(weights: Float[Array, " 20"], depths: Array, angles: Array) -> Array:
+    """The sum of `MODELS`, each with its `WEIGHTS`, so that one pass can judge them all."""
+    parts = [model(weights[WEIGHTS[name]], depths, angles) for name, model in MODELS.items()]
+    return sum(parts[1:], parts[0])
+
+
+def zero_weights(name: str) -> np.ndarray:
+    """Those at which one of `MODELS` corrects nothing."""
+    return np.zeros(WEIGHTS[name].stop - WEIGHTS[name].start, np.float32)
 
 
 def linearized(

@@ -10,32 +10,58 @@ from jaxlidar.depth.patches import FULL_ENTRY, Patches, patch_weights, square_in
 FOLDS = 8
 
 _BLOCK = 2  # patches along the side of a block; a block is held out whole
+_SOME_ENTRIES = 4096
 
 
 class PatchSet(NamedTuple):
-    """Patches as NumPy arrays with no padding, sorted by fold, and what is known of each.
+    """Patches as NumPy arrays with no padding, and what is known of each.
 
     Attributes:
       patches: weighted so that the loss is half a chi-squared.
       counts: of each patch's points.
       means: from its centre.
       axes: (P, 3, 3) as columns: its normal, then two directions within it.
+      variances: (P, 3) along those axes.
       folds: the fold in which it is held out.
       diverse: it is seen from far apart (Eq. 13).
+      sources: for each entry, its row among those that were joined.
+      size: of a voxel.
     """
 
     patches: Patches
     counts: np.ndarray
     means: np.ndarray
     axes: np.ndarray
+    variances: np.ndarray
     folds: np.ndarray
     diverse: np.ndarray
+    sources: np.ndarray
+    size: float
+
+    @property
+    def noise(self) -> float:
+        """The usual distance of a point from its plane."""
+        return float(np.sqrt(np.median(self.variances[:, 0]) + 1e-6))
+
+    def planes(self, entries: np.ndarray) -> np.ndarray:
+        """(n, 4, 3) the mean and the axes of these entries' patches, in their sensor frames."""
+        owners, scans = (np.asarray(a)[entries] for a in (self.patches.owners, self.patches.scans))
+        means = np.asarray(self.patches.levers)[entries] + self.means[owners]
+        world = np.concatenate([means[:, None], self.axes[owners].transpose(0, 2, 1)], axis=1)
+        return (world @ np.asarray(self.patches.rotations)[scans]).astype(np.float32)
+
+    def voxels(self, entries: np.ndarray) -> np.ndarray:
+        """(n, 4, 3) likewise the centre of their voxels, and the world's axes over half a side."""
+        rotations = np.asarray(self.patches.rotations)[np.asarray(self.patches.scans)[entries]]
+        centres = np.asarray(self.patches.levers)[entries, None] @ rotations
+        return np.concatenate([centres, rotations * np.float32(2 / self.size)], axis=1)
 
     def displacement(self, before: np.ndarray, after: np.ndarray) -> float:
         """The RMS distance by which a change of the poses moves the patches."""
-        scans = np.asarray(self.patches.scans)
+        some = slice(None, None, len(self.sources) // _SOME_ENTRIES + 1)
+        scans = np.asarray(self.patches.scans[some])
         change = (after - before)[scans]
-        local = np.einsum("eji,ej->ei", before[scans, :3, :3], self.patches.levers)
+        local = np.einsum("eji,ej->ei", before[scans, :3, :3], self.patches.levers[some])
         moved = np.einsum("eij,ej->ei", change[:, :3, :3], local) + change[:, :3, 3]
         return float(np.sqrt(np.mean(moved**2) * 3))
 
@@ -52,56 +78,75 @@ def join(
 
     Args:
       keys: (E, 4) each entry's voxel in the world, and a tag that also tells sequences apart.
-      moments: (E, terms) from `scan_entries`.
+      moments: (E, 10) from `rigid_entries`.
       scans: (E,) each entry's scan.
       poses: (S, 4, 4) world-from-sensor.
       groups: (S,) as in `Patches`.
       size: of a voxel.
     """
-    blocks = (keys[:, :3] // _BLOCK).astype(np.uint64) @ np.array(
-        [73856093, 19349663, 83492791], np.uint64
-    )
-    folds = ((blocks * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) % np.uint64(FOLDS)).astype(
-        int
-    )
-    order = np.lexsort((*keys.T, folds))
-    keys, scans, folds = keys[order], scans[order], folds[order]
-    first = np.flatnonzero(np.any(np.diff(keys, axis=0, prepend=keys[:1] - 1), axis=1))
-    seen_by = np.diff(first, append=len(keys))
-    levers = (keys[:, :3] + 0.5) * size - poses[scans, :3, 3]
+    order, first = _by_patch(keys)
+    cells, seen_by = keys[order[first], :3], np.diff(first, append=len(keys))
+    scans, moments = scans[order].astype(np.int32), moments.take(order, axis=0)
+    moments *= np.minimum(FULL_ENTRY / moments[:, :1], 1)
+    levers = np.empty((len(keys), 3), np.float32)
+    for axis in range(3):
+        levers[:, axis] = np.repeat((cells[:, axis] + 0.5) * size, seen_by) - poses[scans, axis, 3]
 
-    width = int(np.sqrt(2 * moments.shape[1]))
-    scale = np.minimum(FULL_ENTRY / moments[order, 0], 1)
-    lifted = moments[:, square_index(width)[:4, :4]][order] * scale[:, None, None]
-    counts, means, covariances = _statistics(np.add.reduceat(np.float64(lifted), first))
-    values, axes = np.linalg.eigh(covariances)
-    origins = np.column_stack([np.ones(len(keys)), levers])
-    origins = origins[:, :, None] * origins[:, None, :] * lifted[:, :1, :1]
-    dispersion = np.trace(_statistics(np.add.reduceat(origins, first))[2], axis1=1, axis2=2)
+    def summed(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, first, dtype=float)
 
-    weights = patch_weights(values, counts, seen_by, np)
-    kept = weights > 0
+    shared = seen_by >= 2
+    sums = np.column_stack([summed(column)[shared] for column in moments.T])
+    counts, means = sums[:, 0], sums[:, 1:4] / sums[:, :1]
+    squares = sums[:, square_index(4)[1:, 1:]] / counts[:, None, None]
+    values, axes = np.linalg.eigh(squares - means[:, :, None] * means[:, None])
+    dispersion = sum(
+        summed(moments[:, 0] * lever**2)[shared] / counts
+        - (summed(moments[:, 0] * lever)[shared] / counts) ** 2
+        for lever in levers.T
+    )
+
+    weights = patch_weights(values, counts, seen_by[shared], np) if shared.any() else counts
+    flat, kept = weights > 0, shared.copy()
+    kept[shared] = flat
     entries = np.repeat(kept, seen_by)
-    moments = moments[order[entries]]
-    moments *= scale[entries, None]
-    patches = Patches(
-        moments,
-        np.float32(levers[entries]),  # type: ignore[arg-type]
-        np.int32(scans[entries]),  # type: ignore[arg-type]
-        np.repeat(np.arange(kept.sum(), dtype=np.int32), seen_by[kept]),  # type: ignore[arg-type]
-        np.float32(weights[kept]),  # type: ignore[arg-type]
-        np.float32(poses[:, :3, :3]),  # type: ignore[arg-type]
-        np.int32(groups),  # type: ignore[arg-type]
+    patches = Patches._make(
+        (
+            moments[entries],
+            levers[entries],
+            scans[entries],
+            np.repeat(np.arange(kept.sum(), dtype=np.int32), seen_by[kept]),
+            np.float32(weights[flat]),
+            np.float32(poses[:, :3, :3]),
+            np.int32(groups),
+        )
     )
-    facts = counts, means, axes, folds[first], dispersion >= VIEWPOINT_DISPERSION
-    return PatchSet(patches, *(fact[kept] for fact in facts))
+    return PatchSet(
+        patches=patches,
+        counts=counts[flat],
+        means=means[flat],
+        axes=axes[flat],
+        variances=values[flat],
+        folds=_folds(cells[kept]),
+        diverse=np.asarray(dispersion)[flat] >= VIEWPOINT_DISPERSION,
+        sources=order[entries],
+        size=size,
+    )
 
 
-def _statistics(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    counts = moments[:, 0, 0]
-    means = moments[:, 0, 1:] / counts[:, None]
-    return (
-        counts,
-        means,
-        moments[:, 1:, 1:] / counts[:, None, None] - means[:, :, None] * means[:, None],
-    )
+def _by_patch(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An order of the entries in which equal keys are together, and where each key starts in it."""
+    codes = np.zeros(len(keys), np.int64)
+    for column in keys.T if len(keys) else ():
+        low, span = column.min(), int(np.ptp(column)) + 1
+        if (int(codes.max()) + 1) * span >= 1 << 63:  # sequences that lie far apart
+            codes = np.unique(codes, return_inverse=True)[1]
+        codes = codes * span + (column - low)
+    order = np.argsort(codes)
+    return order, np.flatnonzero(np.diff(codes[order], prepend=-1))
+
+
+def _folds(cells: np.ndarray) -> np.ndarray:
+    primes = np.array([73856093, 19349663, 83492791], np.uint64)
+    mixed = (cells // _BLOCK).astype(np.uint64) @ primes * np.uint64(0x9E3779B97F4A7C15)
+    return ((mixed >> np.uint64(40)) % np.uint64(FOLDS)).astype(int)

@@ -122,6 +122,21 @@ def scan_entries(
     return ScanEntries(voxels.table.keys, sums[:, *np.triu_indices(z.shape[1])], voxels.needed)
 
 
+def rigid_entries(
+    points: Float[Array, "n 3"],
+    normals: Float[Array, "n 3"],
+    valid: Bool[Array, " n"],
+    pose: Float[Array, "4 4"],
+    size: float | Array,
+) -> tuple[ScanEntries, Int[Array, " n"]]:
+    """`scan_entries` for points that no model moves, with room for all; and each point's entry."""
+    world, facing = poses.transform(pose, points), poses.rotate(pose, normals)
+    planar = valid & (dot(normals, normals) > 0)
+    voxels, rows = voxel_map.add(voxel_map.empty(len(points), size), world, planar, facing)
+    moments = jnp.concatenate([voxels.sums[:, :4], voxels.sums[:, -6:]], axis=1)
+    return ScanEntries(voxels.table.keys, moments, voxels.needed), rows
+
+
 def patch_weights(eigenvalues: Any, counts: Any, seen_by: Any, xp: ModuleType = jnp) -> Any:
     """Weights under which Eq. 7 sums to half a chi-squared; `xp` may be NumPy.
 
@@ -212,19 +227,34 @@ def patch_covariances(params: Params, patches: Patches) -> Float[Array, "p 3 3"]
         pairs, square_index(mix.shape[1]).ravel(), patches.moments.shape[1]
     )
     moments = matmul(patches.moments, linear).T.reshape(4, 4, -1)
+    changes = pose_changes(params.corrections, patches.rotations, patches.groups)[patches.scans]
+    return moved_covariances(moments, changes, patches.levers, patches.owners, len(patches.weights))
 
+
+def pose_changes(
+    corrections: Float[Array, "g 6"], rotations: Float[Array, "s 3 3"], groups: Int[Array, " s"]
+) -> Float[Array, "s 4 4"]:
+    """Each scan's correction less the identity, about its sensor and in the world's axes."""
+    world_from_sensor = poses.make_pose(rotations, jnp.zeros((len(groups), 3)))
+    change = poses.compose(world_from_sensor, correction_poses(corrections, groups) - jnp.eye(4))
+    return poses.compose(change, jnp.swapaxes(world_from_sensor, 1, 2))
+
+
+def moved_covariances(
+    moments: Float[Array, "4 4 e"],
+    changes: Float[Array, "e 4 4"],
+    levers: Float[Array, "e 3"],
+    owners: Int[Array, " e"],
+    count: int,
+) -> Float[Array, "count 3 3"]:
+    """Eq. 6 of each patch, once its entries have moved by their scans' `pose_changes`."""
     # A correction turns the scan about its sensor, which moves the patch's centre too.
-    world_from_sensor = poses.make_pose(patches.rotations, jnp.zeros((len(patches.groups), 3)))
-    change = poses.compose(
-        world_from_sensor, correction_poses(params.corrections, patches.groups) - jnp.eye(4)
-    )
-    change = poses.compose(change, jnp.swapaxes(world_from_sensor, 1, 2))[patches.scans]
-    offsets, turns = poses.transform(change, patches.levers), change[:, :3, :3] + jnp.eye(3)
+    offsets, turns = poses.transform(changes, levers), changes[:, :3, :3] + jnp.eye(3)
     move = jnp.concatenate([offsets.T[:, None], turns.transpose(1, 2, 0)], axis=1)
     move = jnp.concatenate([jnp.broadcast_to(jnp.eye(4)[:1, :, None], (1, *move.shape[1:])), move])
     half = sum((move[:, k, None] * moments[k] for k in range(4)), jnp.zeros(()))
     moved = sum(half[:, None, k] * move[None, :, k] for k in range(4))
-    return sample_covariances(jnp.moveaxis(moved, -1, 0), patches.owners, len(patches.weights))
+    return sample_covariances(jnp.moveaxis(moved, -1, 0), owners, count)
 
 
 def patch_loss(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.report.depth import bias_figure, wall_figure
+from jaxlidar.report.depth import beams_figure, bias_figure, wall_figure
 from jaxlidar.report.mapping import trajectory_figure
 from jaxlidar.report.page import Section, Verdict
 from jaxlidar.report.rosette import rosette_figure
@@ -86,19 +86,21 @@ def of_calibration(
     """`points` are those of the map before and after; `findings` has their `map_quality`."""
     sentences = [f"{result.verdict[0].upper()}{result.verdict[1:]}."]
     if not result.trusted:
-        return Verdict(False, "No calibration was possible, and nothing was changed", sentences), []
+        headline = "No calibration was possible, and nothing was changed"
+        headline = "Do not rely on these poses as a whole" if result.changed else headline
+        return Verdict(False, headline, sentences), []
     before, after = (1e3 * findings[when]["wall_thickness"] for when in ("before", "after"))
     sentences += [f"Walls are {before:.0f} mm thick before and {after:.0f} mm after."] * (
         before > 0
     )
     headline = (
-        "A depth bias was found, and the model can be used"
+        "Errors of the sensor were found, and the model can be used"
         if result.supported
         else "No depth bias was found"
     )
     wall = "The same points before and after depths and poses were corrected; note the scales."
     return Verdict(True, headline, sentences), [
-        bias_section(result.model, planted),
+        *model_sections(result.model, planted),
         Section("A wall from above", wall, wall_figure(*points)),
     ]
 
@@ -154,9 +156,14 @@ def cloud_section(title: str, cloud: Cloud, poses: np.ndarray | None = None) -> 
     return Section(title, caption + " The sensor's path is white." * (poses is not None), view)
 
 
-def bias_section(model: DepthModel, planted: Callable[..., Any] | None = None) -> Section:
-    """A model's curve."""
+def model_sections(model: DepthModel, planted: Callable[..., Any] | None = None) -> list[Section]:
+    """A model's curve, and its beams' offsets if it has any."""
     caption = (
         "What the model takes off each depth. Beyond the angles that it has seen, it stays level."
     )
-    return Section("The depth bias", caption, bias_figure(model, planted))
+    sections = [Section("The depth bias", caption, bias_figure(model, planted))]
+    if model.beams is None:
+        return sections
+    caption = "What the model takes off each beam. A wide band is what this motion did not reveal."
+    sections.append(Section("The beams", caption, beams_figure(model.beams)))
+    return sections if planted or np.any(model.weights) else sections[1:]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxlidar.depth.beams import Beams
 from jaxlidar.report.figures import BLUE, GREY, ORANGE, Picture, panels, some_rows
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.normals.estimation import local_planes
@@ -54,6 +55,22 @@ def bias_figure(
     low, high = both[0].get_ylim()
     both[0].set_ylim(min(low, -1), max(high, 1))  # or the zero model's axis would show rounding
     both[0].legend()
+    return figure
+
+
+def beams_figure(beams: Beams) -> Picture:
+    """Each beam's offsets of elevation and range, with their 95% bands."""
+    figure, both = panels(2, 3.8)
+    elevations, units = (
+        np.degrees(beams.elevations),
+        {"elevation (deg)": 180 / np.pi, "range (mm)": 1e3},
+    )
+    for k, (axes, (name, scale)) in enumerate(zip(both, units.items(), strict=True)):
+        offsets, bands = (scale * np.asarray(table)[:, k] for table in (beams.offsets, beams.bands))
+        axes.axhline(0, color=GREY, linewidth=0.6)
+        axes.vlines(elevations, offsets - bands, offsets + bands, color=BLUE, alpha=0.3)
+        axes.plot(elevations, offsets, ".", color=BLUE)
+        axes.set(xlabel="beam's elevation (deg)", ylabel=f"measured - true {name}")
     return figure
 
 

@@ -14,9 +14,10 @@ class CalibrationSettings(Checked):
     )
     model: str = setting(
         "auto",
-        "the bias model; auto takes the better on held-out patches",
-        choices=("auto", "polynomial", "scaled_polynomial"),
+        "the bias model; auto takes the best on held-out patches",
+        choices=("auto", "polynomial", "scaled_polynomial", "spline"),
     )
+    beams: bool = setting(True, "auto: also fit each beam's elevation and range offset")
     pose_mode: str = setting(
         "scan",
         "one pose correction for each scan, each sequence or all (a mounting error), or none",

@@ -7,9 +7,10 @@ import optax
 import pytest
 
 from jaxlidar import InputError, depth
-from jaxlidar.depth import curvature, evidence, losses, patch_set, patches
+from jaxlidar.depth import losses, patch_set, patches
 from jaxlidar.depth.neighbourhoods import planar_normals
 from jaxlidar.depth.optimize import pose_groups
+from jaxlidar.depth.pose_step import pose_step
 from jaxlidar.geometry.pose_graph import as_poses
 
 SIZE, GROUPS, MODEL = 1.0, np.array([-1, 0, 1]), depth.scaled_polynomial
@@ -42,7 +43,8 @@ def room(noise):
     _, owners = np.unique(np.floor(world).reshape(-1, 3), axis=0, return_inverse=True)
     flat = points.reshape(-1, 3), local.reshape(-1, 3), np.repeat(np.arange(3), 500)
     by_points = depth.Neighbourhoods(*flat, poses, GROUPS, cells + 0.5, np.arange(1500), owners)
-    return by_moments, by_points, patch_set.join(keys, moments, scans, poses, GROUPS, SIZE)
+    rigid = moments[:, patches.square_index(10)[np.triu_indices(4)]]
+    return by_moments, by_points, patch_set.join(keys, rigid, scans, poses, GROUPS, SIZE)
 
 
 def in_float64(x, data, name):
@@ -101,15 +103,17 @@ def test_gradients_are_finite_on_perfect_planes_and_padding():
         assert abs(value) < 1e-5 and np.isfinite(gradient).all()
 
 
-def test_the_quadratic_predicts_the_loss(rng):
+def test_the_pose_step_lands_where_the_gradient_vanishes():
     found = room(0.005)[2]
-    folds = (curvature.quadratic(found, 2, 2, fold) for fold in range(patch_set.FOLDS))
-    whole, x = evidence.total(folds, 2), rng.normal(0, 0.001, 14)
-    (before, slope), (after, _) = jax.device_get(
-        [value_and_gradient(depth.patch_loss, at, found.patches) for at in (0 * x, x)]
+    moments = np.zeros((len(found.sources), 55), np.float32)
+    moments[:, patches.square_index(10)[np.triu_indices(4)]] = found.patches.moments
+    basis, newton = pose_step(found, 2)
+    step = np.append([0, 0], basis @ newton[..., None])
+    (before, slope), (after, left) = (
+        value_and_gradient(depth.patch_loss, x, found.patches._replace(moments=moments))
+        for x in (0 * step, step)
     )
-    np.testing.assert_allclose(whole.gradient, slope, atol=0.02 * float(np.abs(slope).max()))
-    assert whole.change(x) == pytest.approx(float(after - before), rel=0.05)
+    assert after < before and np.abs(left).max() < 0.03 * np.abs(slope).max()
 
 
 def test_make_patches_equals_the_host_and_reports_overflow():
@@ -120,7 +124,8 @@ def test_make_patches_equals_the_host_and_reports_overflow():
     weights = np.sort(found.weights[found.weights > 0])
     np.testing.assert_allclose(weights, np.sort(on_host.patches.weights), rtol=0.02)
     x = np.linspace(-0.01, 0.01, 14)
-    ours, theirs = (value_and_gradient(depth.patch_loss, x, p)[0] for p in (found, on_host.patches))
+    ours = value_and_gradient(depth.patch_loss, x * (np.arange(14) > 1), found)[0]
+    theirs = jax.jit(depth.patch_loss)(depth.Params(x[:0], x[2:].reshape(2, 6)), on_host.patches)
     assert needed == 27 and ours == pytest.approx(float(theirs), rel=0.02)
     assert make(*scans, data.poses, SIZE / 4, np.zeros(2))[1] > 64
 

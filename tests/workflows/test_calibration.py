@@ -7,11 +7,13 @@ import pytest
 
 import jaxlidar
 from jaxlidar import DepthModel, InputError, depth, sim
+from jaxlidar.depth.beams import Beams
 from jaxlidar.geometry.pose_graph import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, distance_to_reference, map_quality
 from jaxlidar.settings import CalibrationSettings
-from jaxlidar.workflows.depth import sequences
+from jaxlidar.workflows.depth import calibration
+from jaxlidar.workflows.depth.scans import Fit
 from lib import biased
 
 
@@ -22,7 +24,7 @@ def corridor():
     return sweeps, unseen, recording.poses[:12]
 
 
-@pytest.mark.parametrize("name", ["none", "Eq. 4", "Eq. 5"])
+@pytest.mark.parametrize("name", ["none", "Eq. 4", "Eq. 5", "Laconte"])
 def test_a_planted_bias_is_removed_and_none_is_invented(corridor, name):
     (sweeps, unseen, truth), bias = corridor, biased.BIASES[name]
     start = biased.disturbed(truth, 0.02, 0.15, seed=1)
@@ -34,12 +36,35 @@ def test_a_planted_bias_is_removed_and_none_is_invented(corridor, name):
     np.testing.assert_array_equal(result.poses[0], start[0])
 
 
-def test_scans_beyond_the_limit_follow_their_neighbours(corridor, monkeypatch):
+def test_every_pose_is_refined_though_only_key_scans_give_the_model(corridor, monkeypatch):
+    (sweeps, unseen, truth), bias = corridor, biased.BIASES["Eq. 4"]
+    monkeypatch.setattr("jaxlidar.workflows.depth.scans.KEY_SCANS", 8)
+    start = biased.disturbed(truth, 0.02, 0.15, seed=1)
+    result = jaxlidar.calibrate(biased.with_bias(sweeps, bias), start)
+    before, after = np.abs(biased.bias_left(unseen, bias, result.model)).mean(axis=1)
+    assert result.details["key_scans"] == 8 and ate(result.poses, truth) < 0.003
+    assert after < 0.25 * before
+
+
+def test_a_fit_that_blurs_the_map_is_withdrawn(corridor, monkeypatch):
     sweeps, _, truth = corridor
-    drift = as_poses(np.outer(np.arange(12), (0.002, 0.004, 0.003, 0, 0, 0))) @ truth
-    monkeypatch.setattr(sequences, "MOST_SCANS", 6)
-    result = jaxlidar.calibrate([sweep.points for sweep in sweeps], drift)
-    assert len(result.sequences[0].used) == 6 and ate(result.poses, truth) < 0.003
+    wrong = biased.disturbed(truth[:6], 0.02, 0.15, seed=1)
+    fit = Fit(MODEL, wrong, supported=True, trusted=True, verdict="found", details={})
+    monkeypatch.setattr(calibration, "fit_patches", lambda *_: fit)
+    result = jaxlidar.calibrate([sweep.points for sweep in sweeps[:6]], truth[:6])
+    assert result.model.is_zero and not result.changed and "more voxels" in result.verdict
+
+
+def test_each_beams_offsets_are_found_and_removed_from_an_unseen_scan(corridor):
+    (sweeps, unseen, truth), offsets = corridor, biased.beam_offsets(64, seed=0)[:, None]
+    scans = [biased.with_beam_errors(sweep.points, offsets) for sweep in (*sweeps, unseen)]
+    result = jaxlidar.calibrate(scans[:12], truth)
+    before, after = (
+        np.linalg.norm(points - unseen.points, axis=-1)[unseen.valid].mean()
+        for points in (scans[12], jaxlidar.correct(scans[12], result.model))
+    )
+    assert after < 0.3 * before and not np.any(result.model.weights)
+    assert result.details["beams"]["unrevealed"] > 0 and "does not reveal" in result.verdict
 
 
 def test_a_mounting_error_is_found_over_two_sequences():
@@ -189,6 +214,29 @@ def test_a_model_is_flat_beyond_its_ranges_and_survives_its_file(tmp_path):
     assert model.band(10, 1.0) == pytest.approx(2.36 * 10 * 1e-4 * np.sqrt(2))
 
 
+BEAMS = Beams(
+    elevations=np.array([-0.2, 0.0, 0.2]),
+    heights=np.zeros(3),
+    offsets=np.array([[0.002, 0.01], [0.0, -0.02], [-0.003, 0.0]]),
+    bands=np.full((3, 2), 1e-3),
+)
+
+
+def test_only_beams_and_splines_need_format_2_and_they_survive_it(tmp_path):
+    spline = DepthModel(depth.models.spline, np.linspace(0, 0.01, 16))
+    models = MODEL, spline, DepthModel(depth.polynomial, np.zeros(2), beams=BEAMS)
+    paths = [tmp_path / f"{k}.json" for k in range(3)]
+    for model, path in zip(models, paths, strict=True):
+        model.save(path)
+    assert [json.loads(path.read_text())["format_version"] for path in paths] == [1, 2, 2]
+    assert DepthModel.load(paths[1]).bias(5, 1.2) == pytest.approx(spline.bias(5, 1.2))
+    on_cones = 8 * np.column_stack(
+        [np.cos(BEAMS.elevations), np.zeros(3), np.sin(BEAMS.elevations)]
+    )
+    expected = biased.with_beam_errors(on_cones, -BEAMS.offsets)
+    np.testing.assert_allclose(jaxlidar.correct(on_cones, paths[2]), expected, atol=1e-4)
+
+
 def test_a_version_1_file_opens(tmp_path):
     text = '{"format_version": 1, "model": "polynomial", "weights": [0, -0.01], "depth_range": [1, 9], '
     (tmp_path / "m.json").write_text(
@@ -200,12 +248,14 @@ def test_a_version_1_file_opens(tmp_path):
 @pytest.mark.parametrize(
     "change, cause",
     [
-        ({"format_version": 2}, "upgrade jaxlidar"),
+        ({"format_version": 3}, "upgrade jaxlidar"),
         ({"model": ["x"]}, "'model' must be"),
         ({"weights": [1, "2"]}, "'weights' must be"),
         ({"weights": [float("nan"), 0]}, "'weights' must be"),
         ({"weights": [50, 0]}, "many metres"),
         ({"depth_range": [9, 1]}, "no range"),
+        ({"beams": []}, "'beams' must have"),
+        ({"beams": {"elevations": [0, 0.1]}}, "'heights' must be"),
     ],
 )
 def test_a_damaged_model_is_refused(tmp_path, change, cause):
@@ -220,6 +270,7 @@ def test_map_metrics_on_a_wall_of_known_noise(rng):
     wall = np.column_stack([rng.normal(0, 0.01, 20000), rng.uniform(0, 6, (20000, 2))])
     found = map_quality(wall)
     assert found["wall_thickness"] == pytest.approx(0.04, rel=0.05)
+    assert found["occupied_voxels"] == len(np.unique(np.floor(wall / 0.1), axis=0))
     assert found["mean_plane_variance"] == pytest.approx(1e-4, rel=0.05)
     assert found["mean_map_entropy"] == pytest.approx(
         np.log((2 * np.pi * np.e) ** 3 * 1e-4 * 0.15**4) / 2, abs=0.1

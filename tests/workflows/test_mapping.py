@@ -3,6 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from jaxlidar.workflows.depth.solver import Solver
 from scipy.spatial import KDTree
 
 import jaxlidar
@@ -13,7 +14,6 @@ from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
 from jaxlidar.runtime import programs
 from jaxlidar.workflows.depth.sequences import load_sequences
-from jaxlidar.workflows.depth.solver import Solver
 
 
 @pytest.mark.parametrize(

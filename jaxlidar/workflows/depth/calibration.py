@@ -9,17 +9,18 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from jaxlidar.depth.models import MODELS, Model, polynomial
+from jaxlidar.depth.models import MODELS, Model, polynomial, zero_weights
 from jaxlidar.errors import InputError
 from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.keywords import CalibrationKeywords, resolved
+from jaxlidar.runtime.kernels import to_device
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import CalibrationSettings
 from jaxlidar.workflows.depth.fit_patches import fit_patches
 from jaxlidar.workflows.depth.fit_published import TEST, TRAIN, VALIDATION, fit_published, thin
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.depth.pose_check import checked
+from jaxlidar.workflows.depth.pose_check import checked, if_sharper, with_breaks
 from jaxlidar.workflows.depth.scans import Fit
 from jaxlidar.workflows.depth.sequences import (
     SCAN_POINTS,
@@ -30,7 +31,6 @@ from jaxlidar.workflows.depth.sequences import (
 )
 from jaxlidar.workflows.inputs import Scans
 from jaxlidar.workflows.slam.fusion import Submap, merge, submaps_of
-from jaxlidar.workflows.slam.preparation import corrected as apply_model
 
 _PATCH_VOXELS = 2.0
 
@@ -42,9 +42,9 @@ class CalibrationResult:
     Attributes:
       model: zero unless `supported`.
       sequences: one result for each sequence.
-      supported: held-out patches bear the model out.
+      supported: held-out patches bear the model out, and it does not blur the map.
       trusted: the data allowed a judgement, and the scans agree under the corrected poses; if not,
-        nothing was changed.
+        nothing was changed, unless the cause is a break between segments that were calibrated.
       verdict: what was found, or what to record instead, in one sentence.
       details: the figures behind it.
       settings: as they were used.
@@ -64,14 +64,23 @@ class CalibrationResult:
         """The corrected poses of the first sequence."""
         return self.sequences[0].poses
 
+    @property
+    def changed(self) -> bool:
+        """Whether there is a model, or any pose was corrected."""
+        return self.supported or any(np.any(s.poses != s.initial_poses) for s in self.sequences)
+
+    @functools.cached_property
+    def _applied(self) -> DepthModel | None:
+        return to_device(self.model) if self.supported else None
+
     def points(self, corrected: bool = True, sequence: int = 0, most: int = 300_000) -> np.ndarray:
         """Some of a sequence's planar points in its world, not averaged, after or before."""
         part = self.sequences[sequence]
         poses = part.scans.poses if corrected else part.initial_poses[part.used]
         stride, parts = len(poses) * SCAN_POINTS // most + 1, [np.zeros((0, 3))]
         for scan in part.scans.own:
-            sample = apply_model(part.scans.samples[scan], self.model if corrected else None)
-            points, normals, valid = jax.device_get(sample)
+            sample = part.scans.straightened(scan, self._applied if corrected else None)
+            points, normals, valid = jax.device_get(sample)[:3]
             kept = np.flatnonzero(valid & normals.any(axis=1))[::stride]
             parts.append(moved(poses[scan], points[kept]))
         return part.scans.processes.joined(lambda: [np.concatenate(parts)])[0]
@@ -79,7 +88,11 @@ class CalibrationResult:
     def make_map(self, sequence: int = 0) -> Cloud:
         """The corrected map of a sequence."""
         scans = self.sequences[sequence].scans
-        own = submaps_of(scans.samples, scans.poses, self._spacing, self.model)
+        samples = (
+            None if sample is None else scans.straightened(scan, self._applied)
+            for scan, sample in enumerate(scans.samples)
+        )
+        own = submaps_of(samples, scans.poses, self._spacing, None)
         arrays = itertools.chain(
             *scans.processes.gather(lambda: [array for submap in own for array in submap])
         )
@@ -104,8 +117,9 @@ def calibrate(
 
     Args:
       scans: a recording as `build_map` takes it, or a list of recordings.
-      poses: its (N, 4, 4) poses or their file, or a list of those; None runs odometry.
-      model: `auto`, a published model's name, or a function (params, depths, angles) -> bias.
+      poses: its (N, 4, 4) poses, their file or its `MapResult`, or a list of those; None runs
+        odometry.
+      model: `auto`, a model's name, or a function (params, depths, angles) -> bias.
       params: for a function, the pytree at which it corrects nothing.
       optimizer: any optax optimiser, which then finds the model's weights in `steps` steps.
       validation: the sequences that only pick the published method's best step; it implies that method.
@@ -122,7 +136,8 @@ def calibrate(
             "params", "go with a model that is a function, and such a model needs them"
         )
     function = model if callable(model) else MODELS.get(chosen.model)
-    params = np.zeros(2, np.float32) if params is None else params
+    if params is None:
+        params = zero_weights(chosen.model if function else "polynomial")
     if validation:
         chosen = dataclasses.replace(chosen, method="published")
     if chosen.method == "published" and distributed:
@@ -140,7 +155,8 @@ def calibrate(
             fit = fit_patches(together, function, params, size, chosen, progress, published=fit)
     else:
         fit = fit_patches(together, function, params, size, chosen, progress, optimizer)
-    fit = checked(fit, together, params, [sequence.breaks for sequence in sequences])
+        fit = if_sharper(fit, together, params)
+    fit = with_breaks(checked(fit, together, params), [sequence.breaks for sequence in sequences])
     results = tuple(updated(s, fit.poses[together.sequences == k]) for k, s in enumerate(sequences))
     findings = fit.supported, fit.trusted, fit.verdict, fit.details
     return CalibrationResult(fit.model, results, *findings, chosen, sizes.map_voxel_size)
@@ -166,14 +182,13 @@ def cross_validate(
     sequences, _ = _load(scans, poses, chosen, lambda: None, False)
     if not 3 <= folds <= len(sequences):
         raise InputError("folds", f"must be from 3 to the number of sequences, {len(sequences)}")
-    together, function = joined([s.scans for s in sequences]), MODELS.get(chosen.model, polynomial)
-    fits = []
+    name = chosen.model if chosen.model in MODELS else "polynomial"
+    together, function = joined([s.scans for s in sequences]), MODELS[name]
+    fits, zero = [], zero_weights(name)
     for split in range(folds):
         place = (np.arange(len(sequences)) - split) % folds
         roles = np.select([place == 0, place == 1], [TEST, VALIDATION], TRAIN)
-        fits.append(
-            fit_published(together, roles, function, np.zeros(2), None, chosen, lambda: None)
-        )
+        fits.append(fit_published(together, roles, function, zero, None, chosen, lambda: None))
     return fits
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxlidar.beams.grid import GridFinder
 from jaxlidar.beams.rays import channels_of, rays_of
+from jaxlidar.depth.beams import beam_errors
 from jaxlidar.depth.models import biases
 from jaxlidar.geometry.vectors import dot, inverse_length, stacked
 from jaxlidar.io.cloud import Cloud, are_returns
@@ -32,7 +33,8 @@ from jaxlidar.workflows.normals.estimation import estimate_normals, on_grid
 def correct(scan: Scan, model: DepthModel | PathLike) -> Any:
     """The scan with its bias removed: an array of the same shape for an array, and else a `Cloud`.
 
-    Points move only along their rays. Those with no reliable normal stay as they are.
+    The bias moves points along their rays, unless they have no reliable normal. The beams'
+    offsets, if the model has any, move every return.
     """
     model, cloud = as_model(model), one_cloud(scan)
     parts = [_corrected(part, model) for part in stations_of(cloud)]
@@ -44,10 +46,10 @@ def correct(scan: Scan, model: DepthModel | PathLike) -> Any:
 
 def _corrected(cloud: Cloud, model: DepthModel) -> np.ndarray:
     """The points of a scan from one viewpoint, in the frame that they were given in."""
-    local, _ = in_sensor_frame(cloud)
+    local, rotation = in_sensor_frame(cloud)
     channels, distances = channels_of(local.points)
     require_sensor_frame(cloud.name, distances[are_returns(distances)])
-    if model.is_zero:
+    if dataclasses.replace(model, beams=None).is_zero:
         shares = np.zeros(len(cloud))
     elif grid := GridFinder()(local, rays_of(channels, distances)):
         (shares,) = on_grid(channels, grid, functools.partial(_on_grid, model), leftover=0.02)
@@ -56,6 +58,10 @@ def _corrected(cloud: Cloud, model: DepthModel) -> np.ndarray:
     points = (cloud.points.T * (1 - shares.astype(float))).T
     if local is not cloud:
         points += shares[:, None] * np.array(cloud.metadata["viewpoint"][:3])
+    if model.beams is not None:
+        returns = np.where(are_returns(distances), channels, 0).T
+        errors = np.asarray(_beam_errors(model.beams, padded(returns)[0]))[: len(cloud)]
+        points -= errors @ rotation.T
     return points
 
 
@@ -73,7 +79,7 @@ def _share(model: DepthModel, points: Array, normals: Array) -> Array:
     )
 
 
-_of_points = shard_over_scans(_share)
+_of_points, _beam_errors = shard_over_scans(_share), shard_over_scans(beam_errors)
 
 
 @shard_over_scans

@@ -1,32 +1,34 @@
 """The default calibration: patches rebuilt coarse to fine, and a model judged on held-out ones."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import optax
 
-from jaxlidar.depth import curves, evidence
+from jaxlidar.depth import candidates, curves
+from jaxlidar.depth.candidates import Candidate
 from jaxlidar.depth.curves import rms
-from jaxlidar.depth.evidence import Candidate
-from jaxlidar.depth.models import MODELS, Model, both_polynomials, polynomial
+from jaxlidar.depth.evidence import BAND, score
+from jaxlidar.depth.models import MODELS, WEIGHTS, Model, every_model, polynomial, zero_weights
+from jaxlidar.runtime.kernels import to_device
 from jaxlidar.settings import CalibrationSettings
+from jaxlidar.workflows.depth import wording
+from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.depth.pose_solver import settled
 from jaxlidar.workflows.depth.scans import (
-    NO_PLANES,
-    TOO_LITTLE_MOTION,
     CalibrationScans,
     Fit,
+    depths_and_angles,
     fitted_model,
+    key_scans,
     refusal,
 )
-from jaxlidar.workflows.depth.solver import Solver
+from jaxlidar.workflows.depth.sensor_solver import SensorSolver
 
 _COARSE_SIZES = (2.5, 1.0)  # of the final patch; each is repeated while the poses still move
-_MOST_REPEATS = 4
-_FEWEST_PATCHES = 40
-_LEAST_DIVERSE = 0.05  # share of the patches that must be seen from far apart
-_LEAST_SCORE = 2.0  # standard errors of the held-out gain
-_LEAST_BIAS = 1e-3  # metres RMS; less is not worth the risk of being wrong
+_MOST_ROUNDS = 4
 _MOST_LEFT = 0.7  # of the RMS bias that the patches show; a model must halve its square
 
 
@@ -40,100 +42,122 @@ def fit_patches(
     optimizer: optax.GradientTransformation | None = None,
     published: Fit | None = None,
 ) -> Fit:
-    """Fits `model`, or the better of the two published ones if it is None.
+    """Fits `model`, or the best of the named ones if it is None, and the beams' offsets.
 
     `params` must be those that correct nothing: they are the zero model. The weights are those of
     `published` or of `optimizer` if one is given, and face the same judgement as the solver's own.
     """
-    zero = params if model else np.zeros(4)
-    solver = Solver(scans, settings.pose_mode, model or both_polynomials, zero, size)
-    no_model = fitted_model(model or polynomial, params, solver.seen)
-    if reason := _coarse_to_fine(solver, scans, size, progress):
-        return refusal(no_model, scans, reason)
-
-    found = solver.patches(size)
-    folds, back = list(solver.folds(found)), solver.change_to(solver.curve(solver.model, zero)[0])
-    whole, nothing = evidence.total(folds, len(back)), np.zeros(len(back), bool)
-    functions = [model] if model else list(MODELS.values())
-    choices = [~nothing] if model else list(np.repeat(np.eye(2, dtype=bool), 2, axis=1))
-    candidates = [Candidate(free, back) for free in choices]
-    verdicts = evidence.judge(folds, whole, Candidate(nothing, back), candidates)
-    best = int(np.argmax([verdict.gain for verdict in verdicts]))
-    verdict, function = verdicts[best], functions[best]
-
-    change, poses = solver.descend(found, whole, candidates[best])
-    shown = solver.bias + solver.slopes @ change
-    if published:
-        weights, poses = published.model.weights, published.poses
-    elif optimizer:
-        weights = solver.fitted_to(shown, function, params, optimizer, settings.steps)
-    else:
-        weights = solver.stepped(change) if model else solver.stepped(change)[choices[best]]
-    covariance = curves.carried_over(
-        verdict.covariance, solver.slopes, solver.curve(function, weights)[1]
-    )
-    fitted = fitted_model(function, weights, solver.seen, covariance)
-    bias = fitted.bias(*solver.seen)
-    size_of_bias, band = rms(bias), rms(fitted.band(*solver.seen))
-    gain = 200 * verdict.gain / float(np.sum(found.counts))  # the loss is about a half a point
-    candidate = {"model": fitted.name, "rms_bias": size_of_bias, "rms_band": band}
-    details = (published.details if published else {}) | {
-        "patches": len(found.counts),
-        "patch_size": size,
-        "held_out_gain_percent": gain,
-        "held_out_score": verdict.score,
-        "candidate": candidate | fitted.curve() | ({"weights": weights} if published else {}),
-    }
-    progress()
-
-    real, left = rms(shown), rms(bias - shown)
-    amount = f"{1e3 * size_of_bias:.1f} ± {1e3 * band:.1f} mm RMS"
-    fit = "the published method's fit" if published else "the best fit"
-    if not (verdict.score >= _LEAST_SCORE and real >= max(_LEAST_BIAS, band)):
-        small = size_of_bias < _LEAST_BIAS
-        why = "is too small to matter" if small else "is not borne out by held-out patches"
-        text = f"the data support no bias, so the model is zero: {fit} ({amount}) {why}"
-    elif not left <= _MOST_LEFT * real:
-        text = (
-            f"the model is zero: held-out patches show a bias of {1e3 * real:.1f} mm RMS, but "
-            f"{fit} misses it by {1e3 * left:.1f} mm"
-        ) + "; give the optimiser more steps or another learning rate" * bool(optimizer)
-    else:
-        how = f"is {1e3 * left:.1f} mm from the curve that " if published or optimizer else ""
-        text = (
-            f"a bias of {amount} was found ({fitted.name}{', as published' * bool(published)}); "
-            f"it {how}lowers the held-out loss by {gain:.1f}%"
-        )
-        if optimizer:  # the poses go with the curve that it reached
-            poses = solver.descend(found, whole, Candidate(nothing, solver.change_to(bias)))[1]
-        return Fit(fitted, poses, supported=True, trusted=True, verdict=text, details=details)
-    poses = solver.descend(found, whole, Candidate(nothing, back))[1]
-    return Fit(no_model, poses, supported=False, trusted=True, verdict=text, details=details)
-
-
-def _coarse_to_fine(
-    solver: Solver, scans: CalibrationScans, size: float, progress: Callable[[], object]
-) -> str | None:
-    """Improves the poses on large patches, then the model too on final ones; or says why it cannot."""
-    if not len(solver.seen[0]):
-        return NO_PLANES
+    no_model = fitted_model(model or polynomial, params, depths_and_angles(scans))
+    given = scans
     for scale in _COARSE_SIZES:
-        for _ in range(_MOST_REPEATS):
-            found = solver.patches(scale * size)
-            if len(found.counts) < _FEWEST_PATCHES / scale**2:
-                travelled = np.ptp(scans.poses[:, :3, 3], axis=0).max()
-                return NO_PLANES if travelled > 1 else TOO_LITTLE_MOTION
-            if np.mean(found.diverse) < _LEAST_DIVERSE:
-                return TOO_LITTLE_MOTION
-            count = solver.slopes.shape[1]
-            moving = Candidate(free=np.full(count, scale == 1), fixed=np.zeros(count))
-            change, poses = solver.descend(
-                found, evidence.total(solver.folds(found), count), moving
-            )
-            moved = found.displacement(solver.poses, poses)
-            solver.params, solver.poses = solver.stepped(change), poses
-            del found  # the next patches need its memory
-            progress()
-            if moved < 0.05 * scale * size:
-                break
-    return None
+        scans, reason = settled(scans, size, scale, settings.pose_mode, None, progress)
+        if reason:
+            return refusal(no_model, given, reason)
+
+    names = [no_model.name] if model else [n for n in MODELS if n != "spline" or not optimizer]
+    function, zero = (model, params) if model and "custom" in names else (every_model, np.zeros(20))
+    keys = key_scans(scans, size)
+    settings = dataclasses.replace(settings, beams=settings.beams and not published)
+    solver = SensorSolver(scans.some(keys), function, zero, settings)
+    best, loss = _best_candidate(solver, names, size, progress)
+    if len(keys) == len(scans.poses) and best.is_supported:
+        scans = solver.scans
+
+    shown = solver.unknowns.slopes @ best.verdict.weights[: solver.unknowns.slopes.shape[1]]
+    fitted = _model_of(solver, best, no_model)
+    if best.curve and (published or optimizer):
+        start = params if model else zero_weights(best.curve)
+        if published:
+            weights = published.model.weights
+        else:
+            weights = solver.fitted_to(shown, fitted.function, start, optimizer, settings.steps)
+        fitted = dataclasses.replace(fitted, weights=weights)
+    missed = rms(fitted.bias(*solver.seen) - shown) if best.curve else 0.0
+    supported = best.is_supported and missed <= _MOST_LEFT * rms(shown)
+
+    findings = wording.Findings(
+        candidate=best,
+        name=fitted.name,
+        bias=rms(fitted.bias(*solver.seen)),
+        missed=missed,
+        gain_percent=100 * best.gain / loss,
+        beams=_beam_details(solver, best),
+        fitted_by="published" if published else "optimiser" if optimizer else None,
+    )
+    candidate = {"model": fitted.name, "rms_bias": findings.bias, "rms_band": best.of_curve.band}
+    candidate |= fitted.curve() | ({"weights": fitted.weights} if published else {})
+    details = (published.details if published else {}) | {
+        "patches": solver.patches,
+        "patch_size": size,
+        "key_scans": len(keys),
+        "held_out_gain_percent": findings.gain_percent,
+        "held_out_score": score(best.verdict.gains),
+        "candidate": candidate,
+        "beams": findings.beams if supported else None,
+    }
+    if supported and published:
+        poses = published.poses
+    else:
+        applied = to_device(fitted) if supported else None
+        poses = settled(scans, size, 1.0, settings.pose_mode, applied, progress)[0].poses
+    verdict = wording.verdict(findings, supported)
+    return Fit(fitted if supported else no_model, poses, supported, True, verdict, details)
+
+
+def _best_candidate(
+    solver: SensorSolver, names: Sequence[str], size: float, progress: Callable[[], object]
+) -> tuple[Candidate, float]:
+    """The chosen one, or else the best bias model; and the held-out loss of the zero model.
+
+    The patches are rebuilt under the choice until it stays. The first are the zero model's, so
+    a model cannot be supported only by patches that it selected itself.
+    """
+    for _ in range(_MOST_ROUNDS):
+        weighed = solver.weigh(size)
+        judged = candidates.judged(weighed, solver.unknowns, names)
+        plain = (candidate for candidate in judged if not candidate.beams)
+        choice = candidates.chosen(judged, weighed.loss_at_present)
+        best = choice or max(plain, key=lambda candidate: candidate.merit.sum())
+        step = candidates.displacement(solver.unknowns, solver.move(weighed, best.verdict.weights))
+        progress()
+        if not best.is_supported or step < 0.15 * np.hypot(best.of_curve.size, best.of_beams.size):
+            break
+    return best, float(weighed.held_out[:, 0, 0].sum() / 2)
+
+
+def _model_of(solver: SensorSolver, best: Candidate, no_model: DepthModel) -> DepthModel:
+    """The candidate that the solver has moved to."""
+    count, covariance, model = solver.unknowns.slopes.shape[1], best.verdict.covariance, no_model
+    if best.curve in MODELS:
+        own = WEIGHTS[str(best.curve)]
+        weights, function = best.verdict.weights[own], MODELS[str(best.curve)]
+        model = fitted_model(function, weights, solver.seen, covariance[own, own])
+    elif best.curve:
+        slopes = solver.unknowns.slopes, solver.curve(solver.model, solver.params)[1]
+        carried = curves.carried_over(covariance[:count, :count], *slopes)
+        model = fitted_model(solver.model, solver.params, solver.seen, carried)
+    if not best.beams:
+        return model
+    covariance = candidates.offset_covariance(best, len(solver.beams.elevations))
+    bands = BAND * np.sqrt(np.diag(covariance)).reshape(-1, 2)
+    return dataclasses.replace(model, beams=solver.beams._replace(bands=bands))
+
+
+def _beam_details(solver: SensorSolver, best: Candidate) -> dict[str, Any] | None:
+    if not best.beams:
+        return None
+    cones = len(solver.beams.elevations)
+    mean = np.tile(np.eye(2), cones) / cones
+    elevation, distance = solver.beams.offsets.mean(axis=0)
+    bands = BAND * np.sqrt(np.diag(mean @ candidates.offset_covariance(best, cones) @ mean.T))
+    return {
+        "fitted": "common" if best.beams == "common" else "each" if solver.resolved else "smooth",
+        "cones": cones,
+        "unrevealed": best.hidden.shape[1],
+        "rms_move": best.of_beams.size,
+        "rms_band": best.of_beams.band,
+        "common_elevation_deg": np.degrees(elevation),
+        "common_elevation_band_deg": np.degrees(bands[0]),
+        "common_range": distance,
+        "common_range_band": bands[1],
+    }

@@ -109,7 +109,7 @@ def make_problem(
     world = np.vstack(
         [moved(pose, part) for pose, (part, _) in zip(poses, scans.thinned, strict=True)]
     )
-    apart = world + 1e4 * scans.sequences[scan, None]  # sequences share no neighbours
+    apart = world + 1e4 * scans.segments[scan, None]  # segments share no neighbours
     tried = np.sort(
         np.random.default_rng(settings.seed).permutation(len(world))[: settings.centres]
     )
@@ -124,7 +124,7 @@ def make_problem(
     has_role = role == np.arange(3)[:, None]
     if has_role[:TEST].sum(axis=1).min() < _FEWEST_CENTRES:
         return None
-    groups = optimize.pose_groups(scans.sequences, settings.pose_mode)
+    groups = scans.groups(settings.pose_mode)
     fields = points, normals, scan, poses, groups, world[rows], members, owners
     own_poses = settings.pose_mode != "common"
     return Problem(

@@ -7,6 +7,7 @@ the patches that scans share, so it is content with a common floor while the wal
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -50,12 +51,14 @@ def pairs_of(scans: CalibrationScans, sequence: int) -> list[Pair]:
     seconds = np.minimum(
         np.searchsorted(travelled, travelled[firsts] + _BASELINE), len(members) - 1
     )
+    unbroken = scans.segments[members[firsts]] == scans.segments[members[seconds]]
+    firsts, seconds = firsts[unbroken], seconds[unbroken]
     needed = np.union1d(members[firsts], members[seconds])
     shared = scans.processes.gather(
         lambda: [
             part
             for scan in np.intersect1d(needed, scans.own).astype(int)
-            for part in scans.samples[scan]
+            for part in jax.device_get(scans.straightened(scan))[:3]
         ]
     )
     parts = itertools.chain(*shared)

@@ -1,16 +1,21 @@
-"""Withdraws a calibration whose poses do not fit its scans, and looks for the likely cause."""
+"""Withdraws a calibration that blurs the map, or whose poses do not fit; looks for the cause."""
 
 import dataclasses
 import statistics
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jaxlidar.host_poses import make_pose
+from jaxlidar.depth.models import zero_weights
+from jaxlidar.host_poses import make_pose, moved
 from jaxlidar.metrics.frames import CAMERA_FROM_LIDAR
+from jaxlidar.metrics.maps import distinct, voxel_codes
+from jaxlidar.runtime.kernels import in_parallel, to_device
 from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict, overlap, pairs_of
+from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.depth.scans import TOO_LITTLE_MOTION, CalibrationScans, Fit, refusal
 from jaxlidar.workflows.slam.breaks import Break
 from jaxlidar.workflows.slam.map_result import described
@@ -19,6 +24,9 @@ _MOST_FAILED = 0.15  # share of a sequence's pairs; traffic and passers-by spoil
 _PAIRS_FOR_A_CAUSE = 5
 _LEAST_OVERLAP = 0.2
 _PREFERENCE = 0.9  # a straight run fits several mountings, so a likelier one wins when this close
+_MOST_GROWTH = 0.002  # of the occupied voxels; an equally sharp map differs by this much
+_SCANS_COUNTED = 500  # with more, only a share of the voxels is counted
+_ASKEW = make_pose(Rotation.from_rotvec([0.5, 0.6, 0.3]).as_matrix(), 0)
 
 _WORLD_FRAME = (
     "they agree with no poses at all, so unless the sensor barely moved, the scans are in the "
@@ -27,22 +35,14 @@ _WORLD_FRAME = (
 _UNKNOWN = "check that they belong to these scans, row by row, in metres and for the LiDAR's frame"
 
 
-def checked(
-    fit: Fit, scans: CalibrationScans, zero: Any, breaks: Sequence[tuple[Break, ...]]
-) -> Fit:
+def checked(fit: Fit, scans: CalibrationScans, zero: Any) -> Fit:
     """The fit, unless its poses put surfaces in free space. `scans` has the poses as they were given.
 
-    `zero` are the weights that correct nothing. `breaks` are each sequence's, from the odometry.
+    `zero` are the weights that correct nothing.
     """
     counts, several = {"pairs": 0, "failed": 0}, scans.sequences.max() > 0
-    model = dataclasses.replace(fit.model, weights=zero, covariance=None)
+    model = _zeroed(fit.model, zero)
     for sequence in np.unique(scans.sequences):
-        if breaks[sequence]:
-            whose = f"sequence {sequence}" if several else "the recording"
-            advice = "give its poses, or calibrate on a stretch between the breaks"
-            return refusal(
-                model, scans, f"{whose} has breaks: {described(breaks[sequence])}; {advice}"
-            )
         pairs = pairs_of(scans, sequence)
         failed = sum(conflict(pair, fit.poses) > MOST_CONFLICT for pair in pairs)
         counts = {"pairs": counts["pairs"] + len(pairs), "failed": counts["failed"] + failed}
@@ -59,6 +59,63 @@ def checked(
     elif counts["failed"]:
         verdict += f"; check the poses, since {counts['failed']} of {counts['pairs']} pairs of scans disagree"
     return fit._replace(verdict=verdict, details=fit.details | {"free_space": counts})
+
+
+def if_sharper(fit: Fit, scans: CalibrationScans, zero: Any) -> Fit:
+    """The fit, unless its map occupies more voxels than that of `scans` as they were given."""
+    if not fit.trusted:
+        return fit
+    before, reach_before = _occupied(scans, None)
+    after, reach_after = _occupied(
+        scans._replace(poses=fit.poses), fit.model if fit.supported else None
+    )
+    details = fit.details | {"occupied_voxels": {"given": before, "fitted": after}}
+    enlarged = max(reach_after / reach_before, 1) ** 2  # ranges that read short shrink a surface
+    if after <= (1 + _MOST_GROWTH) * enlarged * before:
+        return fit._replace(details=details)
+    verdict = (
+        "the poses stay as they were and the model is zero: the fit blurs the map, which would "
+        f"occupy {100 * (after / before - 1):.1f}% more voxels. The scans share too few flat "
+        "surfaces to improve on these poses"
+    )
+    return Fit(
+        _zeroed(fit.model, zero), scans.poses, False, True, verdict, details | {"beams": None}
+    )
+
+
+def _occupied(scans: CalibrationScans, model: DepthModel | None) -> tuple[int, float]:
+    """The map's voxels, and its points' geometric mean range.
+
+    The grid is askew, since a wall that lies on the voxels' border would count twice.
+    """
+    applied, every = model and to_device(model), -(-len(scans.poses) // _SCANS_COUNTED)
+
+    def of_scan(scan: int) -> tuple[np.ndarray, np.ndarray]:
+        points, _, valid = jax.device_get(scans.straightened(scan, applied))[:3]
+        codes = voxel_codes(moved(_ASKEW @ scans.poses[scan], points[valid]))
+        codes = codes[(codes >> 32) % every == 0] + np.uint64(scans.segments[scan])
+        return codes, np.linalg.norm(points[valid][::64], axis=1)
+
+    codes, ranges = scans.processes.joined(
+        lambda: list(map(np.concatenate, zip(*in_parallel(of_scan, scans.own), strict=True)))
+    )
+    return every * distinct(codes), float(np.exp(np.log(ranges + 1e-3).mean(dtype=float)))
+
+
+def _zeroed(model: DepthModel, zero: Any) -> DepthModel:
+    zero = zero if model.name == "custom" else zero_weights(model.name)
+    return dataclasses.replace(model, weights=zero, covariance=None, beams=None)
+
+
+def with_breaks(fit: Fit, breaks: Sequence[tuple[Break, ...]]) -> Fit:
+    """The fit, untrusted if the odometry of a sequence has `breaks`; what its segments gave stays."""
+    for sequence, own in enumerate(breaks):
+        if own:
+            whose = f"sequence {sequence}" if len(breaks) > 1 else "the recording"
+            rest = "the segments between them were calibrated apart, and " * fit.trusted
+            verdict = f"{whose} has breaks: {described(own)}; {rest}{fit.verdict}"
+            return fit._replace(trusted=False, verdict=verdict)
+    return fit
 
 
 def likely_cause(pairs: list[Pair], poses: np.ndarray) -> str:

@@ -6,26 +6,44 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlidar.depth.beams import Beams
 from jaxlidar.depth.models import Model
+from jaxlidar.depth.optimize import pose_groups
 from jaxlidar.geometry.pose_graph import as_poses
+from jaxlidar.host_poses import rotation_angles
+from jaxlidar.runtime.kernels import kernel
 from jaxlidar.runtime.processes import ProcessGroup
+from jaxlidar.slam.continuous.deskewing import deskewed
 from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.slam.preparation import Sample, corrected
+
+KEY_SCANS = 160  # from which the sensor's model is learned
+
+_RUNS = 8  # of neighbouring key scans, in a long recording
+_KEY_TURN = np.radians(15)  # counts as much as moving by a patch
+_SOME_POINTS, _CURVE_POINTS = 16384, 4096
+
+_deskewed = kernel(deskewed)
 
 
 class CalibrationScans(NamedTuple):
-    """Samples of scans in their sensor frames, in order of sequence.
+    """Samples of scans as they were measured, in order of sequence.
 
     Attributes:
       samples: for each scan its points, normals (zero for none) and mask; None if another process has it.
+      sweeps: for each scan its points' phases and its motion within the sweep; None if it is rigid.
       poses: (S, 4, 4) float64 world-from-sensor; each sequence has a world of its own.
       sequences: (S,) each scan's sequence, counted from 0.
+      segments: (S,) its stretch between breaks, counted through all sequences; two share no patch.
       processes: the processes that share the samples.
       thinned: for the published method, each scan's points and normals as the paper has them.
     """
 
     samples: list[Any]
+    sweeps: list[tuple[np.ndarray, np.ndarray] | None]
     poses: np.ndarray
     sequences: np.ndarray
+    segments: np.ndarray
     processes: ProcessGroup
     thinned: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
@@ -33,6 +51,29 @@ class CalibrationScans(NamedTuple):
     def own(self) -> list[int]:
         """The scans whose samples this process has."""
         return [scan for scan, sample in enumerate(self.samples) if sample is not None]
+
+    def straightened(self, scan: int, model: DepthModel | None = None) -> Sample:
+        """One of `own`, corrected by `model` and then deskewed."""
+        sample, sweep = corrected(jax.device_put(self.samples[scan]), model), self.sweeps[scan]
+        if sweep is None:
+            return sample
+        points, normals = _deskewed(sample.points, sample.normals, *jax.device_put(sweep))
+        return sample._replace(points=points, normals=normals)
+
+    def groups(self, mode: str) -> np.ndarray:
+        """Which pose correction each scan takes; the first of each segment is held."""
+        return pose_groups(self.segments if mode == "scan" else self.sequences, mode)
+
+    def some(self, rows: np.ndarray) -> "CalibrationScans":
+        """Only these scans."""
+        return CalibrationScans(
+            samples=[self.samples[row] for row in rows],
+            sweeps=[self.sweeps[row] for row in rows],
+            poses=self.poses[rows],
+            sequences=self.sequences[rows],
+            segments=self.segments[rows],
+            processes=self.processes,
+        )
 
 
 class Fit(NamedTuple):
@@ -66,28 +107,57 @@ def corrected_poses(poses: np.ndarray, corrections: np.ndarray, groups: np.ndarr
     return poses @ as_poses(np.asarray(corrections)[groups] * (groups >= 0)[:, None])
 
 
+def key_scans(scans: CalibrationScans, size: float) -> np.ndarray:
+    """All scans, or `KEY_SCANS` that are spread over the motion and still share patches of `size`."""
+    if len(scans.poses) <= KEY_SCANS:
+        return np.arange(len(scans.poses))
+    steps = np.linalg.inv(scans.poses[:-1]) @ scans.poses[1:]
+    legs = np.linalg.norm(steps[:, :3, 3], axis=1) / size + rotation_angles(steps) / _KEY_TURN
+    travelled = np.append(0, np.cumsum(np.minimum(legs, 1)))
+    spacing = min(max(travelled[-1] / KEY_SCANS, 1e-9), 2)
+    rows = np.unique(travelled // spacing, return_index=True)[1]
+    if len(rows) <= KEY_SCANS:
+        return rows
+    length = KEY_SCANS // _RUNS
+    starts = np.linspace(0, len(rows) - length, _RUNS).astype(int)
+    return rows[(starts[:, None] + np.arange(length)).ravel()]
+
+
+def some_points(scans: CalibrationScans) -> list[np.ndarray]:
+    """Points at random from all scans, as they were measured, and their normals."""
+    each = -(-_SOME_POINTS // len(scans.samples))
+
+    def of_scan(scan: int) -> tuple[np.ndarray, np.ndarray]:
+        sample = scans.samples[scan]
+        rows, rng = np.flatnonzero(sample.valid), np.random.default_rng(scan)
+        rows = rng.choice(rows, min(each, len(rows)), replace=False)
+        return sample.points[rows], sample.normals[rows]
+
+    return scans.processes.joined(
+        lambda: [np.concatenate(part) for part in zip(*map(of_scan, scans.own), strict=True)]
+    )
+
+
 def depths_and_angles(scans: CalibrationScans) -> tuple[np.ndarray, np.ndarray]:
     """Of some of the points with a normal."""
-    own, stride = [scans.samples[scan] for scan in scans.own], len(scans.samples) | 1
-    points, normals, valid = scans.processes.joined(
-        lambda: [
-            np.concatenate([part[::stride] for part in parts]) for parts in zip(*own, strict=True)
-        ]
-    )
-    planar = valid & normals.any(axis=1)
-    planar = np.flatnonzero(planar)
-    planar = planar[np.linspace(0, len(planar) - 1, 4096 * bool(len(planar))).astype(int)]
+    points, normals = some_points(scans)
+    planar = np.flatnonzero(normals.any(axis=1))
+    planar = planar[np.linspace(0, len(planar) - 1, _CURVE_POINTS * bool(len(planar))).astype(int)]
     depths = np.linalg.norm(points[planar], axis=1)
     cosines = np.abs(np.sum(points[planar] * normals[planar], axis=1)) / depths
     return depths, np.arccos(np.minimum(cosines, 1))
 
 
 def fitted_model(
-    function: Model, weights: Any, seen: tuple[np.ndarray, np.ndarray], covariance: Any = None
+    function: Model,
+    weights: Any,
+    seen: tuple[np.ndarray, np.ndarray],
+    covariance: Any = None,
+    beams: Beams | None = None,
 ) -> DepthModel:
     """A model limited to the middle 99.5% of the depths and angles `seen`."""
     ranges = (
         tuple(np.percentile(v, (0.25, 99.75)).tolist()) if len(v) else (0.0, 0.0) for v in seen
     )
     depths, angles = ranges
-    return DepthModel(function, jax.device_get(weights), depths, angles, covariance)
+    return DepthModel(function, jax.device_get(weights), depths, angles, covariance, beams)

@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
+import itertools
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,14 +19,19 @@ from jaxlidar.io.sequence import are_recording
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import MapSettings
+from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.depth.scans import CalibrationScans
 from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.maps.placed import Track
 from jaxlidar.workflows.slam.odometry import track_and_fuse
-from jaxlidar.workflows.slam.preparation import Preparer, straightened
+from jaxlidar.workflows.slam.preparation import Preparer, Sample, with_true_normals
 from jaxlidar.workflows.slam.sweeps import velocities
 
-MOST_SCANS = 500  # in the joint problem; the poses of the others follow their neighbours'
+MOST_PUBLISHED = 500  # scans for the published method; the other poses follow their neighbours'
 SCAN_POINTS = 16384
+
+_THIN_SCAN = 6144  # points; one more size to compile
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,6 +57,24 @@ class SequenceResult:
     breaks: tuple[tuple[int, int], ...] = ()
 
 
+class _Start(NamedTuple):
+    """What is known of a recording's motion.
+
+    Attributes:
+      rows: which of its scans have a pose.
+      poses: theirs.
+      sweeps: their motions within the sweep; none at all if the scans are to stay as they are.
+      placed: whether each can take part; a scan that the odometry lost cannot.
+      breaks: (K, 2) of the odometry.
+    """
+
+    rows: np.ndarray
+    poses: np.ndarray
+    sweeps: np.ndarray
+    placed: np.ndarray
+    breaks: np.ndarray
+
+
 def load_sequences(
     scans: Any,
     poses: Any,
@@ -61,7 +85,7 @@ def load_sequences(
 ) -> tuple[list[SequenceResult], Any]:
     """Each recording's samples and initial poses, and the sizes that suit them.
 
-    `thin(clouds, rows, motions)` gives `CalibrationScans.thinned`.
+    `thin(clouds, rows, sweeps)` gives `CalibrationScans.thinned`.
     """
     several = isinstance(scans, list | tuple) and len(scans) > 0 and not _is_scan(scans[0])
     recordings = [Clouds(r).repeatable() for r in (scans if several else [scans])]
@@ -71,42 +95,52 @@ def load_sequences(
             "poses", f"must be a list with one entry for each of {len(recordings)} sequences"
         )
     sizes, results = MapSettings(scan_points=SCAN_POINTS, deskew=deskew), []
-    most = max(MOST_SCANS // len(recordings), 2)
     processes = processes or ProcessGroup()
     for number, (clouds, source) in enumerate(zip(recordings, given, strict=True)):
-        rows, initial, breaks = processes.from_one(
-            number, functools.partial(_initial_poses, clouds, source, progress, deskew)
+        start = functools.partial(_start_of, clouds, source, progress, deskew)
+        rows, initial, sweeps, placed, breaks = processes.from_one(number, start)
+        used = np.flatnonzero(placed)
+        if thin and len(used) > (most := max(MOST_PUBLISHED // len(recordings), 2)):
+            used = used[np.linspace(0, len(used) - 1, most).round().astype(int)]
+        sizes = dataclasses.replace(sizes, deskew=deskew if len(sweeps) else "off")
+        sweeps = (sweeps if len(sweeps) else np.zeros((len(rows), DEGREE, 6))).astype(np.float32)
+        read, good, sizes = _read_share(
+            clouds, rows[used], sweeps[used], sizes, processes, progress
         )
-        used = np.unique(np.linspace(0, len(rows) - 1, most).round().astype(int))
-        times = None if clouds.times is None else clouds.times[rows]
-        motions = velocities(initial, rows if times is None else times)[used]
-        samples, good, sizes = _read_share(clouds, rows[used], motions, sizes, processes, progress)
+        used, own = used[good], [read.get(k, (None, None)) for k in good]
         chosen = CalibrationScans(
-            samples=[samples.get(k) for k in good],
-            poses=initial[used[good]],
-            sequences=np.zeros(len(good), int),
+            samples=[sample for sample, _ in own],
+            sweeps=[
+                None if phases is None else (phases, sweep)
+                for (_, phases), sweep in zip(own, sweeps[used], strict=True)
+            ],
+            poses=initial[used],
+            sequences=np.zeros(len(used), int),
+            segments=np.searchsorted(breaks[:, 1], used, side="right"),
             processes=processes,
-            thinned=thin(clouds, rows[used[good]], motions[good]) if thin else (),
+            thinned=thin(clouds, rows[used], sweeps[used]) if thin else (),
         )
+        times = None if clouds.times is None else clouds.times[rows]
         found = tuple((first, last) for first, last in breaks.tolist())
-        results.append(SequenceResult(initial, initial, rows, times, chosen, used[good], found))
+        results.append(SequenceResult(initial, initial, rows, times, chosen, used, found))
     return results, sizes
 
 
 def _read_share(
     clouds: Clouds,
     rows: np.ndarray,
-    motions: np.ndarray,
+    sweeps: np.ndarray,
     sizes: MapSettings,
     processes: ProcessGroup,
     progress: Callable[[], object],
 ) -> tuple[dict[int, Any], np.ndarray, MapSettings]:
-    """This process's samples by their place in `rows`; all places that have one; and the sizes."""
+    """This process's samples and phases by place in `rows`; all places that have one; the sizes."""
     share, samples = list(processes.share(len(rows))), {}
 
     def first_sizes() -> list[float]:
         prepare = Preparer(sizes)
-        if any(prepare(cloud).dense for cloud in clouds.some(rows)):
+        scans = itertools.chain(prepare.primed(clouds.some(rows[share])), clouds.some(rows))
+        if any(prepare(cloud).dense for cloud in scans):
             return [prepare.settings.voxel_size, prepare.settings.map_voxel_size]
         raise InputError(clouds.name, "has no scan with enough points")
 
@@ -116,9 +150,11 @@ def _read_share(
     prepare = Preparer(sizes, clouds.times)
 
     def read() -> list[np.ndarray]:
-        for k, scan in zip(share, prefetched(map(prepare, clouds.some(rows[share]))), strict=True):
+        scans = prefetched(map(prepare, prepare.primed(clouds.some(rows[share]))))
+        for k, scan in zip(share, scans, strict=True):
             if scan.dense is not None:
-                samples[k] = jax.device_get(straightened(scan, motions[k]))
+                sample = with_true_normals(scan, jax.device_put(sweeps[k])).dense
+                samples[k] = _trimmed(jax.device_get(sample), scan.phases and scan.phases[0])
             progress()
         return [np.array(list(samples), int)]
 
@@ -128,10 +164,21 @@ def _read_share(
     return samples, good, prepare.settings
 
 
+def _trimmed(sample: Any, phases: Any) -> tuple[Sample, np.ndarray | None]:
+    """Without most of the padding, if the scan is thin."""
+    if sample.valid[_THIN_SCAN:].any():
+        return sample, phases
+    thin = Sample._make(array[:_THIN_SCAN].copy() for array in sample)
+    return thin, None if phases is None else phases[:_THIN_SCAN].copy()
+
+
 def joined(parts: Sequence[CalibrationScans]) -> CalibrationScans:
     """Several sequences as one set of scans."""
+    firsts = np.cumsum([0] + [part.segments[-1] + 1 for part in parts[:-1]])
     return parts[0]._replace(
         samples=[sample for part in parts for sample in part.samples],
+        sweeps=[sweep for part in parts for sweep in part.sweeps],
+        segments=np.concatenate([p.segments + k for p, k in zip(parts, firsts, strict=True)]),
         poses=np.concatenate([part.poses for part in parts]),
         sequences=np.repeat(np.arange(len(parts)), [len(part.poses) for part in parts]),
         thinned=[scan for part in parts for scan in part.thinned],
@@ -144,25 +191,38 @@ def _is_scan(item: Any) -> bool:
     return isinstance(item, Cloud) or (hasattr(item, "ndim") and item.ndim < 4)
 
 
-def _initial_poses(
-    clouds: Clouds, source: Any, progress: Callable[[], object], deskew: str
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which scans have a pose, those poses, and the (K, 2) breaks of the odometry if it ran."""
+def _start_of(clouds: Clouds, source: Any, progress: Callable[[], object], deskew: str) -> _Start:
+    """From poses, their file, a `MapResult` or its `Track`, or else from the odometry."""
     breaks = np.zeros((0, 2), int)
     if isinstance(source, str | os.PathLike):
         source = read_poses(source)
-    if hasattr(source, "ids"):
-        return *poses_for(source, clouds.names, clouds.times), breaks
     if source is None:
-        mapped = track_and_fuse(clouds, MapSettings(deskew=deskew), None, lambda _: progress())
-        source, breaks = mapped.poses, np.array(mapped.breaks, int).reshape(-1, 2)
-    poses = np.asarray(source, float)
-    if poses.shape != (len(clouds), 4, 4) or not np.isfinite(poses).all():
-        raise InputError("poses", f"must be finite and ({len(clouds)}, 4, 4), not {poses.shape}")
-    return np.arange(len(poses)), poses, breaks
+        source = track_and_fuse(clouds, MapSettings(deskew=deskew), None, lambda _: progress())
+    if isinstance(source, MapResult) and source.poses_given:
+        source = source.poses
+    elif isinstance(source, MapResult):
+        source, breaks = Track.of(source), np.array(source.breaks, int).reshape(-1, 2)
+    if hasattr(source, "ids"):
+        rows, poses = poses_for(source, clouds.names, clouds.times)
+    else:
+        poses = np.asarray(source.poses if isinstance(source, Track) else source, float)
+        if poses.shape != (len(clouds), 4, 4) or not np.isfinite(poses).all():
+            cause = f"must be finite and ({len(clouds)}, 4, 4), not {poses.shape}"
+            raise InputError("poses", cause)
+        rows = np.arange(len(poses))
+    if not isinstance(source, Track):
+        sweeps = velocities(poses, rows if clouds.times is None else clouds.times[rows])
+        return _Start(rows, poses, sweeps, np.ones(len(rows), bool), breaks)
+    placed = source.used.copy()
+    for first, last in breaks:
+        placed[first + 1 : last] = False
+    sweeps = np.zeros((0, DEGREE, 6)) if source.sweeps is None else source.sweeps
+    return _Start(rows, poses, sweeps, placed, breaks)
 
 
 def updated(sequence: SequenceResult, fitted: np.ndarray) -> SequenceResult:
     """With the poses that were fitted; those of the scans that took no part follow them."""
+    if np.array_equal(fitted, sequence.scans.poses):
+        return sequence
     poses = following(sequence.initial_poses, sequence.used, fitted)
     return dataclasses.replace(sequence, poses=poses, scans=sequence.scans._replace(poses=fitted))

@@ -156,7 +156,8 @@ def _refined(
 
     deskew = result.settings.deskew if result.deskewing.ran else "off"
     rows = np.flatnonzero(track.used | (not result.poses_given))
-    calibration = calibrate(clouds.only(rows), track.poses[rows], deskew=deskew)
+    own = Track._make(None if field is None else field[rows] for field in track)
+    calibration = calibrate(clouds.only(rows), own, deskew=deskew)
     if not calibration.trusted:
         return dataclasses.replace(result, calibration=calibration), track, None
     refined = track._replace(poses=following(track.poses, rows, calibration.poses))
