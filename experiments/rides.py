@@ -20,7 +20,6 @@ from lib import common, rides
 # The instant that a peer's pose is for, in seconds from the middle of its sweep.
 _PEERS = {"CT-ICP": -0.05, "FORM": 0.0, "DLIO": 0.0, "RKO-LIO": 0.05}
 _OURS = ("lidar", "imu")
-_KITTI_SWEEP_SECONDS = 0.1037
 
 PARTS = flags.DEFINE_list("parts", ["rides", "kitti"], "Which tables: rides, kitti.")
 RIDES = flags.DEFINE_list("rides", list(rides.RIDES), "Which rides.")
@@ -111,12 +110,8 @@ def ride_rows() -> Iterator[common.Row]:
 
 
 def kitti_rows(folder: Path) -> Iterator[common.Row]:
-    """No mount is given. A point's time follows from its azimuth."""
-    scans, clouds = jaxlidar.read_sequence(folder / "scans"), []
-    for cloud in scans.some(range(60 if common.QUICK.value else len(scans))):
-        turns = np.arctan2(cloud.points[:, 1], cloud.points[:, 0]) / (2 * np.pi)
-        clouds.append(jaxlidar.Cloud(cloud.points, {"time": -_KITTI_SWEEP_SECONDS * turns}))
-    stamps = np.loadtxt(folder / "times.txt")[: len(clouds)]
+    """No mount is given."""
+    clouds, stamps = rides.kitti_drive(folder, 60 if common.QUICK.value else None)
     truth = read_poses(folder / "poses.txt").poses[: len(clouds)]
     calibrated = np.loadtxt(folder / "lidar_from_imu.txt").reshape(-1, 4)[:3]
     for method in (method for method in _OURS if method in METHODS.value):

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+import jaxlidar
 from jaxlidar import sim
 from jaxlidar.io import Imu
 from jaxlidar.io.cloud import Cloud
@@ -49,3 +51,12 @@ def ride(name: str, seed: int = 0, scans: int | None = None, **changes: Any) -> 
         lidar_from_imu=imu.lidar_from_imu,
         world_from_sensor=recording.trajectory,
     )
+
+
+def kitti_drive(folder: Path, count: int | None = None) -> tuple[list[Cloud], np.ndarray]:
+    """The real drive's scans, in which a point's time follows from its azimuth; and their stamps."""
+    scans, clouds, sweep_seconds = jaxlidar.read_sequence(folder / "scans"), [], 0.1037
+    for cloud in scans.some(range(count or len(scans))):
+        turns = np.arctan2(cloud.points[:, 1], cloud.points[:, 0]) / (2 * np.pi)
+        clouds.append(Cloud(cloud.points, {"time": -sweep_seconds * turns}))
+    return clouds, np.loadtxt(folder / "times.txt")[: len(clouds)]
