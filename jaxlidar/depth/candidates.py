@@ -158,11 +158,24 @@ def _offsets(
         return {}
     usual = np.eye(len(curve))[:, -2 * cones :] * np.tile(_USUAL_OFFSETS, cones)
     shared, least = np.tile(np.eye(2), (cones, 1)), unknowns.points * _LEAST_VISIBLE**2
-    common = revealed(evidence, usual @ shared, curve, max(least, 2))  # the prior gives 1
+    tried, held = np.hsplit(usual @ shared, [1 if _mimics_range(unknowns, curve) else 2])
+    shown, hidden = revealed(evidence, tried, curve, max(least, 2))  # the prior gives 1
+    common = shown, np.hstack([hidden, held])
     others, least = np.hstack([curve, common[0]]), 1 + max(least / cones, 1)
     own = revealed(evidence, usual @ linalg.null_space(shared.T), others, least)
     each = np.hstack([common[0], own[0]]), np.hstack([common[1], own[1]])
     return {"common": common, "each": each} if own[0].size else {"common": common}
+
+
+def _mimics_range(unknowns: Unknowns, curve: np.ndarray) -> bool:
+    """Whether a curve has a part that does not grow with depth; a user's may have.
+
+    A bias of c (1 - 1 / cos) looks exactly like a common range offset of c. With both free, a curve
+    of the wrong shape would borrow that one, and shift every surface by centimetres.
+    """
+    first = WEIGHTS["spline"].start
+    level = np.r_[WEIGHTS["polynomial"], first : first + SPLINE_KNOTS]
+    return bool(curve[level].any() if unknowns.named else curve.size)
 
 
 def chosen(candidates: Sequence[Candidate], loss: float) -> Candidate | None:
