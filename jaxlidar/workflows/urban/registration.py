@@ -30,7 +30,8 @@ from jaxlidar.workflows.urban.survey import Survey
 _FEWEST_POINTS = 200
 _LEAST_OVERLAP = 0.3
 _LEAST_SCORE = 0.7
-_MOST_UNCERTAINTY = _SAME_PLACE = 0.5  # metres
+_MOST_UNCERTAINTY = 0.5  # metres
+_SAME_PLACE = 1.0  # metres; closer poses are on one peak of the fit, which the uncertainty covers
 
 REASONS = {
     "too_few_points": "it has too few points",
