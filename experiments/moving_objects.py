@@ -38,6 +38,7 @@ SIMULATED: dict[str, dict[str, Any]] = {
     "hangar32": {"scene": "hangar", "sensor": "os0_32", "scans": 80, "people": 10, "vehicles": 3},
 }
 _GRAZING = np.radians(80)  # of incidence, from the nearest pose
+_DUFOMAP_VOXELS = (0.1, 0.2)  # metres; the larger suits few beams
 _THICKEST_POLE = 0.25  # metres of radius
 
 
@@ -51,19 +52,23 @@ def both_maps(scans: Any, poses: np.ndarray | None = None) -> tuple[MapResult, C
     return before, after, np.isinf(gaps)
 
 
-def by_dufomap(clouds: list[Cloud], result: MapResult) -> np.ndarray:
+def by_dufomap(clouds: list[Cloud], result: MapResult, voxel_size: float) -> np.ndarray:
     """Which of our map's points it removes, given all returns and the same poses."""
     with tempfile.TemporaryDirectory() as scratch:
         source, out = Path(scratch, "in.npz"), Path(scratch, "out.npz")
         scans = (cloud.points[cloud.valid] for cloud in clouds)
         np.savez(source, *scans, poses=result.poses, map=result.cloud.points)
         script = Path(__file__).parent / "lib" / "dufomap_peer.py"
-        subprocess.run([str(DUFOMAP.value), script, source, out], check=True, capture_output=True)
+        subprocess.run(
+            [str(DUFOMAP.value), script, source, out, str(voxel_size)],
+            check=True,
+            capture_output=True,
+        )
         return np.load(out)["is_moving"]
 
 
-def still_parts(recording: Recording, cloud: Cloud) -> dict[str, np.ndarray]:
-    """Which map points lie on poles and trunks, and on ground that was only seen at a grazing angle."""
+def parts_of(recording: Recording, cloud: Cloud) -> dict[str, np.ndarray]:
+    """Which map points are trails, and which of the others are on poles or on ground seen at a slant."""
     points, cylinders = cloud.points, recording.scene.cylinders
     radii = 1 / np.asarray(cylinders.unit_from_world)[:, 0, 0]
     is_pole = np.zeros(len(points), bool)
@@ -72,9 +77,12 @@ def still_parts(recording: Recording, cloud: Cloud) -> dict[str, np.ndarray]:
             is_pole |= np.hypot(*(points - centre)[:, :2].T) < radius + 0.05
     path = recording.poses[:, :3, 3]
     is_far = KDTree(path[:, :2]).query(points[:, :2])[0] > path[0, 2] * np.tan(_GRAZING)
+    is_still = cloud.fields["intensity"] <= 1.5
     return {
-        "poles": is_pole & (points[:, 2] > 0.1),
-        "grazing ground": is_far & (points[:, 2] < 0.05),
+        "trails": ~is_still,
+        "still scene": is_still,
+        "poles": is_still & is_pole & (points[:, 2] > 0.1),
+        "grazing ground": is_still & is_far & (points[:, 2] < 0.05),
     }
 
 
@@ -87,23 +95,19 @@ def simulated_rows(name: str, quick: bool) -> Iterator[common.Row]:
         for cloud in as_clouds(recording)
     ]
     before, after, gone = both_maps(clouds, recording.poses)
-    is_trail = before.cloud.fields["intensity"] > 1.5
-    parts = {"still scene": ~is_trail} | still_parts(recording, before.cloud)
-    found = {"jaxlidar": gone} | ({"DUFOMap": by_dufomap(clouds, before)} if DUFOMAP.value else {})
+    parts = parts_of(recording, before.cloud)
+    found = {"jaxlidar": gone}
+    for size in _DUFOMAP_VOXELS if DUFOMAP.value else ():
+        found[f"DUFOMap, {size} m"] = by_dufomap(clouds, before, size)
     for method, removed in found.items():
-        left = np.sum(is_trail & ~removed)
-        if method == "jaxlidar":  # counted in the map itself
-            left = np.sum(after.fields["intensity"] > 1.5)
-        yield {
-            "case": name,
-            "method": method,
-            "trails (% of map)": 100 * is_trail.mean(),
-            "trails gone (%)": 100 - 100 * left / is_trail.sum(),
-        } | {
-            f"{part} lost (%)": 100 * removed[rows & ~is_trail].mean()
-            for part, rows in parts.items()
-            if np.any(rows & ~is_trail)
-        }
+        lost = {key: 100 * removed[rows].mean() for key, rows in parts.items() if rows.any()}
+        if method == "jaxlidar":  # the worse of that and of counting the points in both maps
+            left = parts_of(recording, after)
+            for key in lost:
+                worse = min if key == "trails" else max
+                lost[key] = worse(lost[key], 100 - 100 * left[key].sum() / parts[key].sum())
+        row = {"case": name, "method": method, "trails (% of map)": 100 * parts["trails"].mean()}
+        yield row | {f"{key} gone (%)": share for key, share in lost.items()}
 
 
 def plan_views(before: MapResult, after: Cloud, gone: np.ndarray) -> Figure:

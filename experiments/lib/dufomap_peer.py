@@ -1,6 +1,7 @@
-"""DUFOMap with its paper's settings, as a script for the Python that has it.
+"""DUFOMap as a script for the Python that has it.
 
-Usage: IN.npz OUT.npz. The input has each scan's returns, `poses`, and the `map` that is to be labelled.
+Usage: IN.npz OUT.npz VOXEL_SIZE.
+The input has each scan's returns, `poses`, and the `map` that is to be labelled.
 """
 
 import sys
@@ -8,14 +9,14 @@ import sys
 import numpy as np
 from dufomap import dufomap
 
-_RESOLUTION, _SENSOR_ERROR, _POSE_ERROR = 0.1, 0.2, 1  # metres, metres, voxels
+_SENSOR_ERROR, _POSE_ERROR = 0.2, 1  # d_s in metres, and d_p in voxels
 
 
-def main(source: str, out: str) -> None:
+def main(source: str, out: str, voxel_size: str) -> None:
     with np.load(source) as given:
         scans = [given[f"arr_{index}"] for index in range(len(given["poses"]))]
         poses, points = given["poses"], given["map"]
-    mapper = dufomap(_RESOLUTION, _SENSOR_ERROR, _POSE_ERROR)
+    mapper = dufomap(float(voxel_size), _SENSOR_ERROR, _POSE_ERROR)
     for scan, pose in zip(scans, poses, strict=True):
         mapper.run(scan, pose, cloud_transform=True)
     mapper.oncePropagateCluster(if_propagate=True, if_cluster=False)

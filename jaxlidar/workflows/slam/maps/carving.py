@@ -17,16 +17,16 @@ from jaxlidar.workflows.slam.preparation import Sample
 _VIEWS = 16  # of a submap's scans, spread evenly
 _REACH = 2  # submaps to either side whose scans vote
 _SCREENING = 3  # every so many of those scans pick the points that all then vote on
-_CHUNK, _LEAST_ROWS = 16384, 32768
+_CHUNK, _LEAST_ROWS = 16384, 16384
 
-_FEWEST_PASSES, _PASSES_A_HIT = 2, 0.6  # that make a point a suspect
-_CLEAR_AN_OCCUPIED = 0.5  # that, with as few passes, make its case clear
+_PASSES_A_HIT = 0.6  # that make a point a suspect
+_FEWEST_CLEAR, _CLEAR_AN_OCCUPIED = 2, 0.5  # that make its case clear
 # Suspects go where enough of those in a region are clear cases. Foliage, thinned scans and blurred
 # walls have many suspects and few clear cases, so the bar rises with the submap's share of those.
 _REGION, _BARS, _DOUBTFUL_BELOW, _BAR_A_SHARE = 20, (0.15, 0.6), 0.4, 60.0
 # A point then follows those in its cell that face its way, unless it has too many hits.
-_CELL, _CELL_SHARE, _ROUNDS = 6, 0.2, 2
-_CONFIRMING_HITS, _HITS_A_PASS = 4, 3
+_CELL, _CELL_SHARE, _ROUNDS = 6, 0.25, 2
+_CONFIRMING_HITS, _HITS_A_PASS = 10, 3
 
 _TABLE = 1 << 18
 _PRIMES = np.array([73856093, 19349663, 83492791, 1640531527], np.int32)
@@ -100,7 +100,7 @@ class Carver:
             if abs(k - index) <= _REACH
             for voter in other.voters[:: max(abs(k - index), 1)]
         ]
-        if len(voters) < _FEWEST_PASSES or not len(part.is_moving):
+        if len(voters) < _FEWEST_CLEAR or not len(part.is_moving):
             return
         poses = to_device([voter.sensor_from_world @ part.world_from_submap for voter in voters])
         placed = [(voter.view, pose) for voter, pose in zip(voters, poses, strict=True)]
@@ -114,7 +114,7 @@ class Carver:
 
 
 def _in_one_shape(sample: Sample) -> Sample:
-    """Samples of all the default sizes share one kernel."""
+    """Thin scans, whose sizes vary, share one kernel."""
     if (missing := _LEAST_ROWS - len(sample.valid)) <= 0:
         return sample
     arrays = (
@@ -128,14 +128,13 @@ def _tally(
     channels: np.ndarray, views: Sequence[tuple[moving.View, jax.Array]], voxel_size: float
 ) -> np.ndarray:
     """(4, N) `moving.Votes`."""
-    count, tallies = channels.shape[1], []
+    count = channels.shape[1]
     padded = np.pad(channels, ((0, 0), (0, -count % _CHUNK)))
     size, zeros = to_device(voxel_size), jax.device_put(np.zeros(_CHUNK, np.int32))
-    for chunk in to_device(np.split(padded, padded.shape[1] // _CHUNK, axis=1)):
-        tally = zeros
-        for view, pose in views:
-            tally = _vote(tally, view, pose, chunk, size)
-        tallies.append(tally)
+    chunks = to_device(np.split(padded, padded.shape[1] // _CHUNK, axis=1))
+    tallies = [zeros] * len(chunks)
+    for view, pose in views:  # in this order a view stays in the processor's cache
+        tallies = [_vote(t, view, pose, c, size) for t, c in zip(tallies, chunks, strict=True)]
     return np.array(moving.votes_of(np.hstack(jax.device_get(tallies))[:count]))
 
 
@@ -143,8 +142,8 @@ def _trails(channels: np.ndarray, size: float, *votes: np.ndarray) -> np.ndarray
     """Which points moved, by their votes and by their neighbours'."""
     passes, hits, clear, occupied = votes
     is_moving = np.zeros(len(passes), bool)
-    suspects = np.flatnonzero((passes >= _FEWEST_PASSES) & (passes > _PASSES_A_HIT * hits))
-    is_clear = ((clear >= _FEWEST_PASSES) & (clear > _CLEAR_AN_OCCUPIED * occupied))[suspects]
+    suspects = np.flatnonzero(passes > _PASSES_A_HIT * hits)
+    is_clear = ((clear >= _FEWEST_CLEAR) & (clear > _CLEAR_AN_OCCUPIED * occupied))[suspects]
     regions = _cells(channels[:3, suspects], 0, _REGION * size)
     support = np.mean([_counts(own, is_clear) / (_counts(own) + 3) for own in regions], axis=0)
     bar = _BAR_A_SHARE * np.sum(support < _DOUBTFUL_BELOW) / len(passes)
