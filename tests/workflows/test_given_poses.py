@@ -120,6 +120,18 @@ def test_sweeps_are_deskewed_along_the_given_poses(swung):
     assert blur(Trajectory(path(stamps), stamps, "at the stamps")) < skewed / 2
 
 
+def test_scans_that_are_deskewed_already_are_left_so(swung):
+    clouds, stamps, path = swung
+    poses, straight = path(stamps + 0.05), []
+    for cloud, stamp, pose in zip(clouds, stamps, poses, strict=True):
+        times, rows = np.unique(cloud.fields["time"], return_inverse=True)
+        moves = np.linalg.solve(pose, path(stamp + times.astype(float)))[rows]
+        points = np.einsum("nij,nj->ni", moves[:, :3, :3], cloud.points) + moves[:, :3, 3]
+        straight.append(dataclasses.replace(cloud, points=points * cloud.valid[:, None]))
+    result = jaxlidar.build_map(straight, poses=poses, times=stamps)
+    assert result.trusted and "deskewed already" in result.deskewing.reason
+
+
 def test_bad_poses_are_refused(still):
     clouds, truth = still
     with pytest.raises(InputError, match=r"\(12, 4, 4\)"):

@@ -197,7 +197,8 @@ def _start_of(clouds: Clouds, source: Any, progress: Callable[[], object], deske
     if isinstance(source, str | os.PathLike):
         source = read_poses(source)
     if source is None:
-        source = track_and_fuse(clouds, MapSettings(deskew=deskew), None, lambda _: progress())
+        settings = MapSettings(deskew=deskew, keep_moving=True)  # its map is not used
+        source = track_and_fuse(clouds, settings, None, lambda _: progress())
     if isinstance(source, MapResult) and source.poses_given:
         source = source.poses
     elif isinstance(source, MapResult):

@@ -23,6 +23,7 @@ FLAGS = {
     "no_objects": "shared no object with the scan before; their motion along the wall is taken as zero",
 }
 HARMLESS_FLAGS = {"no_grid"}
+ALREADY_DESKEWED = "the scans fit better as they are, so they seem to be deskewed already"
 _BREAK_ADVICE = (
     "The scans between two breaks fit each other, but the stretches may be misplaced against one "
     "another. Map the stretches apart, give the scans' times with --times, or record those places "

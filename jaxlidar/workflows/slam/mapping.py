@@ -17,7 +17,13 @@ from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans
 from jaxlidar.workflows.slam.breaks import stretches
 from jaxlidar.workflows.slam.imu.source import chosen_imu
-from jaxlidar.workflows.slam.map_result import ImuReport, MapResult, ScanReport
+from jaxlidar.workflows.slam.map_result import (
+    ALREADY_DESKEWED,
+    Deskewing,
+    ImuReport,
+    MapResult,
+    ScanReport,
+)
 from jaxlidar.workflows.slam.maps.placed import Track, fuse_scans
 from jaxlidar.workflows.slam.odometry import stopping, track_and_fuse
 
@@ -82,9 +88,12 @@ def build_map(
         result = _by_odometry(clouds, chosen, bias, imu, lidar_from_imu, progress, keep_partial)
         track = Track.of(result)
     else:
+        from jaxlidar.workflows.slam.maps.audit import are_deskewed_already
         from jaxlidar.workflows.slam.maps.given import given_poses  # SciPy would delay the start
 
         given = given_poses(poses, clouds, chosen.deskew)
+        if are_deskewed_already(clouds, given.poses, given.track, chosen):
+            given = given._replace(track=given.track._replace(poses=given.poses, sweeps=None))
         result = _by_given(clouds, given, chosen, bias, progress, keep_partial)
         track = given.track
     if result.stopped_by:
@@ -131,7 +140,7 @@ def _by_given(
     track = given.track
     audit = Audit(track.poses, track.used, progress)
     fused = fuse_scans(clouds, track, settings, model, audit, keep_partial)
-    done = slice(len(audit.reports))
+    done, is_rejected = slice(len(audit.reports)), track.sweeps is None
     return MapResult(
         poses=given.poses[done],
         times=None if given.times is None else given.times[done],
@@ -140,7 +149,7 @@ def _by_given(
         settings=fused.settings,
         stopped_by=fused.stopped_by,
         breaks=stretches(k for k, scan in enumerate(audit.reports) if "doubtful" in scan.flags),
-        deskewing=fused.deskewing,
+        deskewing=Deskewing(False, ALREADY_DESKEWED) if is_rejected else fused.deskewing,
         sweeps=track.sweeps[done] if fused.deskewing.ran and track.sweeps is not None else None,
         poses_given=True,
         pose_fault=audit.cause(),

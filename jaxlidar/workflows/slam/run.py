@@ -11,7 +11,7 @@ import numpy as np
 from jaxlidar.io import Imu
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.imu.signals import Signals
-from jaxlidar.workflows.slam.map_result import Deskewing, ImuReport
+from jaxlidar.workflows.slam.map_result import ALREADY_DESKEWED, Deskewing, ImuReport
 from jaxlidar.workflows.slam.odometer import Odometer
 from jaxlidar.workflows.slam.preparation import Prepared, Preparer
 from jaxlidar.workflows.slam.skew_trial import Hinted, SkewTrial
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 OPENING = 300  # scans that are kept to start again with, and from which an IMU is aligned
 _SEEDING = (4, 6)  # after this many scans with points, the first one's sweep is estimated anew
 _FIRST_ALIGNMENT, _ALIGNMENT_GROWTH, _LONGEST_WAIT = 20, 1.4, 100  # scans, their ratio, scans
-_ALREADY_DESKEWED = "the scans fit better as they are, so they seem to be deskewed already"
 _UNALIGNED = (
     "the IMU is not used, since its samples do not match the LiDAR's motion at any mount and clock "
     "offset, or that motion is too plain to show them; if you know the mount, give --lidar-from-imu"
@@ -89,7 +88,7 @@ class Run:
     def deskewing(self) -> Deskewing:
         """Whether it ran, and why."""
         if self._trial.rejected:
-            return Deskewing(False, _ALREADY_DESKEWED)
+            return Deskewing(False, ALREADY_DESKEWED)
         return Deskewing(bool(self._reason), self._reason or self._prepare.deskewing)
 
     def imu_report(self, poses: np.ndarray) -> ImuReport | None:

@@ -9,9 +9,12 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from jaxlidar.host_poses import make_pose, moved, rotated, rotation_angles
+from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict
 from jaxlidar.workflows.depth.pose_check import likely_cause
+from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import ScanReport
+from jaxlidar.workflows.slam.maps.placed import Track, read_along
 from jaxlidar.workflows.slam.preparation import Prepared, Sample
 
 _PROBES, _RETURNS = 1000, 8192  # of a scan, and of the keyframe that they are tried against
@@ -24,6 +27,8 @@ _LEAST_OVERLAP = 0.1
 _CHANGED_CONFLICT = 0.6  # at a revisit, when doors and vehicles may have moved
 _LEAST_EVIDENCE = 20.0  # probes that face one way
 _PAIRS_FOR_A_CAUSE = 5
+_TRIAL_SCANS, _CLEARLY_BETTER = 5, 0.8
+_LEVERS = np.repeat([1.0, 8.0], 3)  # metres at which a turn is weighed against a shift
 
 
 class _Keyframe(NamedTuple):
@@ -134,6 +139,29 @@ class Audit:
             _shift(key, points, normals, np.where(is_near, np.abs(residuals), np.inf), size) / size
         )
         return Fit(float(is_on.mean()), rms, shift, conflict(pair, self._poses))
+
+
+def are_deskewed_already(
+    clouds: Clouds, poses: np.ndarray, track: Track, settings: MapSettings
+) -> bool:
+    """Whether scans with times fit clearly better as they are, at `poses`, where the motion changes most."""
+    if track.sweeps is None or settings.deskew != "times" or len(poses) < _TRIAL_SCANS:
+        return False
+    changes = np.linalg.norm(np.diff(track.sweeps[:, 0], axis=0) * _LEVERS, axis=1)
+    changes *= track.used[1:] & track.used[:-1]
+    first = np.argmax(np.convolve(changes, np.ones(_TRIAL_SCANS - 1), "valid"))
+    rows = first + np.arange(_TRIAL_SCANS)
+    swept = Track(track.poses[rows], track.sweeps[rows], track.used[rows], track.doubtful[rows])
+    misfits = []
+    for own in (swept, swept._replace(poses=poses[rows], sweeps=None)):
+        prepare, scans = read_along(clouds.only(rows), own, settings, None)
+        audit = Audit(own.poses, own.used, None)
+        for index, (scan, sample) in enumerate(scans):
+            if own is swept and scan.phases is None:
+                return False
+            audit(index, scan, sample, prepare.settings)
+        misfits.append(sum(report.rms / max(report.overlap, 0.1) for report in audit.reports))
+    return misfits[1] < _CLEARLY_BETTER * misfits[0]
 
 
 def _is_misplaced(fit: Fit, most_conflict: float = MOST_CONFLICT) -> bool:
