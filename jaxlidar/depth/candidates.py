@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxlidar.depth.beams import Beams
-from jaxlidar.depth.evidence import BAND, Evidence, Verdict, judge, missed, revealed, score
+from jaxlidar.depth.evidence import BAND, Evidence, Verdict, judge, missed, revealed, score, slack
 from jaxlidar.depth.models import SPLINE_KNOTS, WEIGHTS
 
 LEAST_SCORE = 2.0  # standard errors of the held-out gain
@@ -69,6 +69,7 @@ class Candidate(NamedTuple):
       verdict: on held-out patches.
       of_curve: the effect of its bias model.
       of_beams: that of its beams' offsets.
+      slack: the covariance of the changes of its weights that the loss cannot tell from other errors.
       cost: the gain that it needs, for moving points as far as it does.
     """
 
@@ -79,6 +80,7 @@ class Candidate(NamedTuple):
     verdict: Verdict
     of_curve: Effect
     of_beams: Effect
+    slack: np.ndarray
     cost: float
 
     @property
@@ -139,6 +141,7 @@ def judged(evidence: Evidence, unknowns: Unknowns, names: Sequence[str]) -> list
                     verdict=verdict,
                     of_curve=effects[0],
                     of_beams=effects[1],
+                    slack=slack(evidence, basis, _LEAST_GAIN * evidence.loss_at_present),
                     cost=evidence.loss_at_present * ((_LEAST_SHOWN * moved) ** 2 + _LEAST_GAIN),
                 )
                 candidates.append(candidate)
@@ -199,7 +202,9 @@ def chosen(candidates: Sequence[Candidate], loss: float) -> Candidate | None:
 
 def offset_covariance(candidate: Candidate, cones: int) -> np.ndarray:
     """Of its (cones, 2) offsets, flattened. What is hidden is as uncertain as usual offsets are."""
-    covariance = candidate.verdict.covariance + candidate.hidden @ candidate.hidden.T
+    covariance = (
+        candidate.verdict.covariance + candidate.slack + candidate.hidden @ candidate.hidden.T
+    )
     return covariance[-2 * cones :, -2 * cones :]
 
 

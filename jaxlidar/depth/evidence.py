@@ -114,6 +114,15 @@ def missed(evidence: Evidence, basis: np.ndarray, truths: np.ndarray) -> np.ndar
     return truths - basis @ np.linalg.solve(mixed @ basis, mixed @ truths)
 
 
+def slack(evidence: Evidence, basis: np.ndarray, rise: float) -> np.ndarray:
+    """The covariance whose 95% band reaches as far along `basis` as the loss rises by `rise`.
+
+    The jackknife misses an error that all folds share, such as the poses' own.
+    """
+    hessian = basis.T @ evidence.whole[1:, 1:] @ basis
+    return 2 * rise / BAND**2 * basis @ np.linalg.solve(hessian, basis.T)
+
+
 def _fits(evidence: Evidence, basis: np.ndarray) -> np.ndarray:
     """(1 + folds, k, 1) along `basis`: to all folds, and then with each left out."""
     reduced = basis.T @ np.concatenate([evidence.whole[None], evidence.training])[:, 1:]
