@@ -25,7 +25,7 @@ _SEEDING = (4, 6)  # after this many scans with points, the first one's sweep is
 _FIRST_ALIGNMENT, _ALIGNMENT_GROWTH, _LONGEST_WAIT = 20, 1.4, 100  # scans, their ratio, scans
 _UNALIGNED = (
     "the IMU is not used, since its samples do not match the LiDAR's motion at any mount and clock "
-    "offset, or that motion is too plain to show them; if you know the mount, give --lidar-from-imu"
+    "offset, or that motion is too short or too plain to show them"
 )
 
 
@@ -96,8 +96,9 @@ class Run:
         if self._signals is None:
             return None
         if (feed := self.odometer.imu) is None or not feed.led:
-            name = self._signals.imu.name
-            return ImuReport(name, trouble=f"{name}: {_UNALIGNED}")
+            imu = self._signals.imu
+            advice = "; if you know the mount, give --lidar-from-imu" * (imu.lidar_from_imu is None)
+            return ImuReport(imu.name, trouble=f"{imu.name}: {_UNALIGNED}{advice}")
         return feed.report(poses, followers=len(poses) - self.odometer.first - 1)
 
     @property
