@@ -39,10 +39,11 @@ def test_a_first_scan_cut_to_a_wedge_sets_neither_the_sizes_nor_the_path(data):
     assert ate(result.poses, truth) < 0.1 and abs(result.settings.voxel_size - whole) < 0.03
 
 
-def test_a_rosette_that_looks_down_from_a_drone_does_not_stand_still():
+@pytest.mark.parametrize("start", [20.0, 200.0])  # from 200 m, the first pair alone is 1 m off
+def test_a_rosette_that_looks_down_from_a_drone_does_not_stand_still(start):
     scene, route = sim.make_scene("city")
     truth = np.tile([[0.0, 0, 1, 0], [0, 1, 0, 0], [-1, 0, 0, 35], [0, 0, 0, 1]], (16, 1, 1))
-    truth[:, :2, 3] = route.poses(np.array([20.0]))[0, :2, 3] + np.outer(range(16), (0.3, 0))
+    truth[:, :2, 3] = route.poses(np.array([start]))[0, :2, 3] + np.outer(range(16), (0.3, 0))
     near = within_reach(scene, truth[8, :3, 3], 100)
     scans = [
         sim.sweep(jax.random.key(k), near, sim.make_sensor("mid70", k / 10, 0.1), pose, noise=0.02)

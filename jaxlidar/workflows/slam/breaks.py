@@ -60,7 +60,7 @@ class Judge:
 
     def _slip(self, info: Info) -> float:
         """Metres by which a step that was not measured may be off."""
-        sigma = np.sqrt(_variance(info))
+        sigma = np.sqrt(variance(info))
         if not info.registered:
             return _JOLT * sigma
         return sigma if self._has_velocity else max(sigma, _UNKNOWN_VELOCITY)
@@ -97,7 +97,7 @@ def doubt(info: Info) -> float:
         info.surprise / _SURPRISE,
         drop / _SCORE_DROP,
         (_MARGIN + _MARGIN_A_DROP * drop) / (info.margin + 1e-6),
-        np.sqrt(_variance(info)) / _SIGMA,
+        np.sqrt(variance(info)) / _SIGMA,
     )
     return sum(float(share) ** 2 for share in shares)
 
@@ -127,7 +127,7 @@ def unseen_start(has_points: Sequence[bool], poses: np.ndarray) -> range:
     return range(1, first + 1) if first * pace > _COASTED else range(0)
 
 
-def _variance(info: Info) -> float:
+def variance(info: Info) -> float:
     """Of the step's position, along its least certain direction."""
     return float(np.linalg.eigvalsh(info.covariance[:3, :3])[-1])
 

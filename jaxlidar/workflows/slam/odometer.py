@@ -11,7 +11,7 @@ from jaxlidar.runtime.kernels import host, to_device
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam import steps
-from jaxlidar.workflows.slam.breaks import Judge
+from jaxlidar.workflows.slam.breaks import Judge, variance
 from jaxlidar.workflows.slam.fusion import Fuser, Submap
 from jaxlidar.workflows.slam.map_result import ScanReport
 from jaxlidar.workflows.slam.preparation import (
@@ -46,6 +46,7 @@ class Odometer:
       sweeps: their motions within their sweeps.
       intervals: for each scan that was added, the time since the last, in usual intervals.
       first: the scan that seeded the map.
+      first_sigma: the standard deviation of the step from it, in metres.
       last_step: previous_from_current of the last pose.
       imu: in use, or None.
     """
@@ -57,6 +58,7 @@ class Odometer:
         stamps: np.ndarray | None,
         *,
         first_sweep: np.ndarray | None = None,
+        first_motion: tuple[np.ndarray, np.ndarray] | None = None,
         imu: "Feed | None" = None,
         fuses: bool = True,
     ) -> None:
@@ -68,6 +70,7 @@ class Odometer:
         self._prepare, self._stamps, self._usual = prepare, stamps, prepare.usual_interval
         self._model = None if model is None or model.is_zero else to_device(model)
         self._first_sweep, self._fuses, self._judge = first_sweep, fuses, Judge()
+        self._first_motion, self.first_sigma = first_motion, 0.0
         self._middles: list[float] = []  # seconds from each stamp to the instant of its pose
         self._fuser: Fuser | None = None
         self._state: Any = None
@@ -125,6 +128,8 @@ class Odometer:
     def _record(self, scan: Prepared, info: slam.Info) -> None:
         pose, is_doubtful = rigid(self.poses[-1] @ info.motion), self._judge.doubts(info)
         self.last_step = np.asarray(info.motion)
+        if len(self.poses) == self.first + 1:
+            self.first_sigma = variance(info) ** 0.5
         if is_doubtful and self._fuser:
             self._fuser.doubt(is_new="doubtful" not in self.reports[-1].flags)
         self._keep(scan, pose, info, is_doubtful, is_fused=bool(info.registered or info.restarted))
@@ -167,6 +172,8 @@ class Odometer:
         if self.imu:
             self._state = steps.with_imu(self._state, *self.imu.first, leads=True)
         info = steps.fetched(self._start(scan, None).info)
+        if self._first_motion:
+            self._state = steps.moving(self._state, *self._first_motion)
         self._keep(scan, np.eye(4), info, is_doubtful=False, is_fused=True)
 
     def _start_from_second(self, first: Prepared, second: Prepared) -> None:

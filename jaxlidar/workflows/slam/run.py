@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 OPENING = 300  # scans that are kept to start again with, and from which an IMU is aligned
 _SEEDING = (4, 6)  # after this many scans with points, the first one's sweep is estimated anew
+_STEADYING = 11  # scans after which a weak first step is taken again, at the velocity since
+_WEAK_STEP, _LEAST_CHANGE = 0.05, 0.04  # metres
 _FIRST_ALIGNMENT, _ALIGNMENT_GROWTH, _LONGEST_WAIT = 20, 1.4, 100  # scans, their ratio, scans
 _UNALIGNED = (
     "the IMU is not used, since its samples do not match the LiDAR's motion at any mount and clock "
@@ -49,6 +51,7 @@ class Run:
         self._opening: list[Hinted] | None = []
         self._trial = SkewTrial(self._side_odometer)
         self._first_sweep: np.ndarray | None = None
+        self._first_motion: tuple[np.ndarray, np.ndarray] | None = None
         self._scans = self._timed = 0
         self._next_alignment, self._reason = _FIRST_ALIGNMENT, ""
 
@@ -64,9 +67,11 @@ class Run:
         is_tried = self._prepare.settings.deskew == "times"
         if is_tried and self._trial.rejects(scan, hint, self.odometer.last_step):
             self.odometer = self._again(None) or self.odometer
+        if self._scans == _STEADYING:
+            self._steady()
         if self._scans == self._next_alignment:
             self._align()
-        if self._scans >= (OPENING if self._is_open else _SEEDING[-1]):
+        if self._scans >= (OPENING if self._is_open else _STEADYING):
             self._opening = None
 
     def hear(self, imu: Imu) -> None:
@@ -118,6 +123,22 @@ class Run:
         self._first_sweep = sweeps_of(np.array(self.odometer.poses[first:]), instants[first:])[0]
         self.odometer = self._again(None) or self.odometer
 
+    def _steady(self) -> None:
+        """One scan is a poor map, and a second that is misplaced in it misleads the next few."""
+        odometer = self.odometer
+        odometer.settle()
+        has_settled = all(scan.is_measured for scan in odometer.reports[5:])
+        if odometer.first_sigma < _WEAK_STEP or odometer.first or not has_settled:
+            return
+        poses = np.array(odometer.poses[2:])
+        moves = np.linalg.inv(poses[:-1]) @ poses[1:]
+        twists = np.hstack([moves[:, :3, 3], (moves - moves.swapaxes(1, 2))[:, (2, 0, 1), (1, 2, 0)] / 2])
+        # Errors of position cancel within a half, and true changes of velocity do not.
+        early, late = (half.mean(axis=0) for half in np.array_split(twists, 2))
+        changes = np.linalg.norm((early - late)[:3]) + _LEAST_CHANGE, twists[:, 3:].std() + 0.01
+        self._first_motion = (early + late) / 2, np.diag(np.repeat(changes, 3) ** 2)
+        self.odometer = self._again(None) or odometer
+
     def _align(self) -> None:
         """Takes the IMU in, once the LiDAR's motion shows its mount and clock."""
         wait = min(self._scans * (_ALIGNMENT_GROWTH - 1), _LONGEST_WAIT)
@@ -145,7 +166,7 @@ class Run:
         if self._opening is None:
             return None
         odometer = Odometer(
-            self._prepare, self._model, self._stamps, first_sweep=self._first_sweep, imu=imu
+            self._prepare, self._model, self._stamps, first_sweep=self._first_sweep, first_motion=self._first_motion, imu=imu
         )
         for scan, hint in self._opening:
             odometer.add(self._as_used(scan), hint)

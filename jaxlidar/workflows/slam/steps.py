@@ -25,6 +25,7 @@ from jaxlidar.workflows.slam.preparation import Sample
 
 _init, _reduce, _track = kernel(slam.init), kernel(reduction.reduce), kernel(odometry.track)
 _follow_sweep, _hold_sweep = kernel(odometry.follow_sweep), kernel(odometry.hold_sweep)
+_moving = kernel(motion.moving)
 _seeded, _with_imu = kernel(filters.seeded), kernel(filters.with_imu)
 _update, _unsized = kernel(filters.update), kernel(reduction.unsized)
 _SHAPES = {"motion": (4, 4), "covariance": (6, 6), "sweep": (DEGREE, 6)}
@@ -44,6 +45,11 @@ def started(voxel_size: float, first_sweep: np.ndarray | None = None) -> slam.St
     if first_sweep is None:
         return state
     return state._replace(filters=_seeded(state.filters, to_device(first_sweep)))
+
+
+def moving(state: slam.State, twist: np.ndarray, noise: np.ndarray) -> slam.State:
+    """The state with a velocity that is known beforehand."""
+    return state._replace(motion=_moving(state.motion, *to_device((twist, noise))))
 
 
 def with_imu(
