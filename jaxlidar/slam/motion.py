@@ -69,7 +69,9 @@ def init() -> Motion:
 
 def moving(motion: Motion, twist: Float[Array, " 6"], noise: Float[Array, "6 6"]) -> Motion:
     """Known to move by `twist`, which changes by `noise` from step to step."""
-    return motion._replace(twist=twist, covariance=noise, process_noise=noise, known=jnp.array(True))
+    return motion._replace(
+        twist=twist, covariance=noise, process_noise=noise, known=jnp.array(True)
+    )
 
 
 def predict(motion: Motion, interval: Array) -> Prediction:

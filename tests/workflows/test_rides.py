@@ -110,8 +110,9 @@ def test_an_imu_joins_a_run_whose_opening_is_gone(swing, without_imu, monkeypatc
 
 
 def test_a_blind_tunnel_is_a_break_without_an_imu_and_is_crossed_with_one():
-    tunnel = rides.ride("tunnel", scans=90)
-    assert mapped(tunnel, "off")[0].breaks
+    tunnel = rides.ride("tunnel", scans=110)
+    alone = mapped(tunnel, "off")[0]
+    assert alone.breaks and not alone.loops  # its two ends look alike
     result, error = mapped(tunnel, tunnel.imu, lidar_from_imu=tunnel.lidar_from_imu)
     assert result.trusted and error < 0.1
     assert sum("unconstrained" in scan.flags for scan in result.scans) > 15

@@ -24,6 +24,7 @@ _REVERSAL = 1.0  # metres
 _LINGERING = 0.07  # of that sum, just after a doubtful step
 _COASTED = 0.6  # metres of uncertainty that may build up while the motion prior stands in
 _JOLT = 2.0  # standard deviations; a scan that says nothing cannot rule one out
+_IMU_SHARE = 0.25  # its filter allows for far worse accelerometers than the usual ones
 _UNKNOWN_VELOCITY = 0.25  # metres a step, while the prior rests on no measurement at all
 _SAME_BREAK = 4  # scans between two doubtful steps
 
@@ -44,7 +45,7 @@ class Judge:
     def doubts(self, info: Info) -> bool:
         """For the step that led to this scan."""
         is_measured = bool(info.registered and not info.unconstrained)
-        self._has_velocity |= is_measured or bool(info.by_imu)
+        self._has_velocity |= is_measured
         # The errors of unmeasured steps all come from one velocity, so they add up in full.
         self._coasted = self._coasted / 2 if is_measured else self._coasted + self._slip(info)
         step = np.asarray(info.motion)
@@ -63,6 +64,8 @@ class Judge:
         sigma = np.sqrt(variance(info))
         if not info.registered:
             return _JOLT * sigma
+        if info.by_imu:
+            return _IMU_SHARE * sigma
         return sigma if self._has_velocity else max(sigma, _UNKNOWN_VELOCITY)
 
 
@@ -118,6 +121,15 @@ def with_lead_in(doubtful: Iterable[int], is_measured: Sequence[bool]) -> set[in
         if step + 1 in steps and not is_measured[step]:
             steps.add(step)
     return steps
+
+
+def slides(breaks: Iterable[Break], is_degenerate: Sequence[bool]) -> tuple[Break, ...]:
+    """The breaks that are mostly degenerate steps: the sensor slid along a tunnel, and did not jump."""
+    return tuple(
+        (first, last)
+        for first, last in breaks
+        if sum(is_degenerate[first + 1 : last + 1]) > max((last - first) / 2, _SAME_BREAK)
+    )
 
 
 def unseen_start(has_points: Sequence[bool], poses: np.ndarray) -> range:

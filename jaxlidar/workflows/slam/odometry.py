@@ -68,7 +68,8 @@ def finished(run: Run, settings: Any, stopped_by: BaseException | None = None) -
     poses = odometer.imu.levelled(poses, settings.voxel_size) if odometer.imu else poses
     closed = Closed(poses, (), breaks.stretches(doubtful))
     if settings.loops:
-        closed = close_loops(submaps, poses, closed.breaks, settings.voxel_size)
+        slides = breaks.slides(closed.breaks, ["unconstrained" in r.flags for r in reports])
+        closed = close_loops(submaps, poses, closed.breaks, settings.voxel_size, slides)
     return MapResult(
         poses=closed.poses,
         times=odometer.times if odometer.has_times else None,

@@ -132,7 +132,9 @@ class Run:
             return
         poses = np.array(odometer.poses[2:])
         moves = np.linalg.inv(poses[:-1]) @ poses[1:]
-        twists = np.hstack([moves[:, :3, 3], (moves - moves.swapaxes(1, 2))[:, (2, 0, 1), (1, 2, 0)] / 2])
+        twists = np.hstack(
+            [moves[:, :3, 3], (moves - moves.swapaxes(1, 2))[:, (2, 0, 1), (1, 2, 0)] / 2]
+        )
         # Errors of position cancel within a half, and true changes of velocity do not.
         early, late = (half.mean(axis=0) for half in np.array_split(twists, 2))
         changes = np.linalg.norm((early - late)[:3]) + _LEAST_CHANGE, twists[:, 3:].std() + 0.01
@@ -166,7 +168,12 @@ class Run:
         if self._opening is None:
             return None
         odometer = Odometer(
-            self._prepare, self._model, self._stamps, first_sweep=self._first_sweep, first_motion=self._first_motion, imu=imu
+            self._prepare,
+            self._model,
+            self._stamps,
+            first_sweep=self._first_sweep,
+            first_motion=self._first_motion,
+            imu=imu,
         )
         for scan, hint in self._opening:
             odometer.add(self._as_used(scan), hint)

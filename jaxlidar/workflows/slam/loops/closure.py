@@ -38,7 +38,11 @@ class Closed(NamedTuple):
 
 
 def close_loops(
-    submaps: Sequence[Submap], poses: np.ndarray, breaks: tuple[Break, ...], voxel_size: float
+    submaps: Sequence[Submap],
+    poses: np.ndarray,
+    breaks: tuple[Break, ...],
+    voxel_size: float,
+    slides: tuple[Break, ...] = (),
 ) -> Closed:
     """Looks for returns to earlier places, and spreads what they correct over the run.
 
@@ -50,10 +54,11 @@ def close_loops(
       poses: (N, 4, 4) from the odometry.
       breaks: of the odometry.
       voxel_size: of the odometry.
+      slides: those of the breaks that are off by no more than their length.
     """
     if len(submaps) < (2 if breaks else 3):
         return Closed(poses, (), breaks)
-    graph = _Graph(submaps, poses, breaks, voxel_size)
+    graph = _Graph(submaps, poses, breaks, slides, voxel_size)
     for new in range(1, len(submaps)):
         for old, guess, tolerance in graph.candidates(new):
             found = revisits.verified(
@@ -73,7 +78,12 @@ class _Graph:
     """Submaps, the odometry between them, and the loops found so far."""
 
     def __init__(
-        self, submaps: Sequence[Submap], poses: np.ndarray, breaks: tuple[Break, ...], size: float
+        self,
+        submaps: Sequence[Submap],
+        poses: np.ndarray,
+        breaks: tuple[Break, ...],
+        slides: tuple[Break, ...],
+        size: float,
     ) -> None:
         self._submaps, self._poses, self._breaks, self._size = submaps, poses, breaks, size
         self._anchors = anchors = np.array([submap.anchor for submap in submaps])
@@ -83,15 +93,19 @@ class _Graph:
         steps = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3]), axis=1)
         self._travelled = np.cumsum(steps)
         lengths = np.diff(self._travelled[anchors])
-        self._is_broken = np.zeros(len(lengths), bool)
+        self._is_broken, slid = np.zeros(len(lengths), bool), np.zeros(len(lengths))
         for first, last in breaks:
-            self._is_broken |= (anchors[:-1] < last) & (anchors[1:] > first)
-        sigmas = 0.005 * size + _USUAL_DRIFT * lengths + 100 * size * self._is_broken
+            spanned = (anchors[:-1] < last) & (anchors[1:] > first)
+            if (first, last) in slides:
+                slid = np.where(spanned, lengths, slid)
+            else:
+                self._is_broken |= spanned
+        sigmas = 0.005 * size + _USUAL_DRIFT * lengths + slid + 100 * size * self._is_broken
         odometry = np.linalg.inv(self._nodes[:-1]) @ self._nodes[1:]
         self._edges = [
             Edge(k, k + 1, odometry[k], sigmas[k], _LEVER * size) for k in range(len(sigmas))
         ]
-        self._drifts = (_DRIFT * lengths + _ANYWHERE * self._is_broken + 1e-6).tolist()
+        self._drifts = (_DRIFT * lengths + slid + _ANYWHERE * self._is_broken + 1e-6).tolist()
         self._outlines: dict[int, revisits.Outline] = {}
         self._places: dict[int, places.Place] = {}
         self._is_usable = np.array([len(submap.points) >= _FEWEST_POINTS for submap in submaps])
