@@ -21,6 +21,7 @@ _CHUNK, _LEAST_ROWS = 16384, 16384
 
 _PASSES_A_HIT = 0.6  # that make a point a suspect
 _FEWEST_CLEAR, _CLEAR_AN_OCCUPIED = 2, 0.5  # that make its case clear
+_CLEAR_A_PASS = 0.8  # that do so for a flat point too, as in a lane that is seldom empty
 # Suspects go where enough of those in a region are clear cases. Foliage, thinned scans and blurred
 # walls have many suspects and few clear cases, so the bar rises with the submap's share of those.
 _REGION, _BARS, _DOUBTFUL_BELOW, _BAR_A_SHARE = 20, (0.15, 0.6), 0.4, 60.0
@@ -143,7 +144,9 @@ def _trails(channels: np.ndarray, size: float, *votes: np.ndarray) -> np.ndarray
     passes, hits, clear, occupied = votes
     is_moving = np.zeros(len(passes), bool)
     suspects = np.flatnonzero(passes > _PASSES_A_HIT * hits)
-    is_clear = ((clear >= _FEWEST_CLEAR) & (clear > _CLEAR_AN_OCCUPIED * occupied))[suspects]
+    is_rare = (clear >= _FEWEST_CLEAR) & (clear > _CLEAR_AN_OCCUPIED * occupied)
+    is_solid = (clear > _FEWEST_CLEAR) & (clear >= _CLEAR_A_PASS * passes) & channels[3:].any(0)
+    is_clear = (is_rare | is_solid)[suspects]
     regions = _cells(channels[:3, suspects], 0, _REGION * size)
     support = np.mean([_counts(own, is_clear) / (_counts(own) + 3) for own in regions], axis=0)
     bar = _BAR_A_SHARE * np.sum(support < _DOUBTFUL_BELOW) / len(passes)
