@@ -8,7 +8,7 @@ from jaxlidar.beams.grid import recover_grid
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.sequence import is_one_cloud, picked, read, read_sequence
 from jaxlidar.io.units import METRIC, name_of, units_of
-from jaxlidar.workflows.inputs import examine, far_from_origin
+from jaxlidar.workflows.examination import examine, far_from_origin
 
 
 def describe(path: PathLike, scan_index: int | None = None, **settings: Any) -> dict[str, Any]:

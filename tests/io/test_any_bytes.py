@@ -18,7 +18,7 @@ import pytest
 
 import jaxlidar
 from jaxlidar import InputError
-from jaxlidar.workflows.inputs import examine, stations_of
+from jaxlidar.workflows.examination import examine, stations_of
 
 PCD = b"# units ft ft m\nFIELDS x y z _ rgb\nSIZE 4 4 4 1 4\nTYPE F F F U F\nCOUNT 1 1 1 2 1\n"
 PCD += b"WIDTH 2\nHEIGHT 2\nVIEWPOINT 1 2 3 0.6 0 0 0.8\nPOINTS 4\nDATA "

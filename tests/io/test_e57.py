@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxlidar
-from jaxlidar.workflows.inputs import in_sensor_frame
+from jaxlidar.workflows.examination import in_sensor_frame
 
 pye57 = pytest.importorskip("pye57")
 

@@ -3,7 +3,7 @@ import pytest
 
 import jaxlidar
 from jaxlidar import InputError
-from jaxlidar.workflows.inputs import in_sensor_frame
+from jaxlidar.workflows.examination import in_sensor_frame
 
 PLAIN = "0 0 0\n1 0 0\n0 1 0\n0 0 1\n1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1\n"
 TURNED = "10 20 30\n0 1 0\n-1 0 0\n0 0 1\n0 1 0 0\n-1 0 0 0\n0 0 1 0\n10 20 30 1\n"

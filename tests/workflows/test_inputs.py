@@ -5,7 +5,8 @@ from scipy.spatial.transform import Rotation
 import jaxlidar
 from jaxlidar import Cloud, InputError
 from jaxlidar.workflows.description import describe
-from jaxlidar.workflows.inputs import Clouds, examine, in_sensor_frame
+from jaxlidar.workflows.examination import examine, in_sensor_frame
+from jaxlidar.workflows.inputs import Clouds
 
 
 def room_scan(elevations_deg=range(-15, 16, 2)):

@@ -16,6 +16,8 @@ def test_a_mapper_gives_each_pose_at_once_and_in_the_end_what_build_map_gives(da
         assert report.registered == (index > 0)
         if index == 3:
             assert np.array_equal(mapper.result().poses, jaxlidar.build_map(scans[:4]).poses)
+        if index == 13:  # which must leave no mark on the map
+            assert len(mapper.result().poses) == 14
     found, expected = mapper.result(), jaxlidar.build_map(scans)
     assert np.array_equal(found.poses, expected.poses) and found.scans == expected.scans
     assert np.array_equal(found.cloud.points, expected.cloud.points)

@@ -20,13 +20,8 @@ from jaxlidar.normals import adaptive_normals
 from jaxlidar.runtime.padding import padded
 from jaxlidar.runtime.sharding import shard_over_scans
 from jaxlidar.workflows.depth.model import DepthModel, as_model
-from jaxlidar.workflows.inputs import (
-    Scan,
-    in_sensor_frame,
-    one_cloud,
-    require_sensor_frame,
-    stations_of,
-)
+from jaxlidar.workflows.examination import in_sensor_frame, require_sensor_frame, stations_of
+from jaxlidar.workflows.inputs import Scan, one_cloud
 from jaxlidar.workflows.normals.estimation import estimate_normals, on_grid
 
 

@@ -34,7 +34,8 @@ from jaxlidar.workflows.depth.scans import (
 )
 from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.inputs import Clouds
-from jaxlidar.workflows.slam.preparation import Preparer, straightened
+from jaxlidar.workflows.slam.preparation import Preparer
+from jaxlidar.workflows.slam.samples import straightened
 
 TRAIN, VALIDATION, TEST = range(3)
 

@@ -15,7 +15,7 @@ from jaxlidar.runtime.kernels import kernel
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.slam.continuous.deskewing import deskewed
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.slam.preparation import Sample, corrected
+from jaxlidar.workflows.slam.samples import Sample, corrected
 
 KEY_SCANS = 160  # from which the sensor's model is learned
 

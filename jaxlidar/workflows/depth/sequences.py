@@ -25,7 +25,8 @@ from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.placed import Track
 from jaxlidar.workflows.slam.odometry import track_and_fuse
-from jaxlidar.workflows.slam.preparation import Preparer, Sample, with_true_normals
+from jaxlidar.workflows.slam.preparation import Preparer
+from jaxlidar.workflows.slam.samples import Sample, with_true_normals
 from jaxlidar.workflows.slam.sweeps import velocities
 
 MOST_PUBLISHED = 500  # scans for the published method; the other poses follow their neighbours'

@@ -11,7 +11,7 @@ from jaxlidar.slam.reduction import SURFELS
 from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.normals.estimation import local_planes
 from jaxlidar.workflows.slam import cloud_maps, steps
-from jaxlidar.workflows.slam.preparation import Sample, thinned
+from jaxlidar.workflows.slam.samples import Sample, thinned
 
 _REACH = 70  # voxels from the path
 _MOST_POINTS = 40 * SURFELS

@@ -15,7 +15,8 @@ from jaxlidar.io.files import PathLike
 from jaxlidar.keywords import MapKeywords, resolved
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
-from jaxlidar.workflows.inputs import Clouds, Scan, Scans, checked_pose, distortion, one_cloud
+from jaxlidar.workflows.examination import distortion
+from jaxlidar.workflows.inputs import Clouds, Scan, Scans, checked_pose, one_cloud
 from jaxlidar.workflows.localization.anchoring import Anchored, Fix, Trajectory
 from jaxlidar.workflows.localization.fixed_map import FixedMap
 from jaxlidar.workflows.localization.runs import Run

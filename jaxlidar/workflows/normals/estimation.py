@@ -22,15 +22,8 @@ from jaxlidar.normals.pca import CURVED, patch_planes
 from jaxlidar.runtime.padding import round_up
 from jaxlidar.runtime.sharding import each_scan, shard_over_scans
 from jaxlidar.settings import NormalSettings
-from jaxlidar.workflows.inputs import (
-    Clouds,
-    Scan,
-    Scans,
-    examine,
-    far_from_origin,
-    one_cloud,
-    stations_of,
-)
+from jaxlidar.workflows.examination import examine, far_from_origin, stations_of
+from jaxlidar.workflows.inputs import Clouds, Scan, Scans, one_cloud
 
 _MOST_LAYERS = 8  # points in one cell that each get a normal
 _SAME_SPOT = 0.01  # of the range

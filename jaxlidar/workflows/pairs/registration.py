@@ -16,7 +16,8 @@ from jaxlidar.io.units import units_of
 from jaxlidar.keywords import PairKeywords, resolved
 from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.settings import PairSettings
-from jaxlidar.workflows.inputs import Scan, checked_pose, distortion, one_cloud
+from jaxlidar.workflows.examination import distortion
+from jaxlidar.workflows.inputs import Scan, checked_pose, one_cloud
 from jaxlidar.workflows.pairs.target import WINDOW, Prepared, Target
 
 _FEWEST_POINTS = 100

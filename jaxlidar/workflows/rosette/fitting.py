@@ -18,7 +18,8 @@ from jaxlidar.keywords import RosetteFitKeywords, resolved
 from jaxlidar.rosette import fit_prisms, timing
 from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import ReadSettings, RosetteFitSettings
-from jaxlidar.workflows.inputs import Scan, in_sensor_frame, one_cloud
+from jaxlidar.workflows.examination import in_sensor_frame
+from jaxlidar.workflows.inputs import Scan, one_cloud
 
 _FEWEST_POINTS, _MOST_POINTS = 1000, 1 << 20
 _STRETCH = 2500  # samples that share their prisms' phases

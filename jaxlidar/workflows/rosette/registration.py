@@ -16,7 +16,8 @@ from jaxlidar.rosette.reference import Reference
 from jaxlidar.runtime.kernels import host, kernel, prefetched
 from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import MapSettings, RosetteSettings
-from jaxlidar.workflows.inputs import Clouds, Scans, in_sensor_frame
+from jaxlidar.workflows.examination import in_sensor_frame
+from jaxlidar.workflows.inputs import Clouds, Scans
 from jaxlidar.workflows.slam import breaks
 from jaxlidar.workflows.slam.fusion import Fuser, merge
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxlidar.geometry import transform
 from jaxlidar.runtime.kernels import host, kernel, to_device
 from jaxlidar.slam import Info, free_space
-from jaxlidar.workflows.slam.preparation import Sample
+from jaxlidar.workflows.slam.samples import Sample
 
 Break = tuple[int, int]
 

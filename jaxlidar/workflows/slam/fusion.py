@@ -1,5 +1,6 @@
 """The output map: submaps fill on the device, are frozen on the host, and merge at the end."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Iterable
@@ -18,7 +19,7 @@ from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.slam.maps import shades as shading
 from jaxlidar.workflows.slam.maps.carving import Carver
-from jaxlidar.workflows.slam.preparation import Sample, corrected
+from jaxlidar.workflows.slam.samples import Sample, corrected
 
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
 _LEAST_SCAN = 16384  # points; thinner scans share the shapes of this size
@@ -89,6 +90,12 @@ class Fuser:
             self.freeze()  # a submap lies on one side of a break
         if self._carver:
             self._carver.forget()
+
+    def fork(self) -> "Fuser":
+        """One that can be finished while this one goes on."""
+        other = copy.copy(self)
+        other.submaps, other._carver = self.submaps[:], copy.copy(self._carver)
+        return other
 
     def finished(self) -> list[Submap]:
         """All submaps."""

@@ -96,7 +96,7 @@ class Mapper:
         """The map so far, with its loops closed. More scans may follow."""
         if not self._scans:
             raise InputError("scans", "there are none")
-        prepare, run = self._primed() if self._first else (self._prepare, copy.copy(self._run))
+        prepare, run = self._primed() if self._first else (self._prepare, self._run.fork())
         self._hear(run)
         result = finished(run, prepare.settings)
         if self._imu.has_samples and not self._stamps:

@@ -1,5 +1,6 @@
 """Chains the odometry's steps in float64, judges them, and fills submaps."""
 
+import copy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,8 @@ from jaxlidar.workflows.slam import steps
 from jaxlidar.workflows.slam.breaks import Judge, variance
 from jaxlidar.workflows.slam.fusion import Fuser, Submap
 from jaxlidar.workflows.slam.map_result import ScanReport
-from jaxlidar.workflows.slam.preparation import (
-    Prepared,
-    Preparer,
-    corrected,
-    deskewed_sample,
-    with_true_normals,
-)
+from jaxlidar.workflows.slam.preparation import Preparer
+from jaxlidar.workflows.slam.samples import Prepared, corrected, deskewed_sample, with_true_normals
 
 if TYPE_CHECKING:
     from jaxlidar.workflows.slam.imu.feed import Feed
@@ -114,6 +110,13 @@ class Odometer:
         if self.imu and info.by_imu and imu_mean is not None:
             self.imu.note(len(self.poses), host(imu_mean))
         self._record(scan, info)
+
+    def fork(self) -> "Odometer":
+        """One that can be finished while this one goes on."""
+        self.settle()
+        other = copy.copy(self)
+        other._fuser = self._fuser and self._fuser.fork()
+        return other
 
     def submaps(self) -> list[Submap]:
         """All of them, frozen."""

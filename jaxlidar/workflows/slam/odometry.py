@@ -61,7 +61,7 @@ def finished(run: Run, settings: Any, stopped_by: BaseException | None = None) -
 
     run.finish()
     odometer = run.odometer
-    submaps, poses, reports = odometer.submaps()[:], np.array(odometer.poses), odometer.reports
+    submaps, poses, reports = odometer.submaps(), np.array(odometer.poses), odometer.reports
     doubtful = [k for k, report in enumerate(reports) if "doubtful" in report.flags]
     doubtful = [*breaks.with_lead_in(doubtful, [report.is_measured for report in reports])]
     doubtful += breaks.unseen_start(["too_few_points" not in r.flags for r in reports], poses)

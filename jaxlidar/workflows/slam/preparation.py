@@ -4,13 +4,11 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from jaxlidar.beams.grid import BeamGrid, GridFinder
 from jaxlidar.beams.rays import channels_of, quantile, rays_of
@@ -19,60 +17,29 @@ from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.stamps import usual_interval
 from jaxlidar.normals import GRID_METHODS, voxel_normals
-from jaxlidar.runtime.kernels import kernel, to_device
+from jaxlidar.runtime.kernels import kernel
 from jaxlidar.runtime.padding import round_up
 from jaxlidar.settings import MapSettings
-from jaxlidar.slam.continuous.deskewing import deskewed, skewed, unsheared
-from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.inputs import in_sensor_frame, read_ahead, require_sensor_frame
+from jaxlidar.workflows.examination import in_sensor_frame, require_sensor_frame
+from jaxlidar.workflows.inputs import read_ahead
 from jaxlidar.workflows.slam.maps.shades import shades_of
+from jaxlidar.workflows.slam.samples import (
+    ODOMETRY_POINTS,
+    Prepared,
+    Sample,
+    spread,
+    taken,
+)
 from jaxlidar.workflows.slam.sweeps import SETTLING_SCANS, SweepClock
 
 _FEWEST_POINTS = 200
 _SIZING_SCANS = 5
 PRIMING_SCANS = max(_SIZING_SCANS, SETTLING_SCANS)  # that `primed` looks ahead
 _FEWEST_ROWS = 2048
-_ODOMETRY_POINTS = 8192
 _MAP_VOXELS_A_VOXEL = 6
 # Shares of the range within which three quarters of a scan lie, and their limits in metres.
 _VOXEL_SHARE, _VOXEL_LIMITS = 0.05, (0.2, 1.0)
 _VEHICLE_SHARE, _LARGEST_VEHICLE = 0.15, 2.5
-
-
-class Sample(NamedTuple):
-    """Some of a scan's points, in the sensor frame; a normal is zero where there is none."""
-
-    points: Float[Array, "n 3"]
-    normals: Float[Array, "n 3"]
-    valid: Bool[Array, " n"]
-
-
-class Prepared(NamedTuple):
-    """A scan ready for mapping.
-
-    Attributes:
-      name: its file, or its number.
-      returns: how many it has.
-      method: of its normals; None if it has too few points for any.
-      dense: its sample for the map; None with `method`.
-      sparse: its sample for the odometry.
-      phases: of the points of both samples, if the scan is to be deskewed.
-      middle: seconds from its stamp to the instant of phase zero.
-      deskewing: why it has phases, or has none.
-      voxel_size: of its normals, if it has phases and no grid.
-      shades: the intensity and colour of the dense sample, as in `maps.shades`.
-    """
-
-    name: str
-    returns: int
-    method: str | None
-    dense: Sample | None
-    sparse: Sample
-    phases: tuple[np.ndarray, np.ndarray] | None = None
-    middle: float = 0.0
-    deskewing: str = ""
-    voxel_size: float | None = None
-    shades: np.ndarray | None = None
 
 
 class Preparer:
@@ -107,7 +74,7 @@ class Preparer:
         channels, distances = channels_of(cloud.points)
         reach, returns = _measured(cloud.name, distances)
         if returns < _FEWEST_POINTS:
-            zeros = np.zeros((_ODOMETRY_POINTS, 3), np.float32)
+            zeros = np.zeros((ODOMETRY_POINTS, 3), np.float32)
             nothing = jax.device_put((zeros, zeros, zeros[:, 0] > 0))
             return Prepared(cloud.name, returns, None, None, Sample(*nothing))
         if not self._shape:
@@ -143,7 +110,7 @@ class Preparer:
         if phases is None:
             return Prepared(cloud.name, returns, method, dense, sparse, shades=shades)
         phases = phases[rows].astype(np.float32)
-        timing = (phases, phases[_spread(rows, np)]), self._clock.middle, self._clock.reason
+        timing = (phases, phases[spread(rows, np)]), self._clock.middle, self._clock.reason
         return Prepared(
             cloud.name, returns, method, dense, sparse, *timing, None if grid else size, shades
         )
@@ -190,53 +157,6 @@ class Preparer:
         return padded
 
 
-def thinned(dense: Sample) -> Sample:
-    """As few of its points as the odometry takes."""
-    points, normals, valid = jax.device_get(dense)
-    rows = _spread(valid - 1, np)
-    return Sample(*jax.device_put((points[rows], normals[rows], rows >= 0)))
-
-
-def corrected(sample: Sample, model: DepthModel | None) -> Sample:
-    """The sample with a model's bias removed."""
-    return sample if model is None else _corrected(sample, model)
-
-
-def with_true_normals(scan: Prepared, sweep: Array) -> Prepared:
-    """The scan, still skewed, with the normals of its surfaces as they are once `sweep` is undone."""
-    if scan.dense is None or scan.phases is None:
-        return scan
-    phases, size = to_device((scan.phases[0], scan.voxel_size))
-    dense, sparse = _with_true_normals(scan.dense, phases, sweep, size)
-    return scan._replace(dense=dense, sparse=sparse)
-
-
-def straightened(
-    scan: Prepared, sweep: np.ndarray, model: DepthModel | None = None
-) -> Sample | None:
-    """The dense sample, corrected by `model` and deskewed by `sweep`, which is as in `slam.Info`."""
-    return deskewed_sample(with_true_normals(scan, to_device(sweep)), sweep, model)
-
-
-def deskewed_sample(scan: Prepared, sweep: np.ndarray, model: DepthModel | None) -> Sample | None:
-    """`straightened`, for a scan that has its true normals."""
-    if scan.dense is None:
-        return None
-    sample = corrected(scan.dense, model)
-    if scan.phases is None:
-        return sample
-    moved = _deskewed(sample.points, sample.normals, *to_device((scan.phases[0], sweep)))
-    return Sample(*moved, sample.valid)
-
-
-_deskewed = kernel(deskewed)
-
-
-@kernel
-def _corrected(sample: Sample, model: DepthModel) -> Sample:
-    return sample._replace(points=model.apply(sample.points, sample.normals))
-
-
 def _measured(name: str, distances: np.ndarray) -> tuple[float, int]:
     """The range within which three quarters of a scan's returns lie, and how many it has."""
     is_return = are_returns(distances)
@@ -269,42 +189,15 @@ def _choose(distances: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([chosen, np.full(count - len(chosen), -1)], dtype=np.int32)
 
 
-def _spread(chosen: Any, xp: ModuleType = jnp) -> Any:
-    """The places in a dense sample of the odometry's points, padded with -1; `xp` may be NumPy."""
-    most = min(len(chosen), _ODOMETRY_POINTS)
-    count, steps = xp.sum(chosen >= 0), xp.arange(most)
-    whole, rest = xp.divmod(xp.maximum(count, most), most)
-    return xp.where(steps < count, steps * whole + steps * rest // most, -1)
-
-
 @functools.partial(kernel, static_argnums=2)
 def _with_grid_normals(channels: Array, cells: Array, method: str) -> tuple[Sample, Sample]:
     points, (x, y, z) = stacked(*channels), channels
     normals = GRID_METHODS[method](points, x * x + y * y + z * z > 0).normals
-    dense = _taken(points.reshape(-1, 3), normals.reshape(-1, 3), cells)
-    return dense, _taken(dense.points, dense.normals, _spread(cells))
+    dense = taken(points.reshape(-1, 3), normals.reshape(-1, 3), cells)
+    return dense, taken(dense.points, dense.normals, spread(cells))
 
 
 @kernel
 def _with_voxel_normals(channels: Array, rows: Array, voxel_size: Array) -> tuple[Sample, Sample]:
     normals = voxel_normals(channels.T, rows >= 0, voxel_size / 2).normals
-    return Sample(channels.T, normals, rows >= 0), _taken(channels.T, normals, _spread(rows))
-
-
-@kernel
-def _with_true_normals(
-    dense: Sample, phases: Array, sweep: Array, voxel_size: Array | None
-) -> tuple[Sample, Sample]:
-    if voxel_size is None:
-        normals = unsheared(dense.points, dense.normals, phases, dense.valid, sweep)
-    else:
-        points = deskewed(dense.points, dense.normals, phases, sweep)[0]
-        normals = voxel_normals(points, dense.valid, voxel_size / 2).normals
-        normals = skewed(points, normals, phases, sweep)[1]
-    return dense._replace(normals=normals), _taken(dense.points, normals, _spread(dense.valid - 1))
-
-
-def _taken(points: Array, normals: Array, rows: Array) -> Sample:
-    return Sample(
-        jnp.take(points, rows, 0, mode="clip"), jnp.take(normals, rows, 0, mode="clip"), rows >= 0
-    )
+    return Sample(channels.T, normals, rows >= 0), taken(channels.T, normals, spread(rows))

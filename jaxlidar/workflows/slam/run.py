@@ -4,6 +4,7 @@ The first scan seeds the map, so it must be deskewed well; but its motion, wheth
 deskewing at all, and an IMU's mount and clock can only be learned from the scans that follow.
 """
 
+import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +14,8 @@ from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.imu.signals import Signals
 from jaxlidar.workflows.slam.map_result import ALREADY_DESKEWED, Deskewing, ImuReport
 from jaxlidar.workflows.slam.odometer import Odometer
-from jaxlidar.workflows.slam.preparation import Prepared, Preparer
+from jaxlidar.workflows.slam.preparation import Preparer
+from jaxlidar.workflows.slam.samples import Prepared
 from jaxlidar.workflows.slam.skew_trial import Hinted, SkewTrial
 from jaxlidar.workflows.slam.sweeps import sweeps_of
 
@@ -80,6 +82,12 @@ class Run:
             self._signals = Signals(imu)
         elif imu is not self._signals.imu:
             self._signals.take(imu)
+
+    def fork(self) -> "Run":
+        """One that can be finished while this one goes on."""
+        other = copy.copy(self)
+        other.odometer = self.odometer.fork()
+        return other
 
     def finish(self) -> None:
         """Makes up for what a short recording has not reached."""

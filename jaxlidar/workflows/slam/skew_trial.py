@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlidar.workflows.slam.odometer import Odometer
-from jaxlidar.workflows.slam.preparation import Prepared
+from jaxlidar.workflows.slam.samples import Prepared
 
 _TRIAL_SCANS = 12
 _LEVER = 8.0  # metres at which a turn is weighed against a shift

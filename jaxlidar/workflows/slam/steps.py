@@ -21,7 +21,7 @@ from jaxlidar.slam.motion import Motion, Prediction
 from jaxlidar.slam.odometry import Placed
 from jaxlidar.slam.reduction import Reduced, Sizes
 from jaxlidar.slam.registration.estimator import Estimate
-from jaxlidar.workflows.slam.preparation import Sample
+from jaxlidar.workflows.slam.samples import Sample
 
 _init, _reduce, _track = kernel(slam.init), kernel(reduction.reduce), kernel(odometry.track)
 _follow_sweep, _hold_sweep = kernel(odometry.follow_sweep), kernel(odometry.hold_sweep)

@@ -14,15 +14,8 @@ from jaxlidar.io.units import units_of
 from jaxlidar.keywords import UrbanKeywords, resolved
 from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.settings import UrbanSettings
-from jaxlidar.workflows.inputs import (
-    Clouds,
-    Scan,
-    Scans,
-    checked_pose,
-    distortion,
-    one_cloud,
-    small_unit,
-)
+from jaxlidar.workflows.examination import distortion, small_unit
+from jaxlidar.workflows.inputs import Clouds, Scan, Scans, checked_pose, one_cloud
 from jaxlidar.workflows.urban import published
 from jaxlidar.workflows.urban.auto import Candidate, Local
 from jaxlidar.workflows.urban.survey import Survey

@@ -15,7 +15,7 @@ from jaxlidar.workflows.depth.pose_check import likely_cause
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import ScanReport
 from jaxlidar.workflows.slam.maps.placed import Track, read_along
-from jaxlidar.workflows.slam.preparation import Prepared, Sample
+from jaxlidar.workflows.slam.samples import Prepared, Sample
 
 _PROBES, _RETURNS = 1000, 8192  # of a scan, and of the keyframe that they are tried against
 _FEWEST_PROBES = 100

@@ -12,7 +12,7 @@ import numpy as np
 from jaxlidar.geometry.voxel_map import face_of
 from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.slam import moving
-from jaxlidar.workflows.slam.preparation import Sample
+from jaxlidar.workflows.slam.samples import Sample
 
 _VIEWS = 16  # of a submap's scans, spread evenly
 _REACH = 2  # submaps to either side whose scans vote

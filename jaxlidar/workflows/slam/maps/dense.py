@@ -22,7 +22,8 @@ from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam.continuous.deskewing import deskewed
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.inputs import Clouds, in_sensor_frame
+from jaxlidar.workflows.examination import in_sensor_frame
+from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.placed import Track
 from jaxlidar.workflows.slam.maps.shades import intensity_field

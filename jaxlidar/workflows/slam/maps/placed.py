@@ -14,7 +14,8 @@ from jaxlidar.workflows.inputs import Clouds, Scans
 from jaxlidar.workflows.slam.fusion import Fuser, merge
 from jaxlidar.workflows.slam.map_result import Deskewing, MapResult
 from jaxlidar.workflows.slam.odometry import stopping
-from jaxlidar.workflows.slam.preparation import Prepared, Preparer, Sample, straightened
+from jaxlidar.workflows.slam.preparation import Preparer
+from jaxlidar.workflows.slam.samples import Prepared, Sample, straightened
 
 _UNPLACED = {"lost", "no_pose", "too_few_points"}
 

@@ -1,0 +1,126 @@
+"""A prepared scan's points on the device, and how they are thinned, corrected and deskewed."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxlidar.normals import voxel_normals
+from jaxlidar.runtime.kernels import kernel, to_device
+from jaxlidar.slam.continuous.deskewing import deskewed, skewed, unsheared
+from jaxlidar.workflows.depth.model import DepthModel
+
+ODOMETRY_POINTS = 8192
+
+
+class Sample(NamedTuple):
+    """Some of a scan's points, in the sensor frame; a normal is zero where there is none."""
+
+    points: Float[Array, "n 3"]
+    normals: Float[Array, "n 3"]
+    valid: Bool[Array, " n"]
+
+
+class Prepared(NamedTuple):
+    """A scan ready for mapping.
+
+    Attributes:
+      name: its file, or its number.
+      returns: how many it has.
+      method: of its normals; None if it has too few points for any.
+      dense: its sample for the map; None with `method`.
+      sparse: its sample for the odometry.
+      phases: of the points of both samples, if the scan is to be deskewed.
+      middle: seconds from its stamp to the instant of phase zero.
+      deskewing: why it has phases, or has none.
+      voxel_size: of its normals, if it has phases and no grid.
+      shades: the intensity and colour of the dense sample, as in `maps.shades`.
+    """
+
+    name: str
+    returns: int
+    method: str | None
+    dense: Sample | None
+    sparse: Sample
+    phases: tuple[np.ndarray, np.ndarray] | None = None
+    middle: float = 0.0
+    deskewing: str = ""
+    voxel_size: float | None = None
+    shades: np.ndarray | None = None
+
+
+def thinned(dense: Sample) -> Sample:
+    """As few of its points as the odometry takes."""
+    points, normals, valid = jax.device_get(dense)
+    rows = spread(valid - 1, np)
+    return Sample(*jax.device_put((points[rows], normals[rows], rows >= 0)))
+
+
+def corrected(sample: Sample, model: DepthModel | None) -> Sample:
+    """The sample with a model's bias removed."""
+    return sample if model is None else _corrected(sample, model)
+
+
+def with_true_normals(scan: Prepared, sweep: Array) -> Prepared:
+    """The scan, still skewed, with the normals of its surfaces as they are once `sweep` is undone."""
+    if scan.dense is None or scan.phases is None:
+        return scan
+    phases, size = to_device((scan.phases[0], scan.voxel_size))
+    dense, sparse = _with_true_normals(scan.dense, phases, sweep, size)
+    return scan._replace(dense=dense, sparse=sparse)
+
+
+def straightened(
+    scan: Prepared, sweep: np.ndarray, model: DepthModel | None = None
+) -> Sample | None:
+    """The dense sample, corrected by `model` and deskewed by `sweep`, which is as in `slam.Info`."""
+    return deskewed_sample(with_true_normals(scan, to_device(sweep)), sweep, model)
+
+
+def deskewed_sample(scan: Prepared, sweep: np.ndarray, model: DepthModel | None) -> Sample | None:
+    """`straightened`, for a scan that has its true normals."""
+    if scan.dense is None:
+        return None
+    sample = corrected(scan.dense, model)
+    if scan.phases is None:
+        return sample
+    moved = _deskewed(sample.points, sample.normals, *to_device((scan.phases[0], sweep)))
+    return Sample(*moved, sample.valid)
+
+
+_deskewed = kernel(deskewed)
+
+
+@kernel
+def _corrected(sample: Sample, model: DepthModel) -> Sample:
+    return sample._replace(points=model.apply(sample.points, sample.normals))
+
+
+def spread(chosen: Any, xp: ModuleType = jnp) -> Any:
+    """The places in a dense sample of the odometry's points, padded with -1; `xp` may be NumPy."""
+    most = min(len(chosen), ODOMETRY_POINTS)
+    count, steps = xp.sum(chosen >= 0), xp.arange(most)
+    whole, rest = xp.divmod(xp.maximum(count, most), most)
+    return xp.where(steps < count, steps * whole + steps * rest // most, -1)
+
+
+@kernel
+def _with_true_normals(
+    dense: Sample, phases: Array, sweep: Array, voxel_size: Array | None
+) -> tuple[Sample, Sample]:
+    if voxel_size is None:
+        normals = unsheared(dense.points, dense.normals, phases, dense.valid, sweep)
+    else:
+        points = deskewed(dense.points, dense.normals, phases, sweep)[0]
+        normals = voxel_normals(points, dense.valid, voxel_size / 2).normals
+        normals = skewed(points, normals, phases, sweep)[1]
+    return dense._replace(normals=normals), taken(dense.points, normals, spread(dense.valid - 1))
+
+
+def taken(points: Array, normals: Array, rows: Array) -> Sample:
+    return Sample(
+        jnp.take(points, rows, 0, mode="clip"), jnp.take(normals, rows, 0, mode="clip"), rows >= 0
+    )
