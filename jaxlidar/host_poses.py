@@ -78,3 +78,12 @@ def scaled(poses: np.ndarray, factors: np.ndarray | tuple[float, ...]) -> np.nda
     changed = np.array(poses, float)
     changed[..., :3, 3] *= factors
     return changed
+
+
+def unbent(poses: np.ndarray, model: np.ndarray, span: float) -> np.ndarray:
+    """`poses`, made to meet those of `model` about every `span` metres of its path, if it has two."""
+    along = np.append(0, np.cumsum(np.linalg.norm(np.diff(model[:, :3, 3], axis=0), axis=1)))
+    if (count := int(along[-1] / span)) < 2:
+        return poses
+    rows = np.unique(np.searchsorted(along, np.linspace(0, along[-1], count + 1)))
+    return following(poses, rows, model[rows])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
-from jaxlidar.host_poses import following
+from jaxlidar.host_poses import following, unbent
 from jaxlidar.io import Imu
 from jaxlidar.io.files import PathLike
 from jaxlidar.keywords import MapKeywords, resolved
@@ -31,6 +31,10 @@ if TYPE_CHECKING:
     from jaxlidar.io.poses.files import Trajectory
     from jaxlidar.workflows.slam.maps.given import Given
     from jaxlidar.workflows.urban.survey import Survey
+
+# Patches tie a scan to its neighbours only, so an open path that is longer than this bends with
+# their least bias. Over such spans the odometry's shape is kept.
+_RIGID_VOXELS = 100
 
 
 def build_map(
@@ -175,6 +179,9 @@ def _refined(
         given = Given(written, result.times, refined)
         result = _by_given(clouds, given, result.settings, calibration.model)
     else:
+        if not result.loops:
+            span = _RIGID_VOXELS * (result.settings.voxel_size or 1.0)
+            refined = refined._replace(poses=unbent(refined.poses, track.poses, span))
         cloud = fuse_scans(clouds, refined, result.settings, calibration.model).cloud
         result = dataclasses.replace(result, poses=refined.poses, cloud=cloud)
     return dataclasses.replace(result, calibration=calibration), refined, calibration.model
