@@ -175,7 +175,7 @@ def kiss_slam(
         slam.process_scan(points, np.array([]))
     slam.generate_new_node()
     slam.local_map_graph.erase_last_local_map()
-    return np.array(slam.fine_grained_optimization()[0]), len(slam.loops.closures)
+    return np.array(slam.fine_grained_optimization()[0]), len(slam.closures)
 
 
 def mad_icp(scans: Sequence[np.ndarray], python: str) -> np.ndarray:

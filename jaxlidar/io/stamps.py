@@ -4,12 +4,21 @@ import numpy as np
 
 _IRREGULAR = np.log(2)  # the most that one interval counts against an order
 
+OPENING_SCANS = 7  # that settle a recording's clock
+_STEADY = 0.01  # share of the interval
+
 
 def usual_interval(stamps: np.ndarray | None) -> float | None:
-    """The median seconds from a scan to the next; None unless most stamps advance."""
+    """The median seconds from a scan to the next; None unless most stamps advance.
+
+    At a steady rate it is that of the first few, so that a live source gives the very same.
+    """
     steps = np.diff(stamps) if stamps is not None else np.zeros(0)
     forward = steps[steps > 0]
-    return float(np.median(forward)) if len(forward) and 2 * len(forward) >= len(steps) else None
+    if not len(forward) or 2 * len(forward) < len(steps):
+        return None
+    early, whole = np.median(forward[: OPENING_SCANS - 1]), np.median(forward)
+    return float(early if abs(early - whole) < _STEADY * whole else whole)
 
 
 def are_unset(stamps: np.ndarray) -> bool:

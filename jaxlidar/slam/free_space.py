@@ -17,7 +17,7 @@ def free_ranges(points: Float[Array, "n 3"], valid: Bool[Array, " n"]) -> Float[
     It is zero where only the pixels around have a return, and infinite outside the field of view.
     """
     pixels = jnp.where(valid, _pixels(points), 6 * SIDE**2)
-    ranges = jnp.full(6 * SIDE**2, jnp.inf, points.dtype)
+    ranges = jnp.full(6 * SIDE**2, jnp.inf, jnp.result_type(points))
     ranges = ranges.at[pixels].min(safe_norm(points), mode="drop")
     least = ranges.reshape(6, SIDE, SIDE)
     for axis in (1, 2):

@@ -28,6 +28,7 @@ RUNS = {
     "localize": (["p/scans", "--map", "p/t.laz"], "poses_tum.txt"),
     "calibrate": (["p/scans", "p/scans"], "sequence_1/map.ply"),
     "correct": (["p/scans", "--model", "p/zero.json"], "000000.pcd"),
+    "register": (["p/scans/000000.pcd", "p/t.laz"], "report.html"),
     "register-urban": (["p/scans", "--to", "p/t.laz"], "000000.laz"),
     "fit-rosette": (["p/scans/000000.pcd"], "report.html"),
     "register-rosette": (["p/scans"], "poses_tum.txt"),

@@ -3,16 +3,14 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from jaxlidar.workflows.depth.solver import Solver
 from scipy.spatial import KDTree
 
 import jaxlidar
 from jaxlidar import sim
-from jaxlidar.depth import evidence
-from jaxlidar.depth.models import both_polynomials
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
 from jaxlidar.runtime import programs
+from jaxlidar.workflows.depth.pose_solver import descend, patches_of
 from jaxlidar.workflows.depth.sequences import load_sequences
 
 
@@ -122,13 +120,7 @@ def test_the_hot_loops_make_no_hidden_transfers(office):
         for scan in scans
     ]
     model = jaxlidar.DepthModel(jaxlidar.depth.polynomial, np.array([0, 1e-4]))
-    solver = Solver(
-        load_sequences(scans, office[1][:6], lambda: None)[0][0].scans,
-        "scan",
-        both_polynomials,
-        np.zeros(4),
-        1.0,
-    )
+    loaded = load_sequences(scans, office[1][:6], lambda: None)[0][0].scans
     jax.config.update(
         "jax_transfer_guard", "disallow"
     )  # the context manager reaches only this thread
@@ -137,10 +129,8 @@ def test_the_hot_loops_make_no_hidden_transfers(office):
             jax.jit(abs)(np.ones(1))
         assert jaxlidar.build_map(timed, model=model).trusted
         assert jaxlidar.estimate_normals(scans[0]).valid.any()
-        found = solver.patches(1.0)
-        everything = evidence.Candidate(np.ones(4, bool), np.zeros(4))
-        change, poses = solver.descend(found, evidence.total(solver.folds(found), 4), everything)
-        assert found.displacement(solver.poses, poses) < 0.01 and solver.stepped(change).any()
+        found = patches_of(loaded, 1.0, "scan")[0]
+        assert found.displacement(loaded.poses, descend(loaded, found)) < 0.01
     finally:
         jax.config.update("jax_transfer_guard", None)
 

@@ -66,7 +66,7 @@ def test_an_imu_needs_neither_its_mount_nor_its_clock(swing, without_imu, late):
 def test_a_mapper_takes_the_imu_as_it_comes(swing):
     mapper, imu, given = jaxlidar.Mapper(), swing.imu, 0
     for cloud, stamp in zip(swing.clouds, swing.stamps, strict=True):
-        rows = slice(given, given := np.searchsorted(imu.times, stamp + 0.06))
+        rows = slice(given, given := np.searchsorted(imu.times, stamp + 0.1))
         mapper.add_imu(imu.times[rows], imu.angular_velocity[rows], imu.acceleration[rows])
         mapper.add(cloud, stamp)
     found, expected = mapper.result(), mapped(swing, imu)[0]

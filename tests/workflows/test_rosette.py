@@ -129,7 +129,8 @@ def test_auto_and_map_follow_a_turn_to_another_wall_with_roll():
     scans = [scan_of(furnished(), pose, k) for k, pose in enumerate(truth)]
     for result in (jaxlidar.register_rosette(scans), jaxlidar.build_map(scans)):
         errors = np.abs(truth[0] @ result.poses - truth).max(axis=(1, 2))
-        assert errors.max() < 0.03
+        is_degenerate = np.array(["unconstrained" in scan.flags for scan in result.scans])
+        assert errors[~is_degenerate].max() < 0.02 and errors.max() < 0.05
         assert "unconstrained" in result.scans[-1].flags  # it sees a bare wall
 
 

@@ -15,7 +15,7 @@ from jaxlidar.beams.rays import channels_of, quantile, rays_of
 from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
-from jaxlidar.io.stamps import usual_interval
+from jaxlidar.io.stamps import OPENING_SCANS, usual_interval
 from jaxlidar.normals import GRID_METHODS, voxel_normals
 from jaxlidar.runtime.kernels import kernel
 from jaxlidar.runtime.padding import round_up
@@ -30,11 +30,11 @@ from jaxlidar.workflows.slam.samples import (
     spread,
     taken,
 )
-from jaxlidar.workflows.slam.sweeps import SETTLING_SCANS, SweepClock
+from jaxlidar.workflows.slam.sweeps import SweepClock
 
 _FEWEST_POINTS = 200
 _SIZING_SCANS = 5
-PRIMING_SCANS = max(_SIZING_SCANS, SETTLING_SCANS)  # that `primed` looks ahead
+PRIMING_SCANS = max(_SIZING_SCANS, OPENING_SCANS)  # that `primed` looks ahead
 _FEWEST_ROWS = 2048
 _MAP_VOXELS_A_VOXEL = 6
 # Shares of the range within which three quarters of a scan lie, and their limits in metres.

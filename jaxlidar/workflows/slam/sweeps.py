@@ -8,11 +8,10 @@ from jaxlidar.beams.clock import Clock, Sweep, settled, sweep_of, within_the_hou
 from jaxlidar.beams.rays import TURN, quantile, wrapped
 from jaxlidar.beams.times import UNITS, has_time_field, ticks_of, without_outliers
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.stamps import usual_interval
+from jaxlidar.io.stamps import OPENING_SCANS, usual_interval
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.inputs import read_ahead
 
-SETTLING_SCANS = 7
 _FEWEST_RETURNS = 200  # of a scan that has a say in settling the clock
 _SWEEPS_AN_INTERVAL = (0.4, 300)  # stamps outside these limits are not in seconds
 _USUAL_TURN, _SLOWEST_TURN = 0.1, 0.21  # seconds
@@ -40,7 +39,7 @@ class SweepClock:
 
     def primed(self, clouds: Iterable[Cloud]) -> Iterator[Cloud]:
         """The same scans, once the first few have settled the clock. They must be all, in order."""
-        return read_ahead(clouds, SETTLING_SCANS * (self._mode != "off"), self._prime)
+        return read_ahead(clouds, OPENING_SCANS * (self._mode != "off"), self._prime)
 
     def phases(self, cloud: Cloud, share_of_turn: float) -> np.ndarray | None:
         """(N,) from the middle of the sweep, in usual intervals; None if it is not to be deskewed."""
@@ -73,7 +72,7 @@ class SweepClock:
 
     def _from_times(self, cloud: Cloud, share_of_turn: float) -> np.ndarray | None:
         is_new = not self._sweeps or self._row > self._sweeps[-1].row
-        if is_new and not self._is_primed and len(self._sweeps) < SETTLING_SCANS:
+        if is_new and not self._is_primed and len(self._sweeps) < OPENING_SCANS:
             self._observe(cloud, self._row)
         clock = self._clock
         if clock is None or (ticks := ticks_of(cloud, clock.field)) is None:
@@ -118,7 +117,7 @@ class SweepClock:
 
     def _scan_interval(self, clock: Clock, seconds: np.ndarray, share_of_turn: float) -> float:
         """Seconds from one scan to the next: by the stamps, or else those of a full turn."""
-        if len(self._shares) < SETTLING_SCANS and np.ptp(seconds) > 0.8 * clock.duration:
+        if len(self._shares) < OPENING_SCANS and np.ptp(seconds) > 0.8 * clock.duration:
             unseen = np.diff(np.sort(seconds)).max()  # the part of the turn that had no returns
             self._shares.append(min(share_of_turn / max(1 - unseen / np.ptp(seconds), 0.01), 1))
         period = clock.duration / float(np.median(self._shares or 1))

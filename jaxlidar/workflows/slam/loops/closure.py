@@ -120,7 +120,8 @@ class _Graph:
     def candidates(self, new: int) -> Iterator[tuple[int, np.ndarray, float]]:
         """Earlier submaps with a guess at old_from_new, and by how much a loop may correct the graph.
 
-        First comes the nearest by the graph, and then those that look most alike.
+        First comes the nearest by the graph, unless a break lies between, and then those that
+        look most alike.
         """
         ends = np.array([edge[:2] for edge in self._edges], np.int32).T
         links = sparse.csr_array((self._drifts, ends), (len(self._nodes),) * 2)
@@ -138,7 +139,7 @@ class _Graph:
         if not olds:
             return
         nearest = min(olds, key=gaps.__getitem__)
-        if gaps[nearest] < _NEARBY * self._size:
+        if gaps[nearest] < _NEARBY * self._size and tolerances[nearest] < _ANYWHERE:
             yield nearest, self._between(nearest, new), tolerances[nearest]
         olds = [old for old in olds if tolerances[old] > 4 * self._size]
         if not olds:
