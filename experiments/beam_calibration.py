@@ -162,8 +162,9 @@ def refined(data: Path, names: Sequence[str]) -> Iterator[common.Row]:
     """`map --refine`; the voxels are counted on every return."""
     for name in names:
         scans, truth, _ = cases.load(data, name)
-        result = jaxlidar.build_map(cases.scans_folder(data, name), refine=True).calibration
-        before, after = result.sequences[0].initial_poses, result.poses
+        mapped = jaxlidar.build_map(cases.scans_folder(data, name), refine=True)
+        result, after = mapped.calibration, mapped.poses
+        before = result.sequences[0].initial_poses
         fixed = [jaxlidar.correct(s, result.model) for s in scans] if result.supported else scans
         counts = [
             map_quality(np.vstack(list(map(moved, *pair))))["occupied_voxels"]
