@@ -17,8 +17,9 @@ from jaxlidar.io import read_imu, read_poses
 from jaxlidar.metrics.trajectory import ate
 from lib import common, rides
 
-# The instant that a peer's pose is for, in seconds from the middle of its sweep.
-_PEERS = {"CT-ICP": -0.05, "FORM": 0.0, "DLIO": 0.0, "RKO-LIO": 0.05}
+_PEERS = ("CT-ICP", "FORM", "DLIO", "RKO-LIO")
+_INSTANTS = (-0.05, 0.0, 0.05)  # seconds from the middle of a sweep, for which a peer's pose may be
+_SETTLED = 30  # scans after which a peer that expects a standing start has recovered
 _OURS = ("lidar", "imu")
 
 PARTS = flags.DEFINE_list("parts", ["rides", "kitti"], "Which tables: rides, kitti.")
@@ -42,14 +43,23 @@ def mapped(clouds: list[jaxlidar.Cloud], stamps: np.ndarray, imu: Any) -> tuple[
     return result, (time.perf_counter() - start) / len(clouds)
 
 
+def errors(poses: np.ndarray, truth: np.ndarray) -> common.Row:
+    """Of the whole ride, and without its start."""
+    later = slice(min(_SETTLED, len(poses) // 2), None)
+    return {
+        "ATE (mm)": 1e3 * ate(poses, truth),
+        "once settled": 1e3 * ate(poses[later], truth[later]),
+    }
+
+
 def our_row(name: str, ride: rides.Ride, with_imu: bool) -> common.Row:
     """We are told the mount only in the tunnel, whose motion does not show it."""
     imu = dataclasses.replace(
         ride.imu, lidar_from_imu=ride.lidar_from_imu if name == "tunnel" else None
     )
     result, seconds = mapped(ride.clouds, ride.stamps, imu if with_imu else "off")
-    error = ate(result.poses, ride.world_from_sensor(result.times))
-    return {"ATE (mm)": 1e3 * error, "break": bool(len(result.breaks)), "s a scan": seconds}
+    row = errors(result.poses, ride.world_from_sensor(result.times))
+    return row | {"break": bool(len(result.breaks)), "s a scan": seconds}
 
 
 def peer_input(ride: rides.Ride, with_imu: bool) -> dict[str, Any]:
@@ -72,7 +82,7 @@ def peer_input(ride: rides.Ride, with_imu: bool) -> dict[str, Any]:
 
 
 def peer_row(name: str, ride: rides.Ride, peer: str) -> common.Row:
-    """From the cache, if there is one and it has the poses."""
+    """At the instant of the sweep that suits it best; from the cache, if that has the poses."""
     if peer == "FORM" and ride.clouds[0].shape is None:
         return {"note": "needs rings"}
     python = RKO.value if peer == "RKO-LIO" else EVALIO.value
@@ -90,9 +100,10 @@ def peer_row(name: str, ride: rides.Ride, peer: str) -> common.Row:
         found = dict(np.load(target))
     if not np.isfinite(found["poses"]).all():
         return {"note": "diverged"}
-    truth = ride.world_from_sensor(ride.stamps[found["scans"]] + _PEERS[peer])
-    row = {"ATE (mm)": 1e3 * ate(found["poses"], truth), "s a scan": float(found["seconds"])}
-    missing = len(ride.clouds) - len(truth)
+    stamps = ride.stamps[found["scans"]]
+    rows = (errors(found["poses"], ride.world_from_sensor(stamps + at)) for at in _INSTANTS)
+    row = min(rows, key=lambda row: row["once settled"]) | {"s a scan": float(found["seconds"])}
+    missing = len(ride.clouds) - len(stamps)
     return row | ({"note": f"{missing} scans without a pose"} if missing else {})
 
 
