@@ -83,8 +83,11 @@ def test_a_stamped_gap_is_bridged_or_a_break_in_every_file(cli, data):
 
 
 def test_a_calibration_across_a_break_is_not_trusted(data):
-    result = jaxlidar.calibrate(stretch(data, "nclt", [*range(110, 116), *range(322, 328)])[0])
-    assert not result.trusted and result.model.is_zero and "scans 5 to" in result.verdict
+    scans, truth = stretch(data, "nclt", [*range(110, 116), *range(322, 328)])
+    result = jaxlidar.calibrate(scans)
+    assert not result.trusted and "scans 5 to" in result.verdict
+    assert "calibrated apart" in result.verdict
+    assert all(ate(result.poses[rows], truth[rows]) < 0.1 for rows in (slice(6), slice(7, None)))
 
 
 def test_doubtful_steps_that_are_close_make_one_break():
