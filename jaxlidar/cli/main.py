@@ -1,6 +1,7 @@
 """Parses the command line, runs one command, and turns errors into exit codes."""
 
 import argparse
+import atexit
 import gc
 import importlib
 import os
@@ -72,6 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         ):  # or else this is a program of the user's, with settings of its own
             cache.keep_compilations()
             _trace_quickly()
+            atexit.register(gc.freeze)  # the last collections would take half a second
         with signals.handled(), cache.mending():
             return int(args.run(args))
     except JaxlidarError as error:

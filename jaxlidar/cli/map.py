@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import importlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.slam.map_result import MapResult
 
 MAP_FILES = (*POSE_FILES, "map.ply")
+_FOR_THE_END = ("jaxlidar.workflows.slam.loops.closure", "jaxlidar.report.contents")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -84,9 +86,13 @@ def _survey_arguments(args: argparse.Namespace) -> dict[str, Any]:
 
 def map_with_progress(scans: Iterable[Any], count: int, settings: dict[str, Any]) -> "MapResult":
     """`build_map` under a progress bar."""
-    from jaxlidar.workflows.slam.mapping import build_map
+    from jaxlidar.runtime.programs import preloading
 
-    with scan_progress(count) as progress:
+    with preloading("map"), scan_progress(count) as progress:
+        from jaxlidar.workflows.slam.mapping import build_map
+
+        for module in _FOR_THE_END:  # in the second that the programs take to load
+            importlib.import_module(module)
         return build_map(scans, progress=progress, keep_partial=True, **settings)
 
 

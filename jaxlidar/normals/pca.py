@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxlidar.geometry import voxel_map
+from jaxlidar.geometry import voxel_hash, voxel_map
 from jaxlidar.geometry.eigen import eigh3
 from jaxlidar.geometry.shapes import check_shapes
 from jaxlidar.geometry.vectors import Vec, dot, safe_norm
 from jaxlidar.normals.lattice import Normals, facing_sensor, split
 
 CURVED = 0.1  # share of the variance that lies along the normal; a crease has more
+_FEWEST = 6  # points in a voxel, for a plane
 _LUCK = 0.5  # over their number, how much flatter than their surface a few points can happen to be
 _EDGE_ON, _CLEARANCE = 0.15, 0.3  # a cosine of incidence, and metres between a plane and the sensor
 _COLLINEAR = 1e-5  # middle eigenvalue over largest, below which rounding picks the normal
@@ -102,11 +103,11 @@ def voxel_normals(
     def coarsen(best: tuple[Array, Array], scale: Array) -> tuple[tuple[Array, Array], None]:
         voxels = voxel_map.empty(len(points), scale * voxel_size)
         voxels, rows = voxel_map.add(voxels, points, valid)
-        moments = voxel_map.moments(voxels)
+        moments, rows = _well_filled(voxels, rows)
         values, vectors = eigh3(moments.covariances)
         # One scan line and its range noise make a flat, thin strip, but not the surface.
         flat = (values[:, 0] < 0.15 * values[:, 1]) & (values[:, 1] > 0.05 * values[:, 2])
-        flat &= (moments.weights >= 6) & (values[:, 1] > (0.08 * voxels.voxel_size) ** 2)
+        flat &= values[:, 1] > (0.08 * voxels.voxel_size) ** 2
         # One scan line across a crease is flat too, in the plane of its rays.
         passing = jnp.abs(dot(vectors[:, :, 0], moments.means))
         flat &= passing > jnp.minimum(_EDGE_ON * safe_norm(moments.means), _CLEARANCE)
@@ -119,3 +120,12 @@ def voxel_normals(
     nothing = jnp.zeros_like(points), jnp.full(len(points), jnp.inf)
     (normals, _), _ = jax.lax.scan(coarsen, nothing, jnp.array([1.0, 2.0, 4.0]))
     return facing_sensor(Vec(*normals.T), channels, valid, valid & jnp.all(normals == 0, axis=1))
+
+
+def _well_filled(voxels: voxel_map.VoxelMap, rows: Array) -> tuple[voxel_map.Moments, Array]:
+    """The few voxels with enough points for a plane, and each point's place among them, or past them."""
+    capacity, is_filled = len(voxels.sums), voxels.sums[:, 0] >= _FEWEST
+    most = capacity // _FEWEST + 1
+    places = jnp.where(is_filled, voxel_hash.running_count(is_filled) - 1, most)
+    chosen = jnp.full(most, capacity).at[places].set(jnp.arange(capacity), mode="drop")
+    return voxel_map.moments(voxels, chosen), jnp.take(places, rows, fill_value=most)

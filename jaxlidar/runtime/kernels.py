@@ -12,19 +12,17 @@ from jaxlidar.runtime.programs import Program
 
 T = TypeVar("T")
 
-# Other devices' compilers ignore both.
+# Splitting a small operation over threads costs more in hand-overs than it gains. Constants that are
+# hoisted out of a loop do not fold into its body, which takes a tenth to a third longer.
 _ON_A_CPU = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_prefer_vector_width": 512,
 }
 
 
 def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
-    """`jax.jit` for a function made of many small operations, called from the host only.
-
-    Splitting one of those over threads costs a CPU more in hand-overs than it gains.
-    """
-    return Program(function, {"compiler_options": _ON_A_CPU, **options})
+    """`jax.jit` for a function made of many small operations, called from the host only."""
+    return Program(function, options, _ON_A_CPU)
 
 
 def to_device(tree: Any) -> Any:

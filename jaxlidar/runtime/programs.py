@@ -5,6 +5,7 @@ named after this package's source and a call's shapes, points to a `.program` fi
 traced program. An edit therefore costs a trace, and a compilation only if it changes the program.
 """
 
+import concurrent.futures
 import contextlib
 import dataclasses
 import functools
@@ -15,7 +16,7 @@ import platform
 import threading
 import uuid
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,18 +28,25 @@ _PACKAGE = Path(__file__).parents[1]
 _CONFIG: Any = jax.config
 _PLAIN = (type(None), bool, int, float, str, np.dtype)
 
+_ahead: dict[Path, concurrent.futures.Future[Any]] = {}  # programs that `preloading` has asked for
+_used: list[Path] = []  # by this process, in order
+
 
 class _ForeignError(Exception):
     """A call depends on something that this package's source does not settle."""
 
 
 class Program:
-    """Calls like `jax.jit(function, **options)`, and is that where nothing can be kept."""
+    """Calls like `jax.jit(function, **options)`, and is that where nothing can be kept.
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+    `on_a_cpu` are compiler options for that device alone.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], options: dict[str, Any], on_a_cpu: dict[str, Any]
+    ) -> None:
         functools.update_wrapper(self, function, updated=())
-        self._function, self._options = function, options
-        self._jitted = jax.jit(function, **options)
+        self._function, self._given, self._on_a_cpu = function, options, on_a_cpu
         self._static = np.ravel(options.get("static_argnums", ())).astype(int).tolist()
         self._loaded: dict[Any, Any] = {}
         self._lock = threading.Lock()
@@ -49,6 +57,15 @@ class Program:
         traced = [arg for index, arg in enumerate(args) if index not in self._static]
         compiled = self._compiled(args, traced)
         return self._jitted(*args) if compiled is None else compiled(*traced)
+
+    @functools.cached_property
+    def _options(self) -> dict[str, Any]:
+        is_cpu = jax.default_backend() == "cpu"
+        return {"compiler_options": self._on_a_cpu if is_cpu else None, **self._given}
+
+    @functools.cached_property
+    def _jitted(self) -> Callable[..., Any]:
+        return jax.jit(self._function, **self._options)
 
     def _compiled(self, args: tuple[Any, ...], traced: list[Any]) -> Any:
         leaves, structure = jax.tree.flatten(traced)
@@ -70,14 +87,14 @@ class Program:
         home = Path(str(folder()))
         pointer = home / f"{_digest(*about, _source())}.call"
         with contextlib.suppress(OSError, UnicodeError):
-            if compiled := _load(home / f"{pointer.read_text()}.program"):
+            if compiled := _taken(home / f"{pointer.read_text()}.program"):
                 return compiled
         # An executable that came out of JAX's cache cannot be stored again, so this one is given a
         # name that the cache does not know.
         unique = f"whole{uuid.uuid4().hex}"
         lowered = jax.jit(_named(self._function, unique), **self._options).lower(*args)
         name = _digest(*about, lowered.as_text().replace(unique, ""), str(lowered.out_tree))
-        if not (compiled := _load(home / f"{name}.program")):
+        if not (compiled := _taken(home / f"{name}.program")):
             compiled = lowered.compile()
             _store(home / f"{name}.program", compiled)
             for twin in home.glob(f"*{unique}*"):
@@ -92,6 +109,34 @@ def folder() -> str | None:
     is_usual = not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
     is_on = path and "://" not in str(path) and config.jax_enable_compilation_cache
     return path if is_on and is_usual and jax.device_count() == 1 else None
+
+
+@contextlib.contextmanager
+def preloading(task: str) -> Iterator[None]:
+    """Loads the programs that `task` used last time in a second thread, and notes those it uses now."""
+    if (home := folder()) is None:
+        yield
+        return
+    listing, first = Path(home, f"{_digest(task, _machine())}.last"), len(_used)
+    pool = concurrent.futures.ThreadPoolExecutor(1, "jaxlidar-preload")
+    with contextlib.suppress(OSError, UnicodeError):
+        for name in listing.read_text().split():
+            path = Path(home, f"{name}.program")
+            _ahead[path] = pool.submit(_linked, _read(path))
+    try:
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+        _ahead.clear()
+    if names := dict.fromkeys(path.stem for path in _used[first:]):
+        _write(listing, " ".join(names).encode())
+
+
+def _taken(path: Path) -> Any:
+    """The stored program, or None. One whose turn to be preloaded has not come is loaded at once."""
+    _used.append(path)
+    future = _ahead.pop(path, None)
+    return _linked(_read(path)) if future is None or future.cancel() else future.result()
 
 
 def _type_of(leaf: Any) -> tuple[Any, ...]:
@@ -156,13 +201,21 @@ def _machine() -> str:
     return repr((versions, device.device_kind, device.client.platform_version, processor, flags))
 
 
-def _load(path: Path) -> Any:
+def _read(path: Path) -> Any:
+    """This imports the modules of the program's types, which two threads cannot safely do at once."""
     try:
         content = zlib.decompress(path.read_bytes())  # which checks that it is whole
         if b"lapack_" in content:
             _start_lapack()
-        return serialize_executable.deserialize_and_load(*pickle.loads(content))
+        return pickle.loads(content)
     except Exception:  # whatever is wrong with it, it is compiled and stored again
+        return None
+
+
+def _linked(stored: Any) -> Any:
+    try:
+        return stored and serialize_executable.deserialize_and_load(*stored)
+    except Exception:  # likewise
         return None
 
 

@@ -1,3 +1,4 @@
+import concurrent.futures
 import os
 import subprocess
 import sys
@@ -68,3 +69,19 @@ def test_a_program_that_calls_lapack_runs_in_a_new_process_even_if_jax_had_cache
             subprocess.check_output([sys.executable, "-c", script, run], env=environment) == b"6\n"
         )
     assert len(list(tmp_path.glob("*.program"))) == 1
+
+
+def test_the_programs_that_a_task_used_are_loaded_ahead_of_its_next_run(folder, monkeypatch):
+    twist = np.float32([1, 0, 0, 0, 0, 0])
+    with programs.preloading("task"):
+        kernel(poses.exp)(twist)
+    monkeypatch.setattr(programs, "_named", no_tracing)
+    with programs.preloading("task"):
+        concurrent.futures.wait(programs._ahead.values())
+        (file,) = folder.glob("*.program")
+        file.unlink()
+        assert kernel(poses.exp)(twist)[0, 3] == 1
+    monkeypatch.undo()
+    monkeypatch.setattr(programs, "folder", lambda: str(folder))
+    with programs.preloading("task"):  # which now names a file that is gone
+        assert kernel(poses.exp)(twist)[0, 3] == 1
