@@ -103,7 +103,7 @@ def vote(
     n = x * channels[3] + y * channels[4] + z * channels[5]
     inverse = inverse_length(p.dot(p))
     distance = p.dot(p) * inverse
-    pixel = jnp.take(view.image, _pixels(p, inverse, view.rows), mode="clip")
+    pixel, is_occupied = _looked_up(view, _pixels(p, inverse, view.rows), _cells(p, n, voxel_size))
     steps = jnp.floor(pixel / _GAPS)
     beyond, gap = steps * _STEP - distance, (pixel - steps * _GAPS) * (1 / view.rows[1]) * distance
     cosine = jnp.where(n.dot(n) > 0, jnp.abs(n.dot(p)) * inverse, _ROUGH_COSINE)
@@ -114,7 +114,6 @@ def vote(
         _THICKNESS * voxel_size + _SLACK * distance,
     )
     passed = is_close & (beyond * cosine > thickness)
-    is_occupied = jnp.take(view.occupied, _cells(p, n, voxel_size), mode="clip")
     cast = passed, is_close & (jnp.abs(beyond) < thickness), passed & ~is_occupied, is_occupied
     return tally + sum(jnp.where(own, 1 << 8 * byte, 0) for byte, own in enumerate(cast))
 
@@ -139,8 +138,17 @@ def _pixels(p: Vec, inverse: Array, rows: Array) -> Array:
 
 
 def _indices(whole: Array) -> Array:
-    """A CPU's gather is a scalar loop, which would otherwise take in all of this arithmetic."""
+    """A CPU's scatter is a scalar loop, which would otherwise take in all of this arithmetic."""
     return stored(whole).astype(jnp.int32)
+
+
+def _looked_up(view: View, pixels: Array, cells: Array) -> tuple[Array, Array]:
+    """So is a gather. XLA fuses nothing into a branch, and this needless one halves a vote's time."""
+    return jax.lax.cond(
+        view.rows[1] > 0,
+        lambda: (view.image.take(pixels, mode="clip"), view.occupied.take(cells, mode="clip")),
+        lambda: (jnp.full(pixels.shape, jnp.inf, view.image.dtype), jnp.zeros(cells.shape, bool)),
+    )
 
 
 def _nearest(image: Array, axis: int, way: int, steps: tuple[int, ...]) -> Array:
