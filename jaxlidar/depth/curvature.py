@@ -62,15 +62,13 @@ def _shared_columns(rows: Residuals, roots: np.ndarray, cones: int) -> np.ndarra
 
 
 def _orthonormal(by_plane: np.ndarray, owners: np.ndarray) -> sparse.csr_array:
-    """Three columns for each patch that span its plane's, by Gram-Schmidt."""
-    places = np.cumsum(np.diff(owners, prepend=owners[0]) > 0)
-    columns = list(np.array(by_plane.T, float, order="C"))
-    floor = _LEAST_SPREAD * np.bincount(places, columns[0] ** 2) + 1e-12
-    for k, column in enumerate(columns):
-        for earlier in columns[:k]:
-            column -= earlier * np.bincount(places, earlier * column)[places]
-        column /= np.sqrt(np.bincount(places, column**2) + floor * (k > 0) + 1e-12)[places]
-    return _in_blocks(np.stack(columns, axis=1, dtype=np.float32), places)
+    """Three columns for each patch that span its plane's, by Cholesky QR with a ridge on the tilts."""
+    is_first, columns = np.diff(owners, prepend=-1) > 0, by_plane.astype(float)
+    gram = np.add.reduceat(columns[:, :, None] * columns[:, None], np.flatnonzero(is_first))
+    gram += _LEAST_SPREAD * gram[:, :1, :1] * np.diag([0, 1, 1]) + 1e-12 * np.eye(3)
+    places, whitening = np.cumsum(is_first) - 1, np.linalg.inv(np.linalg.cholesky(gram))
+    columns = np.einsum("nij,nj->ni", whitening[places], columns)
+    return _in_blocks(columns.astype(np.float32), places)
 
 
 def _in_blocks(values: np.ndarray, blocks: np.ndarray) -> sparse.csr_array:
