@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxlidar.cli.common import signals
-from jaxlidar.cli.common.console import BAD_INPUT, INTERRUPTED, say
+from jaxlidar.cli.common.console import BAD_INPUT, INTERRUPTED, discard, say
 from jaxlidar.errors import InputError, JaxlidarError
 from jaxlidar.runtime import cache
 from jaxlidar.version import __version__
@@ -86,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("interrupted")
         return INTERRUPTED
     except BrokenPipeError:  # as in `jaxlidar info scan.pcd | head -1`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard(sys.stdout)
         return 0
 
 

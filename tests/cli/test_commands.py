@@ -168,3 +168,13 @@ def test_a_sensor_that_stands_still_is_told_what_to_record(cli):
     code, _, err = cli("calibrate", "sim/scans", "--out", "c")
     assert code == 3 and "too little motion to calibrate" in err
     assert jaxlidar.DepthModel.load("c/model.json").is_zero
+
+
+def test_results_are_kept_when_nobody_reads_the_output(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    words = ["simulate", "room", "--sensor", "vlp16", "--scans", "2", "--out", tmp_path / "sim"]
+    command = [sys.executable, "-u", "-m", "jaxlidar", *words]
+    code = subprocess.run(command, stdout=writer, stderr=writer).returncode
+    os.close(writer)
+    assert code == 0 and len(list((tmp_path / "sim/scans").iterdir())) == 2

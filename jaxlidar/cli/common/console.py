@@ -1,9 +1,10 @@
 """What the commands show on a terminal, and their exit codes."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TextIO
 
 from jaxlidar.cli.common import signals
 
@@ -17,12 +18,24 @@ def printable(text: str) -> str:
 
 def show(text: str) -> None:
     """One line of results, on stdout."""
-    print(printable(text))
+    _print(text, sys.stdout)
 
 
 def say(text: str) -> None:
     """One line about the run, on stderr."""
-    print(printable(text), file=sys.stderr)
+    _print(text, sys.stderr)
+
+
+def _print(text: str, stream: TextIO) -> None:
+    try:
+        print(printable(text), file=stream, flush=True)
+    except BrokenPipeError:  # as under `| head -1`, which must not cost the run its results
+        discard(stream)
+
+
+def discard(stream: TextIO) -> None:
+    """Drops what is still written to a stream that nobody reads."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def warn(notices: Iterable[str]) -> None:
