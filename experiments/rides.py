@@ -43,7 +43,7 @@ def mapped(clouds: list[jaxlidar.Cloud], stamps: np.ndarray, imu: Any) -> tuple[
     return result, (time.perf_counter() - start) / len(clouds)
 
 
-def errors(poses: np.ndarray, truth: np.ndarray) -> common.Row:
+def errors(poses: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
     """Of the whole ride, and without its start."""
     later = slice(min(_SETTLED, len(poses) // 2), None)
     return {
