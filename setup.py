@@ -17,6 +17,7 @@ READERS = {
 }
 ALL = [name for names in READERS.values() for name in names]
 DEV = [
+    "gtsam>=4.3",
     "hypothesis",
     "import-linter",
     "ipykernel",

@@ -17,7 +17,8 @@ from jaxlidar.metrics import ate, map_quality
 from jaxlidar.report.depth import beams_figure
 from jaxlidar.runtime.kernels import kernel
 from jaxlidar.runtime.padding import padded
-from jaxlidar.workflows.depth.pose_solver import patches_of, settled
+from jaxlidar.workflows.depth.patch_map import patches_of
+from jaxlidar.workflows.depth.pose_solver import settled
 from jaxlidar.workflows.depth.sequences import load_sequences
 from lib import biased, common, rides
 from lib import robustness_cases as cases
@@ -72,8 +73,7 @@ def held_out(data: Path) -> Iterator[common.Row]:
         found = []
         for applied in (None, dataclasses.replace(model, weights=0 * model.weights)):
             fitted, size = sequence.scans, 2 * sizes.voxel_size
-            for scale in (2.5, 1, 1):
-                fitted, _ = settled(fitted, size, scale, "scan", applied, lambda: None)
+            fitted, _ = settled(fitted, size, "scan", applied, lambda: None)
             found.append(patches_of(fitted, size, "scan", applied)[0])
         usual = 4 * found[0].noise ** 2  # the scale of the loss's Geman-McClure weights
         without, with_beams = (

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
 from absl import app, flags
 
 import jaxlidar
@@ -31,6 +32,7 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "normals": normals.rows,
     "kernels": normals.kernel_rows,
     "map": commands.rows,
+    "adjustment": commands.adjustment_rows,
     "stretches": mapping.stretch_rows,
     "moving": mapping.removal_rows,
     "pair": mapping.pair_rows,
@@ -69,6 +71,10 @@ def main(_: list[str]) -> None:
             every = dict.fromkeys(
                 ("stretches", "moving", "calibration_whole"), recordings | long_runs
             )
+            loops = (
+                data and not quick and {"kitti_loops": (data / "kitti_loops/scans", np.zeros(0))}
+            )
+            every["adjustment"] = long_runs | (loops or {})
             chosen = (every | {"map": long_runs}).get(part) or recordings
             report.table(part, list(TABLES[part](chosen, 1 if quick else REPEATS.value)))
 

@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxlidar
 from jaxlidar import depth, sim
-from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.host_poses import rotation_angles
+from jaxlidar.host_poses import as_poses, rotation_angles
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, map_quality
 from jaxlidar.settings import CalibrationSettings

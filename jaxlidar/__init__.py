@@ -75,6 +75,7 @@ _HOMES = {
     "write": "io.files",
 }
 _PACKAGES = (
+    "adjust",
     "depth",
     "geometry",
     "io",

@@ -12,6 +12,18 @@ def make_pose(rotation: np.ndarray, translation: Any) -> np.ndarray:
     return pose
 
 
+def as_poses(steps: np.ndarray) -> np.ndarray:
+    """[Exp(w), t] for rows of (t, w)."""
+    from scipy.spatial.transform import Rotation  # slow to import, so not before the first scan
+
+    return make_pose(Rotation.from_rotvec(np.array(steps[:, 3:], float)).as_matrix(), steps[:, :3])
+
+
+def travelled(poses: np.ndarray) -> np.ndarray:
+    """Metres along the path to each pose."""
+    return np.append(0, np.cumsum(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1)))
+
+
 def nearest_rotation(matrix: np.ndarray) -> np.ndarray:
     """The projection onto SO(3) of (..., 3, 3) matrices.
 
@@ -31,7 +43,7 @@ def rotation_angles(poses: np.ndarray) -> np.ndarray:
 
 def levelling(gravity: np.ndarray) -> np.ndarray:
     """The pose of the least rotation that makes `gravity` point down."""
-    from scipy.spatial.transform import Rotation  # slow to import, and mapping does not need it
+    from scipy.spatial.transform import Rotation  # slow to import, so not before the first scan
 
     return make_pose(Rotation.align_vectors([0, 0, -1], gravity)[0].as_matrix(), 0)
 
@@ -78,12 +90,3 @@ def scaled(poses: np.ndarray, factors: np.ndarray | tuple[float, ...]) -> np.nda
     changed = np.array(poses, float)
     changed[..., :3, 3] *= factors
     return changed
-
-
-def unbent(poses: np.ndarray, model: np.ndarray, span: float) -> np.ndarray:
-    """`poses`, made to meet those of `model` about every `span` metres of its path, if it has two."""
-    along = np.append(0, np.cumsum(np.linalg.norm(np.diff(model[:, :3, 3], axis=0), axis=1)))
-    if (count := int(along[-1] / span)) < 2:
-        return poses
-    rows = np.unique(np.searchsorted(along, np.linspace(0, along[-1], count + 1)))
-    return following(poses, rows, model[rows])

@@ -65,7 +65,9 @@ class MapKeywords(RosetteKeywords, total=False):
     """Of `MapSettings`."""
 
     normals: str
+    adjust: bool
     refine: bool
+    level: bool
     keep_moving: bool
 
 

@@ -9,17 +9,24 @@ import numpy as np
 import optax
 import pytest
 
-from jaxlidar import depth, geometry, normals, rosette, sim, slam, urban
+from jaxlidar import adjust, depth, geometry, normals, rosette, sim, slam, urban
+from jaxlidar.adjust.problem import PlanarPatches
 from jaxlidar.rosette.shape import RayPairs, Shape, fit_shape
 
-PACKAGES = depth, geometry, normals, rosette, sim, slam, urban
+PACKAGES = adjust, depth, geometry, normals, rosette, sim, slam, urban
 ON_THE_HOST = {
     "edge_map",
+    "make_problem",
     "make_scene",
     "make_sensor",
+    "make_term",
     "nearest_neighbours",
+    "no_changes",
+    "position_sigmas",
     "select_neighbourhoods",
     "simulate",
+    "solve",
+    "with_patches",
 }
 
 
@@ -33,6 +40,15 @@ WINDOW = slam.ImuWindow(*np.ones((2, 9, 3), np.float32), *np.float32([-0.2, 0.05
 ADAM, PARAMS = optax.adam(1e-3), depth.Params(F(2), F(2, 6))
 PATCHES = depth.Patches(F(9, 55), F(9, 3), N(9), N(9), F(4), F(3, 3, 3), N(3))
 AROUND = depth.Neighbourhoods(POINTS, POINTS, N(64), F(3, 4, 4), N(3), F(5, 3), N(99), N(99))
+PROBLEM = adjust.Problem(
+    poses=F(3, 4, 4),
+    groups=N(3),
+    velocities=F(3, 6),
+    shared={"offsets": F(2), "share": F(1), "share_deviations": F(3)},
+    priors={"share": (F(), F())},
+    terms=(adjust.Term(adjust.relative_pose, N(2, 2), F(2, 4, 4), F(2, 6, 6), F(2), F(2)),),
+    patches=(PlanarPatches(F(3, 64), F(64), N(64), N(64), F(64), 4),),
+)
 
 
 def like(function, *args):
@@ -67,6 +83,10 @@ KERNELS = {
         (POINTS, VALID, F()),
     ),
     **dict.fromkeys((depth.polynomial, depth.scaled_polynomial), (F(2), F(9), F(9))),
+    adjust.relative_pose: (F(5, 2, 4, 4), {}, F(5, 4, 4)),
+    adjust.absolute_pose: (F(5, 1, 4, 4), {}, F(5, 4, 4)),
+    adjust.gravity_direction: (F(5, 1, 4, 4), {"down": F(3)}, F(5, 3)),
+    adjust.objective: (adjust.Changes(F(2, 6), {"share": F(1)}), lambda: PROBLEM),
     geometry.compose: (POSE, POSE),
     geometry.exp: (F(6),),
     functools.partial(geometry.empty_voxel_map, 99): (F(),),

@@ -15,6 +15,7 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
         ("pair_registration", [], "within 0.3 m and 1 deg"),
         ("rosette_registration", [], "ATE (m)"),
         ("moving_objects", [], "trails gone (%)"),
+        ("adjustment", ["--parts=sigma"], "median error / sigma"),
         ("slam_loops", [], "ATE (m)"),
         ("robustness", ["--parts=cases"], "ATE (m)"),
         ("slam_ablation", [], "adaptive"),

@@ -51,6 +51,31 @@ def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
     yield {"recording": "geometric mean", "ratio": np.exp(np.mean(np.log(ratios)))}
 
 
+def adjustment_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
+    """The second `jaxlidar map`, the same with `--noadjust`, and `kiss_slam_pipeline`, likewise."""
+    ours, theirs = (
+        (sys.executable, "-m", "jaxlidar", "map"),
+        Path(sys.executable).with_name("kiss_slam_pipeline"),
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, (folder, _) in recordings.items():
+            scans = _as_bins(folder, Path(scratch, name))
+            commands = {
+                "map (s)": functools.partial(_run, scratch, *ours, scans),
+                "--noadjust (s)": functools.partial(_run, scratch, *ours, scans, "--noadjust"),
+                "KISS-SLAM (s)": functools.partial(_run, scratch, theirs, scans),
+            }
+            times = common.in_turn(commands, repeats)
+            default, plain, peer = times.values()
+            yield {
+                "recording": name,
+                **times,
+                "map / --noadjust": default / plain,
+                "map / KISS-SLAM": default / peer,
+            }
+            shutil.rmtree(Path(scratch, "runs"))
+
+
 def startup_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
     """From starting `jaxlidar map` to its first scan, with an empty cache and then with its own."""
     name, (folder, _) = next(iter(recordings.items()))

@@ -11,14 +11,11 @@ import numpy as np
 
 import jaxlidar
 from jaxlidar import depth, sim
-from jaxlidar.depth.pose_step import pose_step
 from jaxlidar.metrics import ate
-from jaxlidar.runtime.kernels import kernel
 from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.settings import CalibrationSettings
 from jaxlidar.workflows.depth import fit_published
-from jaxlidar.workflows.depth.patch_shards import on_devices, whitened_loss
-from jaxlidar.workflows.depth.pose_solver import LBFGS, patches_of
+from jaxlidar.workflows.depth.pose_solver import settled
 from jaxlidar.workflows.depth.sequences import load_sequences
 from lib import biased, common
 
@@ -26,16 +23,13 @@ _LAP = 125  # scans
 
 
 def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, float]:
-    """One optimiser step of the default method, and of the published one with every centre."""
+    """One round of the adjustment, patches included, and one step of the published one with every centre."""
     settings = CalibrationSettings(centres=10**9)
     thin = functools.partial(fit_published.thin, settings)
     (sequence,), sizes = load_sequences(scans, poses, lambda: None, thin=thin)
-    found, _ = patches_of(sequence.scans, 2 * sizes.voxel_size, "scan")
-    mesh = sequence.scans.processes.mesh
-    data = on_devices(found.patches, pose_step(found, len(poses) - 1).basis, mesh)
-    state = depth.init(np.zeros((len(data.basis), 6)), LBFGS)
-    step = kernel(depth.step, static_argnums=(2, 3))
-    ours = functools.partial(step, state, data, whitened_loss(mesh), LBFGS)
+    rounds: list[None] = []
+    arguments = sequence.scans, 2 * sizes.voxel_size, "scan", None, lambda: rounds.append(None)
+    ours = common.seconds(lambda: settled(*arguments), repeats).sum() / len(rounds)
 
     roles = np.array([fit_published.TRAIN])
     problem = fit_published.make_problem(sequence.scans, roles, settings)
@@ -43,7 +37,7 @@ def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, fl
     state = depth.init(depth.Params(np.zeros(2), jnp.zeros((len(poses) - 1, 6))), adam)
     objective = fit_published.objective(depth.polynomial, depth.min_eigenvalue_loss)
     theirs = functools.partial(fit_published.take_step, state, problem, objective, adam)
-    return common.warm_median(ours, 10 * repeats), common.warm_median(theirs, repeats)
+    return ours, common.warm_median(theirs, repeats)
 
 
 def long_calibration(scans: int) -> common.Row:

@@ -31,8 +31,8 @@ def mapped(folder: str, scans: int) -> tuple[float, float, int]:
 
 
 def rows(_: Any, __: int) -> Iterator[common.Row]:
-    """Laps of the simulated city with a VLP-16; the long run closes loops on its second and third."""
-    counts = (10, 30) if common.QUICK.value else (300, 3000)
+    """Laps of the simulated city with a VLP-16; each but the first is closed onto those before."""
+    counts = (10, 30) if common.QUICK.value else (2000, 20_000)
     with tempfile.TemporaryDirectory() as folder:
         recording = sim.simulate(
             "city", scans=min(counts[1], _LAP), noise=0.02, seed=common.SEED.value

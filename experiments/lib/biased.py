@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxlidar
 from jaxlidar import sim
-from jaxlidar.geometry.pose_graph import as_poses
+from jaxlidar.host_poses import as_poses
 
 Bias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from jaxlidar import sim
-from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.host_poses import moved, planar_pose
+from jaxlidar.host_poses import as_poses, moved, planar_pose
 from jaxlidar.sim.builder import within_reach
 from jaxlidar.sim.district import PITCH, District
 from lib.urban_cases import UTM_FROM_TOWN

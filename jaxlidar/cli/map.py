@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.slam.map_result import MapResult
 
 MAP_FILES = (*POSE_FILES, "map.ply")
-_FOR_THE_END = ("jaxlidar.workflows.slam.loops.closure", "jaxlidar.report.contents")
+_FOR_THE_END = ("jaxlidar.workflows.slam.maps.draft", "jaxlidar.report.contents")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -125,7 +125,7 @@ def save_map(
     from jaxlidar.metrics.frames import frame_hints
     from jaxlidar.metrics.trajectory import trajectory_errors
     from jaxlidar.report import contents
-    from jaxlidar.workflows.slam.map_result import described
+    from jaxlidar.report.accuracy import accuracy_sentences
 
     errors, hints = None, []
     if reference is not None:
@@ -141,6 +141,10 @@ def save_map(
         "trusted": result.trusted,
         "breaks": result.breaks,
         "deskewing": result.deskewing._asdict(),
+        "accuracy": result.accuracy and result.accuracy.findings(),
+        "gravity": result.gravity,
+        "gravity_from": result.gravity_from or None,
+        "sensor": result.sensor.findings(),
         "imu": result.imu and dataclasses.asdict(result.imu),
         "partial": result.stopped_by is not None,
         "loop_closures": result.loop_closures,
@@ -170,13 +174,15 @@ def save_map(
     settings = dataclasses.asdict(result.settings) | other_settings
     save_result(folder, command, findings, settings, (verdict, sections))
     warn(notices)
-    if result.breaks:
-        say(f"do not rely on this map as a whole: {described(result.breaks)}. {result.advice}")
+    if result.fault:
+        say(f"do not rely on this map as a whole: {result.fault}. {result.advice}")
     elif not result.trusted:
         say("too few scans could be placed: do not rely on these poses or this map")
     show(
         f"{len(result.scans)} scans, {len(result.cloud)} map points, {result.loop_closures} loop closures"
     )
+    for sentence in accuracy_sentences(result)[:1]:
+        show(sentence)
     if result.stopped_by is not None:
         show("the run stopped early: these results are partial")
     if errors:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxlidar.depth.pose_step import damping
-
 BAND = 2.36  # Student's t for 95%, with the seven degrees of freedom of eight folds
+
+_DAMPING = 1e-4  # of the usual curvature; holds a pose where the scene leaves it open
 
 
 class Evidence(NamedTuple):
@@ -50,7 +50,8 @@ def weigh(folds: Sequence[np.ndarray], zero: np.ndarray, prior: np.ndarray) -> E
     """Eliminates the poses. `zero` is the step to the zero model, and `prior` a Hessian about it."""
     size, whole = 1 + len(zero), np.sum(folds, axis=0)
     diagonal = np.einsum("ii->i", whole)[size:]
-    diagonal += damping(diagonal.reshape(-1, 6)).ravel()
+    usual = np.abs(diagonal).reshape(-1, 2, 3).mean(axis=(0, 2))
+    diagonal += np.resize(_DAMPING * np.repeat(usual, 3) + 1.0, len(diagonal))
     shift, prior = np.eye(size), np.pad(prior, (1, 0))
     shift[1:, 0] = zero
 

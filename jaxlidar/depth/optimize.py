@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jaxlidar.geometry import poses
+from jaxlidar.geometry.vectors import choose
 
 Objective = Callable[[Any, Any], Array | tuple[Array, Any]]
 
@@ -74,30 +75,19 @@ def step(
 def minimize(
     params: Any,
     data: Any,
-    tolerance: float | Array,
     loss: Objective,
     optimizer: optax.GradientTransformation,
     steps: int,
-    monotone: bool,
 ) -> Any:
-    """The parameters of least loss in up to `steps` steps. Under `jit` the last four are static.
+    """The parameters of least loss in `steps` steps. Under `jit` the last three are static."""
 
-    It ends once the gradient's norm is under `tolerance`; if `monotone`, also once the loss rises.
-    """
-
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, best, least, taken, _ = carry
+    def advance(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, best, least = carry
         after, info = step(state, data, loss, optimizer)
-        lower = info.loss < least
-        best, least = jax.tree.map(
-            lambda new, old: jnp.where(lower, new, old), (state.params, info.loss), (best, least)
-        )
-        goes_on = (taken < steps) & (info.gradient_norm >= tolerance) & (lower | (not monotone))
-        return after, best, least, taken + 1, goes_on
+        return after, *choose(info.loss < least, (state.params, info.loss), (best, least))
 
     state = init(params, optimizer)
-    start = state, state.params, jnp.inf, 0, True
-    return jax.lax.while_loop(lambda carry: carry[-1], advance, start)[1]
+    return jax.lax.fori_loop(0, steps + 1, advance, (state, state.params, jnp.inf))[1]
 
 
 def correction_poses(

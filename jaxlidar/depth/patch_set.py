@@ -4,13 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlidar.depth.neighbourhoods import VIEWPOINT_DISPERSION
 from jaxlidar.depth.patches import FULL_ENTRY, Patches, patch_weights, square_index
 
 FOLDS = 8
 
 _BLOCK = 2  # patches along the side of a block; a block is held out whole
-_SOME_ENTRIES = 4096
 
 
 class PatchSet(NamedTuple):
@@ -23,7 +21,6 @@ class PatchSet(NamedTuple):
       axes: (P, 3, 3) as columns: its normal, then two directions within it.
       variances: (P, 3) along those axes.
       folds: the fold in which it is held out.
-      diverse: it is seen from far apart (Eq. 13).
       sources: for each entry, its row among those that were joined.
       size: of a voxel.
     """
@@ -34,7 +31,6 @@ class PatchSet(NamedTuple):
     axes: np.ndarray
     variances: np.ndarray
     folds: np.ndarray
-    diverse: np.ndarray
     sources: np.ndarray
     size: float
 
@@ -55,15 +51,6 @@ class PatchSet(NamedTuple):
         rotations = np.asarray(self.patches.rotations)[np.asarray(self.patches.scans)[entries]]
         centres = np.asarray(self.patches.levers)[entries, None] @ rotations
         return np.concatenate([centres, rotations * np.float32(2 / self.size)], axis=1)
-
-    def displacement(self, before: np.ndarray, after: np.ndarray) -> float:
-        """The RMS distance by which a change of the poses moves the patches."""
-        some = slice(None, None, len(self.sources) // _SOME_ENTRIES + 1)
-        scans = np.asarray(self.patches.scans[some])
-        change = (after - before)[scans]
-        local = np.einsum("eji,ej->ei", before[scans, :3, :3], self.patches.levers[some])
-        moved = np.einsum("eij,ej->ei", change[:, :3, :3], local) + change[:, :3, 3]
-        return float(np.sqrt(np.mean(moved**2) * 3))
 
 
 def join(
@@ -100,11 +87,6 @@ def join(
     counts, means = sums[:, 0], sums[:, 1:4] / sums[:, :1]
     squares = sums[:, square_index(4)[1:, 1:]] / counts[:, None, None]
     values, axes = np.linalg.eigh(squares - means[:, :, None] * means[:, None])
-    dispersion = sum(
-        summed(moments[:, 0] * lever**2)[shared] / counts
-        - (summed(moments[:, 0] * lever)[shared] / counts) ** 2
-        for lever in levers.T
-    )
 
     weights = patch_weights(values, counts, seen_by[shared], np) if shared.any() else counts
     flat, kept = weights > 0, shared.copy()
@@ -128,7 +110,6 @@ def join(
         axes=axes[flat],
         variances=values[flat],
         folds=_folds(cells[kept]),
-        diverse=np.asarray(dispersion)[flat] >= VIEWPOINT_DISPERSION,
         sources=order[entries],
         size=size,
     )

@@ -6,6 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.report.accuracy import (
+    accuracy_figure,
+    accuracy_sentences,
+    sensor_sentences,
+    tilt_sentence,
+)
 from jaxlidar.report.depth import beams_figure, bias_figure, wall_figure
 from jaxlidar.report.mapping import trajectory_figure
 from jaxlidar.report.page import Section, Verdict
@@ -13,7 +19,7 @@ from jaxlidar.report.rosette import rosette_figure
 from jaxlidar.report.view import cloud_view
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.rosette.fitting import RosetteFit
-from jaxlidar.workflows.slam.map_result import HARMLESS_FLAGS, MapResult, described
+from jaxlidar.workflows.slam.map_result import HARMLESS_FLAGS, MapResult
 
 Contents = tuple[Verdict, list[Section]]
 
@@ -31,20 +37,21 @@ def of_map(
     length = np.linalg.norm(np.diff(result.poses[:, :3, 3], axis=0), axis=1).sum()
     how = "had their given poses checked" if result.poses_given else "were placed"
     findings = [
+        *accuracy_sentences(result),
         f"{placed} of the {count - 1} scans after the first {how}, along {length:.1f} m. "
         f"The map has {len(result.cloud):,} points."
         + f" Loops closed: {result.loop_closures}."
-        * (not result.poses_given)
+        * (not result.poses_given),
     ]
     if errors:
         findings.append(f"The poses are {1e3 * errors['ate']:.1f} mm (RMS) from the reference.")
     ran, reason = result.deskewing
     findings.append(f"Deskewing {'ran' if ran else 'did not run'}: {reason}.")
-    if (imu := result.imu) and imu.time_offset is not None and imu.gravity is not None:
-        tilt = np.degrees(np.arccos(-imu.gravity[2] / np.linalg.norm(imu.gravity)))
+    findings += [*sensor_sentences(result.sensor), tilt_sentence(result)]
+    if (imu := result.imu) and imu.time_offset is not None:
         findings.append(
             f"The IMU gave the motion prior for {imu.scans} scans. Its clock needs "
-            f"{1e3 * imu.time_offset:+.0f} ms, and the map's z axis is {tilt:.1f} degrees off the vertical."
+            f"{1e3 * imu.time_offset:+.0f} ms."
         )
     headline = "This map can be trusted: each step agrees with free space and the motion before it"
     if result.placed_in:
@@ -55,9 +62,9 @@ def of_map(
         headline = "This map can be trusted: the given poses fit the scans"
     else:
         findings.append("Slow drift is not checked, except where loops were closed.")
-    if result.breaks:
+    if result.fault:
         findings.append(result.advice)
-        headline = f"Do not rely on this map as a whole: {described(result.breaks)}"
+        headline = f"Do not rely on this map as a whole: {result.fault}"
     elif not result.trusted:
         headline = "Do not rely on this map: too few scans could be placed"
     elif result.stopped_by is not None:
@@ -67,14 +74,20 @@ def of_map(
     sound = result.trusted and result.stopped_by is None and 10 * doubtful <= count
     stop = [] if result.stopped_by is None else [str(result.stopped_by) or "it was interrupted"]
     rows, poses = reference or (None, None)
-    return Verdict(sound, headline, findings, [*stop, *result.notices]), [
-        cloud_section("The map", result.cloud, result.poses),
+    sections = [
+        cloud_section("The map", result.cloud, result.poses, result.gravity),
         Section(
             "The trajectory",
             "From above, over the map's walls. A break is red: look for doubled walls there.",
             trajectory_figure(result, poses, rows),
         ),
     ]
+    if (accuracy := result.accuracy) and (accuracy.seams or accuracy.worst_scan is not None):
+        caption = "The path from above, and level sections of the map at the sensor's height."
+        sections.append(
+            Section("Where the map is worst", caption, accuracy_figure(result, accuracy))
+        )
+    return Verdict(sound, headline, findings, [*stop, *result.notices]), sections
 
 
 def of_calibration(
@@ -147,10 +160,12 @@ def of_placements(reports: Sequence[Mapping[str, Any]], figures: Mapping[int, An
     return Verdict(len(trusted) == count, headline, findings, warnings), sections
 
 
-def cloud_section(title: str, cloud: Cloud, poses: np.ndarray | None = None) -> Section:
+def cloud_section(
+    title: str, cloud: Cloud, poses: np.ndarray | None = None, gravity: np.ndarray | None = None
+) -> Section:
     """A 3D view."""
     caption = "Coloured by height." if cloud.normals is None else _BY_NORMAL
-    view = cloud_view(cloud, poses)
+    view = cloud_view(cloud, poses, gravity=gravity)
     if others := " or ".join(view.data["colourings"]):
         caption += f" The menu below it switches to {others}."
     return Section(title, caption + " The sensor's path is white." * (poses is not None), view)

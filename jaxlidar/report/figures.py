@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxlidar.host_poses import levelling
+
 BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#777777"
 
 
@@ -27,3 +29,8 @@ def panels(count: int, height: float = 4.2, **options: Any) -> tuple[Picture, An
 def some_rows(count: int, most: int) -> np.ndarray:
     """At most `most` of `count` rows, in random order; a stride would pick out single beams."""
     return np.random.default_rng(0).choice(count, min(count, most), replace=False)
+
+
+def upright(gravity: np.ndarray | None) -> np.ndarray:
+    """The pose that turns a frame so that `gravity`, if it is known, points down."""
+    return np.eye(4) if gravity is None else levelling(gravity)

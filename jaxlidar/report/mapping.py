@@ -4,9 +4,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.metrics.trajectory import align
-from jaxlidar.report.figures import BLUE, GREEN, GREY, ORANGE, RED, Picture, panels, some_rows
+from jaxlidar.report.figures import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Picture,
+    panels,
+    some_rows,
+    upright,
+)
 from jaxlidar.workflows.slam.map_result import HARMLESS_FLAGS, MapResult
 
 _MOST_POINTS = 60_000
@@ -20,11 +31,12 @@ def trajectory_figure(
     `reference` is (N, 4, 4) poses of all scans, or of those in `rows`.
     """
     figure, (plan, fit) = panels(2, 5, width_ratios=(3, 2))
-    places = result.poses[:, :3, 3]
+    level = upright(result.gravity)
+    places = moved(level, result.poses[:, :3, 3])
     if result.cloud.normals is not None and len(result.cloud):
-        walls = result.cloud.points[np.abs(result.cloud.normals[:, 2]) < 0.3]
+        walls = result.cloud.points[np.abs(result.cloud.normals @ np.float32(level[2, :3])) < 0.3]
         plan.plot(
-            *walls[some_rows(len(walls), _MOST_POINTS), :2].T,
+            *moved(level, walls[some_rows(len(walls), _MOST_POINTS)])[:, :2].T,
             ",",
             color="#bbbbbb",
             scalex=False,
@@ -54,7 +66,7 @@ def trajectory_figure(
     fit.set_ylabel("% of the scan that fits the map", color=BLUE)
     if reference is not None and len(reference):
         rows = np.arange(len(reference)) if rows is None else rows
-        theirs = (np.linalg.inv(align(result.poses[rows], reference)) @ reference)[:, :3, 3]
+        theirs = (level @ np.linalg.inv(align(result.poses[rows], reference)) @ reference)[:, :3, 3]
         plan.plot(*theirs[:, :2].T, "--", color=ORANGE, label="reference")
         error = fit.twinx()
         error.plot(

@@ -8,13 +8,14 @@ from typing import Any
 import matplotlib
 import numpy as np
 
+from jaxlidar.host_poses import moved, rotated
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.io.formats.colours import in_16_bits
-from jaxlidar.report.figures import some_rows
+from jaxlidar.report.figures import some_rows, upright
 from jaxlidar.report.templates import render
 from jaxlidar.workflows.slam.maps.shades import intensity_field
 
-_MOST_BYTES = 5_400_000  # 600,000 points with one colouring, and 7.2 MB of the page
+_MOST_BYTES = 5_400_000  # 450,000 points with normals, and 7.2 MB of the page
 _MOST_POSES = 5000
 _STEPS = 32767
 
@@ -40,40 +41,46 @@ class CloudView:
 
 
 def cloud_view(
-    cloud: Cloud | np.ndarray, poses: np.ndarray | None = None, colours: np.ndarray | None = None
+    cloud: Cloud | np.ndarray,
+    poses: np.ndarray | None = None,
+    colours: np.ndarray | None = None,
+    *,
+    gravity: np.ndarray | None = None,
 ) -> CloudView:
     """A cloud coloured by normal, or by height if it has none, with the path of (N, 4, 4) `poses`.
 
-    Its own intensity and colour can be chosen too. `colours` are (N, 3) from 0 to 1, in place of
-    all those. A large cloud is thinned at random.
+    Its height, and its own intensity and colour, can be chosen too. `colours` are (N, 3) from 0 to 1, in place of
+    all those. A large cloud is thinned at random. It is drawn upright if the direction
+    of `gravity` in its frame is given.
     """
     cloud = as_cloud(cloud)
     rows = np.flatnonzero(cloud.valid)
     own = {} if colours is not None else _own_colourings(cloud)
-    most = _MOST_BYTES // (9 + sum(values.shape[1] for values in own.values()))
-    total, rows = len(rows), rows[some_rows(len(rows), most)]
+    by_normal = colours is None and cloud.normals is not None
+    most = _MOST_BYTES // (9 + 3 * by_normal + sum(values.shape[1] for values in own.values()))
+    total, rows, level = len(rows), rows[some_rows(len(rows), most)], upright(gravity)
     path = np.zeros((0, 3)) if poses is None else poses[:: len(poses) // _MOST_POSES + 1, :3, 3]
-    sample = cloud.points[rows[:20_000]] if total else np.zeros((1, 3))
+    path, places = moved(level, path), moved(level, cloud.points[rows])
+    sample = places[:20_000] if total else np.zeros((1, 3))
     low, high = np.percentile(sample, (2, 98), axis=0)
     low, high = np.vstack([low, path]).min(axis=0), np.vstack([high, path]).max(axis=0)
     centre, radius = (low + high) / 2, max(float(np.linalg.norm(high - low)) / 2, 1e-3)
     # A far outlier would take up the range of the 16 bits, so it is left out.
-    rows = rows[np.abs(cloud.points[rows] - centre).max(axis=1, initial=0) < 4 * radius]
-    points = (cloud.points[rows] - centre) / (4 * radius)
+    is_near = np.abs(places - centre).max(axis=1, initial=0) < 4 * radius
+    rows, places = rows[is_near], places[is_near]
+    points, colourings = (places - centre) / (4 * radius), {k: v[rows] for k, v in own.items()}
 
-    by_normal = colours is None and cloud.normals is not None
+    shades = matplotlib.colormaps["viridis"]((places[:, 2] - low[2]) / (high[2] - low[2] + 1e-9))[
+        :, :3
+    ]
     if colours is not None:
         shades = np.asarray(colours)[rows]
     elif cloud.normals is not None:
-        shades = cloud.normals[rows] / 2 + 0.5
-    else:
-        shades = matplotlib.colormaps["viridis"](
-            (cloud.points[rows, 2] - low[2]) / (high[2] - low[2] + 1e-9)
-        )[:, :3]
+        colourings["height"], shades = 255 * shades, rotated(level, cloud.normals[rows]) / 2 + 0.5
     data = {
         "points": _packed(_STEPS * points, "<i2"),
         "colours": _packed(255 * np.nan_to_num(shades).clip(0, 1), "u1"),
-        "colourings": {key: _packed(values[rows], "u1") for key, values in own.items()},
+        "colourings": {key: _packed(values, "u1") for key, values in colourings.items()},
         "path": _packed(_STEPS * ((path - centre) / (4 * radius)).clip(-1, 1), "<i2"),
         "radius": radius,
         "spacing": _spacing(points),

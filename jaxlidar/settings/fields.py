@@ -21,7 +21,7 @@ def deskew_setting() -> Any:
     """The field that mapping and calibration share."""
     return setting(
         "times",
-        "undo the motion during a sweep: by the points' times if they have any, by azimuth, or not",
+        "undo the motion during a sweep: by the points' times or else as the map shows, by azimuth, or not",
         choices=("times", "azimuth", "off"),
     )
 

@@ -63,5 +63,12 @@ class MapSettings(MapSizes):
     """For `build_map`."""
 
     normals: str = setting("adaptive", "how normals are estimated", choices=NORMAL_METHODS)
-    refine: bool = setting(False, "calibrate after mapping, and correct the poses and the map")
+    adjust: bool = setting(True, "adjust the poses and the sensor to make the map consistent")
+    refine: bool = setting(False, "also fit each beam and the bias curve, and correct given poses")
+    level: bool = setting(False, "put the output's z axis up, and its origin at the first scan")
     keep_moving: bool = setting(False, "leave the trails of moving things in the map")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.refine and not self.adjust:
+            raise InputError("refine", "is part of the adjustment, so it cannot go with --noadjust")

@@ -30,7 +30,6 @@ if jax.__version_info__ < (0, 11):
 SPY = """
 import os, sys
 from jaxlidar.cli import main
-from jaxlidar.workflows.depth import fit_patches
 from jaxlidar.runtime import sharding
 def hook(event, args):
     if event == "open" and str(args[0]).endswith(".pcd") and args[1] == "r":
@@ -41,7 +40,7 @@ def on_mesh(tree, mesh, spec, real=sharding.on_mesh):
     print("split over", mesh.size if spec == sharding.SPLIT else 1)
     return real(tree, mesh, spec)
 sys.addaudithook(hook)
-sharding.on_mesh = sys.modules["jaxlidar.workflows.depth.patch_shards"].on_mesh = on_mesh
+sharding.on_mesh = on_mesh
 sys.exit(main.main())
 """
 

@@ -5,13 +5,13 @@ import jax
 import numpy as np
 import optax
 import pytest
+from jaxlidar.depth.pose_step import pose_step
 
 from jaxlidar import InputError, depth
 from jaxlidar.depth import losses, patch_set, patches
 from jaxlidar.depth.neighbourhoods import planar_normals
 from jaxlidar.depth.optimize import pose_groups
-from jaxlidar.depth.pose_step import pose_step
-from jaxlidar.geometry.pose_graph import as_poses
+from jaxlidar.host_poses import as_poses
 
 SIZE, GROUPS, MODEL = 1.0, np.array([-1, 0, 1]), depth.scaled_polynomial
 entries_of = jax.jit(patches.scan_entries, static_argnums=(8, 9))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from jaxlidar import InputError
-from jaxlidar.geometry.pose_graph import as_poses
+from jaxlidar.host_poses import as_poses
 from jaxlidar.io.poses.files import Trajectory, paired, poses_for, read_poses, write_poses
 
 

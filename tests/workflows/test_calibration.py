@@ -8,7 +8,7 @@ import pytest
 import jaxlidar
 from jaxlidar import DepthModel, InputError, depth, sim
 from jaxlidar.depth.beams import Beams
-from jaxlidar.geometry.pose_graph import as_poses
+from jaxlidar.host_poses import as_poses
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, distance_to_reference, map_quality
 from jaxlidar.settings import CalibrationSettings
@@ -38,7 +38,7 @@ def test_a_planted_bias_is_removed_and_none_is_invented(corridor, name):
 
 def test_every_pose_is_refined_though_only_key_scans_give_the_model(corridor, monkeypatch):
     (sweeps, unseen, truth), bias = corridor, biased.BIASES["Eq. 4"]
-    monkeypatch.setattr("jaxlidar.workflows.depth.scans.KEY_SCANS", 8)
+    monkeypatch.setattr("jaxlidar.workflows.adjust.sensor.KEY_SCANS", 8)
     start = biased.disturbed(truth, 0.02, 0.15, seed=1)
     result = jaxlidar.calibrate(biased.with_bias(sweeps, bias), start)
     before, after = np.abs(biased.bias_left(unseen, bias, result.model)).mean(axis=1)

@@ -1,14 +1,21 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import jaxlidar
-from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.host_poses import moved, planar_pose
+from jaxlidar.host_poses import as_poses, moved, planar_pose
 from jaxlidar.io import read_poses
+from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.localization import runs
 from jaxlidar.workflows.localization.anchoring import Fix, Trajectory
+from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
+from jaxlidar.workflows.slam.maps.draft import Draft
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
+from jaxlidar.workflows.slam.maps.store import ScanStore
 from lib import drifting
 from lib import robustness_cases as cases
 
@@ -28,9 +35,15 @@ def anchored(poses, truth, breaks=(), is_known=lambda key: True, wrong=()):
             return Fix(truth[key] @ planar_pose(0, (0, 1.0 if guess is not None else 50.0)), 0.03)
         return Fix(truth[key], 0.03) if is_known(key) else None
 
-    path = Trajectory(poses, breaks, 1.0)
-    found = path.anchored(path.keys.tolist(), place, None)
-    return found, np.linalg.norm((found.poses - truth)[:, :3, 3], axis=1)
+    reports = (ScanReport("", 0, True, 1.0, 0.0, ()),) * len(poses)
+    nothing, settings = jaxlidar.Cloud(np.zeros((0, 3))), MapSettings(voxel_size=1.0)
+    result = MapResult(poses, None, nothing, reports, settings, breaks=breaks)
+    draft = Draft(result, PlacedScans(ScanStore(), Track.of(result), None))
+    with mock.patch.object(Trajectory, "submaps", lambda path, _: path.keys.tolist()):
+        path, is_placed = runs.anchor(draft, place, None)
+    runs.conclude(draft, path, is_placed, "map")
+    found = SimpleNamespace(breaks=draft.result.breaks, is_placed=is_placed)
+    return found, np.linalg.norm((draft.finished().poses - truth)[:, :3, 3], axis=1)
 
 
 def test_drift_is_taken_out_and_a_short_gap_is_bridged():

@@ -10,7 +10,7 @@ from jaxlidar import sim
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
 from jaxlidar.runtime import programs
-from jaxlidar.workflows.depth.pose_solver import descend, patches_of
+from jaxlidar.workflows.depth.pose_solver import settled
 from jaxlidar.workflows.depth.sequences import load_sequences
 
 
@@ -120,7 +120,9 @@ def test_the_hot_loops_make_no_hidden_transfers(office):
         for scan in scans
     ]
     model = jaxlidar.DepthModel(jaxlidar.depth.polynomial, np.array([0, 1e-4]))
-    loaded = load_sequences(scans, office[1][:6], lambda: None)[0][0].scans
+    loaded = load_sequences([s.points for s in office[0][::4]], office[1][::4], lambda: None)[0][
+        0
+    ].scans
     jax.config.update(
         "jax_transfer_guard", "disallow"
     )  # the context manager reaches only this thread
@@ -129,8 +131,8 @@ def test_the_hot_loops_make_no_hidden_transfers(office):
             jax.jit(abs)(np.ones(1))
         assert jaxlidar.build_map(timed, model=model).trusted
         assert jaxlidar.estimate_normals(scans[0]).valid.any()
-        found = patches_of(loaded, 1.0, "scan")[0]
-        assert found.displacement(loaded.poses, descend(loaded, found)) < 0.01
+        moved = settled(loaded, 1.0, "scan", None, lambda: None)[0].poses - loaded.poses
+        assert 0 < np.abs(moved).max() < 0.01
     finally:
         jax.config.update("jax_transfer_guard", None)
 

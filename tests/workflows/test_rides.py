@@ -1,7 +1,6 @@
 """Motion within sweeps, and the IMU. All but the last test are simulated."""
 
 import dataclasses
-import functools
 import json
 
 import jax
@@ -18,7 +17,7 @@ from jaxlidar.settings import MapSettings
 from jaxlidar.slam import odometry, reduction
 from jaxlidar.slam.continuous import filters
 from jaxlidar.workflows.slam import run, steps
-from jaxlidar.workflows.slam.imu import alignment, levelling
+from jaxlidar.workflows.slam.imu import alignment
 from jaxlidar.workflows.slam.imu.signals import Signals
 from jaxlidar.workflows.slam.preparation import Preparer
 from lib import rides
@@ -140,22 +139,6 @@ def test_the_pure_step_follows_the_swing_with_an_imu(swing, monkeypatch):
         state, info = slam.step(state, *scan.sparse, phases=scan.phases[1], imu=window)
         poses.append(poses[-1] @ info.motion)
     assert info.by_imu and ate(np.array(poses[1:]), truth) < 0.003
-
-
-def test_gravity_takes_a_drift_in_pitch_out_and_leaves_a_level_run_alone():
-    step = np.eye(4)
-    step[:3, :3], step[0, 3] = Rotation.from_rotvec([0, 1e-4, 0]).as_matrix(), 1.0
-    drifted = np.array([np.linalg.matrix_power(step, k) for k in range(800)])
-    level = functools.partial(
-        levelling.levelled,
-        rows=np.arange(800),
-        gravity=np.tile([0, 0, -9.81], (800, 1)),
-        voxel_size=0.2,
-    )
-    straight = np.tile(np.eye(4), (800, 1, 1))
-    straight[:, 0, 3] = np.arange(800)
-    assert ate(drifted, straight) > 2 and ate(level(drifted), straight) < 0.05
-    np.testing.assert_array_equal(level(straight), straight)
 
 
 def test_an_imu_without_times_for_the_scans_is_refused(swing):

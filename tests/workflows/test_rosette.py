@@ -8,8 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxlidar
 from jaxlidar import Cloud, InputError, rosette, sim
-from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.host_poses import rotation_angles
+from jaxlidar.host_poses import as_poses, rotation_angles
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
 from jaxlidar.sim import indoor

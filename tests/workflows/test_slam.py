@@ -7,16 +7,18 @@ import numpy as np
 import pytest
 
 import jaxlidar
-from jaxlidar import sim
+from jaxlidar import Cloud, sim
 from jaxlidar.beams.times import point_times
-from jaxlidar.geometry.pose_graph import as_poses
+from jaxlidar.host_poses import as_poses
 from jaxlidar.metrics import ate
 from jaxlidar.settings import MapSettings, SimulationSettings
 from jaxlidar.sim.recording import Recording
 from jaxlidar.sim.routes import Route
 from jaxlidar.workflows.simulation import as_clouds
 from jaxlidar.workflows.slam import fusion
-from jaxlidar.workflows.slam.loops import closure
+from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.maps.draft import Draft
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
 from jaxlidar.workflows.slam.odometer import Odometer
 from jaxlidar.workflows.slam.preparation import Preparer
 
@@ -28,18 +30,33 @@ def ring():
     odometer = Odometer(prepare, None, None)
     for cloud in as_clouds(recording):
         odometer.add(prepare(cloud), None)
-    return odometer.submaps(), np.array(odometer.poses), recording.poses, prepare.settings
+    odometer.settle()
+    result = MapResult(
+        np.array(odometer.poses),
+        None,
+        Cloud(np.zeros((0, 3))),
+        tuple(odometer.reports),
+        prepare.settings,
+    )
+    return PlacedScans(odometer.store, Track.of(result), None), result, recording.poses
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.006, 0.015])
 def test_the_ring_is_closed(ring, drift):
-    submaps, poses, truth, settings = ring
-    drifted = as_poses(np.outer(np.arange(len(poses)), (drift, drift / 3, 0, 0, 0, 0))) @ poses
-    closed = closure.close_loops(submaps, drifted, (), settings.voxel_size)
-    assert closed.loops and all(later - earlier > 150 for earlier, later in closed.loops)
-    # A loop says where the ends belong, but not which part of the run drifted.
-    assert np.abs(closed.poses[203] - np.linalg.inv(truth[0]) @ truth[203]).max() < 0.02
-    assert ate(closed.poses, truth) < max(0.01, 0.25 * ate(drifted, truth))
+    scans, result, truth = ring
+    drifted = (
+        as_poses(np.outer(np.arange(len(truth)), (drift, drift / 3, 0, 0, 0, 0))) @ result.poses
+    )
+    draft = Draft(result, scans._replace(track=scans.track._replace(poses=drifted)))
+    draft.close_loops()
+    loops, closed = draft.result.loops, draft.scans.track.poses
+    assert loops and all(later - earlier > 150 for earlier, later in loops)
+    # A loop says where the ends belong, but not which part of the run drifted. The patches do.
+    assert ate(closed, truth) < max(0.01, 0.25 * ate(drifted, truth))
+    draft.adjust()
+    adjusted = draft.scans.track.poses
+    assert np.abs(adjusted[203] - np.linalg.inv(truth[0]) @ truth[203]).max() < 0.02
+    assert ate(adjusted, truth) < 0.01
 
 
 def test_a_segment_after_a_break_is_joined_by_its_looks():
@@ -59,10 +76,12 @@ def test_a_segment_after_a_break_is_joined_by_its_looks():
 
 
 def test_a_long_run_merges_in_shares_to_the_same_map(ring, monkeypatch):
-    submaps, poses, _, settings = ring
-    whole = fusion.merge(submaps[:4], poses, settings.map_voxel_size)
+    scans, result, _ = ring
+    poses, settings = result.poses, result.settings
+    submaps = fusion.submaps_of(map(scans.sample, range(100)), poses, settings.map_voxel_size, None)
+    whole = fusion.merge(submaps[:], poses, settings.map_voxel_size)
     monkeypatch.setattr(fusion, "_MERGED_AT_ONCE", 50_000)
-    parts = fusion.merge(submaps[:4], poses, settings.map_voxel_size)
+    parts = fusion.merge(submaps[:], poses, settings.map_voxel_size)
     np.testing.assert_allclose(np.sort(parts.points, axis=0), np.sort(whole.points, axis=0))
 
 
@@ -115,7 +134,9 @@ def test_deskewing_at_least_halves_the_error(skewed):
     }
     assert max(errors["times"], errors["azimuth"]) < 0.5 * errors["off"]
     equal = [dataclasses.replace(cloud, fields={"time": np.ones(len(cloud))}) for cloud in clouds]
-    assert ate(jaxlidar.build_map(equal).poses, truth) == errors["off"]
+    by_the_map = jaxlidar.build_map(equal)
+    assert "are equal" not in by_the_map.deskewing.reason
+    assert ate(by_the_map.poses, truth) < 0.5 * errors["off"]
 
 
 def test_scans_that_are_deskewed_already_are_left_alone(skewed):

@@ -14,6 +14,7 @@ from jaxlidar.depth.evidence import BAND, score
 from jaxlidar.depth.models import MODELS, WEIGHTS, Model, every_model, polynomial, zero_weights
 from jaxlidar.runtime.kernels import to_device
 from jaxlidar.settings import CalibrationSettings
+from jaxlidar.workflows.adjust.sensor import key_scans
 from jaxlidar.workflows.depth import wording
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.depth.pose_solver import settled
@@ -22,12 +23,10 @@ from jaxlidar.workflows.depth.scans import (
     Fit,
     depths_and_angles,
     fitted_model,
-    key_scans,
     refusal,
 )
 from jaxlidar.workflows.depth.sensor_solver import SensorSolver
 
-_COARSE_SIZES = (2.5, 1.0)  # of the final patch; each is repeated while the poses still move
 _MOST_ROUNDS = 4
 _MOST_LEFT = 0.7  # of the RMS bias that the patches show; a model must halve its square
 
@@ -49,14 +48,13 @@ def fit_patches(
     """
     no_model = fitted_model(model or polynomial, params, depths_and_angles(scans))
     given = scans
-    for scale in _COARSE_SIZES:
-        scans, reason = settled(scans, size, scale, settings.pose_mode, None, progress)
-        if reason:
-            return refusal(no_model, given, reason)
+    scans, reason = settled(scans, size, settings.pose_mode, None, progress)
+    if reason:
+        return refusal(no_model, given, reason)
 
     names = [no_model.name] if model else [n for n in MODELS if n != "spline" or not optimizer]
     function, zero = (model, params) if model and "custom" in names else (every_model, np.zeros(20))
-    keys = key_scans(scans, size)
+    keys = key_scans(scans.poses, size)
     settings = dataclasses.replace(settings, beams=settings.beams and not published)
     solver = SensorSolver(scans.some(keys), function, zero, settings)
     best, loss = _best_candidate(solver, names, size, progress)
@@ -99,7 +97,7 @@ def fit_patches(
         poses = published.poses
     else:
         applied = to_device(fitted) if supported else None
-        poses = settled(scans, size, 1.0, settings.pose_mode, applied, progress)[0].poses
+        poses = settled(scans, size, settings.pose_mode, applied, progress, given)[0].poses
     verdict = wording.verdict(findings, supported)
     return Fit(fitted if supported else no_model, poses, supported, True, verdict, details)
 

@@ -36,6 +36,7 @@ from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.preparation import Preparer
 from jaxlidar.workflows.slam.samples import straightened
+from jaxlidar.workflows.slam.sweeps import Skew
 
 TRAIN, VALIDATION, TEST = range(3)
 
@@ -64,12 +65,18 @@ class Problem(NamedTuple):
 
 
 def thin(
-    settings: CalibrationSettings, clouds: Clouds, rows: np.ndarray, motions: np.ndarray
+    settings: CalibrationSettings,
+    clouds: Clouds,
+    rows: np.ndarray,
+    motions: np.ndarray,
+    skew: Skew | None,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Of all a scan's returns from 1 to 25 m, a random one in each voxel; and their PCA normals."""
     room = max(1 << (max(map(len, clouds.some(rows))) - 1).bit_length(), 1024)
     limits: dict[str, Any] = {"min_range": _NEAREST, "max_range": _FARTHEST, "scan_points": room}
-    prepare = Preparer(MapSettings(normals="pca", deskew=settings.deskew, **limits), clouds.times)
+    prepare = Preparer(
+        MapSettings(normals="pca", deskew=settings.deskew, **limits), clouds.times, skew
+    )
     rng, thinned = np.random.default_rng(settings.seed), []
     for cloud, motion in zip(clouds.some(rows), motions, strict=True):
         points, _, valid = jax.device_get(straightened(prepare(cloud), motion))

@@ -9,21 +9,12 @@ import numpy as np
 from jaxlidar.depth.beams import Beams
 from jaxlidar.depth.models import Model
 from jaxlidar.depth.optimize import pose_groups
-from jaxlidar.geometry.pose_graph import as_poses
-from jaxlidar.host_poses import rotation_angles
-from jaxlidar.runtime.kernels import kernel
+from jaxlidar.host_poses import as_poses
 from jaxlidar.runtime.processes import ProcessGroup
-from jaxlidar.slam.continuous.deskewing import deskewed
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.slam.samples import Sample, corrected
+from jaxlidar.workflows.slam.samples import Sample, placed_sample
 
-KEY_SCANS = 160  # from which the sensor's model is learned
-
-_RUNS = 8  # of neighbouring key scans, in a long recording
-_KEY_TURN = np.radians(15)  # counts as much as moving by a patch
 _SOME_POINTS, _CURVE_POINTS = 16384, 4096
-
-_deskewed = kernel(deskewed)
 
 
 class CalibrationScans(NamedTuple):
@@ -54,11 +45,7 @@ class CalibrationScans(NamedTuple):
 
     def straightened(self, scan: int, model: DepthModel | None = None) -> Sample:
         """One of `own`, corrected by `model` and then deskewed."""
-        sample, sweep = corrected(jax.device_put(self.samples[scan]), model), self.sweeps[scan]
-        if sweep is None:
-            return sample
-        points, normals = _deskewed(sample.points, sample.normals, *jax.device_put(sweep))
-        return sample._replace(points=points, normals=normals)
+        return placed_sample(jax.device_put(self.samples[scan]), self.sweeps[scan], model)
 
     def groups(self, mode: str) -> np.ndarray:
         """Which pose correction each scan takes; the first of each segment is held."""
@@ -105,22 +92,6 @@ def refusal(model: DepthModel, scans: CalibrationScans, reason: str) -> Fit:
 def corrected_poses(poses: np.ndarray, corrections: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Eq. 9's poses, in float64."""
     return poses @ as_poses(np.asarray(corrections)[groups] * (groups >= 0)[:, None])
-
-
-def key_scans(scans: CalibrationScans, size: float) -> np.ndarray:
-    """All scans, or `KEY_SCANS` that are spread over the motion and still share patches of `size`."""
-    if len(scans.poses) <= KEY_SCANS:
-        return np.arange(len(scans.poses))
-    steps = np.linalg.inv(scans.poses[:-1]) @ scans.poses[1:]
-    legs = np.linalg.norm(steps[:, :3, 3], axis=1) / size + rotation_angles(steps) / _KEY_TURN
-    travelled = np.append(0, np.cumsum(np.minimum(legs, 1)))
-    spacing = min(max(travelled[-1] / KEY_SCANS, 1e-9), 2)
-    rows = np.unique(travelled // spacing, return_index=True)[1]
-    if len(rows) <= KEY_SCANS:
-        return rows
-    length = KEY_SCANS // _RUNS
-    starts = np.linspace(0, len(rows) - length, _RUNS).astype(int)
-    return rows[(starts[:, None] + np.arange(length)).ravel()]
 
 
 def some_points(scans: CalibrationScans) -> list[np.ndarray]:

@@ -16,7 +16,7 @@ from jaxlidar.depth.patches import FULL_ENTRY
 from jaxlidar.depth.residuals import Residuals, residuals
 from jaxlidar.runtime.kernels import in_parallel, kernel, to_device
 from jaxlidar.settings import CalibrationSettings
-from jaxlidar.workflows.depth.pose_solver import Members, minimize, patches_of
+from jaxlidar.workflows.depth.patch_map import Members, patches_of
 from jaxlidar.workflows.depth.scans import (
     CalibrationScans,
     corrected_poses,
@@ -34,6 +34,7 @@ _LINEAR = 1e-5  # metres RMS; a model that follows its linearization this closel
 _WITH_LINE_SEARCH = optax.lbfgs()
 
 _linearized = kernel(linearized, static_argnums=0)
+_minimize = kernel(optimize.minimize, static_argnums=(2, 3, 4))
 _residuals = kernel(residuals, static_argnums=8)
 
 
@@ -112,8 +113,8 @@ class SensorSolver:
     ) -> Any:
         """The parameters nearest to a curve that `optimizer` finds, starting from `params`."""
         start = optimize.Params(model=params, corrections=to_device(np.zeros((0, 6))))
-        arrays, loss = to_device((start, (*self.seen, bias), 0.0)), curves.curve_loss(model)
-        return jax.device_get(minimize(*arrays, loss, optimizer, steps, False)).model
+        arrays, loss = to_device((start, (*self.seen, bias))), curves.curve_loss(model)
+        return jax.device_get(_minimize(*arrays, loss, optimizer, steps)).model
 
     def _stepped(self, change: np.ndarray) -> Any:
         """The parameters whose curve is the one that a step along the directions predicts."""

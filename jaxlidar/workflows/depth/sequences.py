@@ -24,10 +24,10 @@ from jaxlidar.workflows.depth.scans import CalibrationScans
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.placed import Track
-from jaxlidar.workflows.slam.odometry import track_and_fuse
+from jaxlidar.workflows.slam.odometry import tracked
 from jaxlidar.workflows.slam.preparation import Preparer
 from jaxlidar.workflows.slam.samples import Sample, with_true_normals
-from jaxlidar.workflows.slam.sweeps import velocities
+from jaxlidar.workflows.slam.sweeps import Skew, velocities
 
 MOST_PUBLISHED = 500  # scans for the published method; the other poses follow their neighbours'
 SCAN_POINTS = 16384
@@ -67,6 +67,7 @@ class _Start(NamedTuple):
       sweeps: their motions within the sweep; none at all if the scans are to stay as they are.
       placed: whether each can take part; a scan that the odometry lost cannot.
       breaks: (K, 2) of the odometry.
+      skew: the fields of a `Skew` that gives the points their phases, or none.
     """
 
     rows: np.ndarray
@@ -74,6 +75,7 @@ class _Start(NamedTuple):
     sweeps: np.ndarray
     placed: np.ndarray
     breaks: np.ndarray
+    skew: np.ndarray
 
 
 def load_sequences(
@@ -82,11 +84,11 @@ def load_sequences(
     progress: Callable[[], object],
     deskew: str = MapSettings.deskew,
     processes: ProcessGroup | None = None,
-    thin: Callable[[Clouds, np.ndarray, np.ndarray], list[Any]] | None = None,
+    thin: Callable[[Clouds, np.ndarray, np.ndarray, Skew | None], list[Any]] | None = None,
 ) -> tuple[list[SequenceResult], Any]:
     """Each recording's samples and initial poses, and the sizes that suit them.
 
-    `thin(clouds, rows, sweeps)` gives `CalibrationScans.thinned`.
+    `thin(clouds, rows, sweeps, skew)` gives `CalibrationScans.thinned`.
     """
     several = isinstance(scans, list | tuple) and len(scans) > 0 and not _is_scan(scans[0])
     recordings = [Clouds(r).repeatable() for r in (scans if several else [scans])]
@@ -99,14 +101,15 @@ def load_sequences(
     processes = processes or ProcessGroup()
     for number, (clouds, source) in enumerate(zip(recordings, given, strict=True)):
         start = functools.partial(_start_of, clouds, source, progress, deskew)
-        rows, initial, sweeps, placed, breaks = processes.from_one(number, start)
+        rows, initial, sweeps, placed, breaks, found_skew = processes.from_one(number, start)
+        skew = Skew(*found_skew.tolist()) if len(found_skew) else None
         used = np.flatnonzero(placed)
         if thin and len(used) > (most := max(MOST_PUBLISHED // len(recordings), 2)):
             used = used[np.linspace(0, len(used) - 1, most).round().astype(int)]
         sizes = dataclasses.replace(sizes, deskew=deskew if len(sweeps) else "off")
         sweeps = (sweeps if len(sweeps) else np.zeros((len(rows), DEGREE, 6))).astype(np.float32)
         read, good, sizes = _read_share(
-            clouds, rows[used], sweeps[used], sizes, processes, progress
+            clouds, rows[used], sweeps[used], skew, sizes, processes, progress
         )
         used, own = used[good], [read.get(k, (None, None)) for k in good]
         chosen = CalibrationScans(
@@ -119,7 +122,7 @@ def load_sequences(
             sequences=np.zeros(len(used), int),
             segments=np.searchsorted(breaks[:, 1], used, side="right"),
             processes=processes,
-            thinned=thin(clouds, rows[used], sweeps[used]) if thin else (),
+            thinned=thin(clouds, rows[used], sweeps[used], skew) if thin else (),
         )
         times = None if clouds.times is None else clouds.times[rows]
         found = tuple((first, last) for first, last in breaks.tolist())
@@ -131,6 +134,7 @@ def _read_share(
     clouds: Clouds,
     rows: np.ndarray,
     sweeps: np.ndarray,
+    skew: Skew | None,
     sizes: MapSettings,
     processes: ProcessGroup,
     progress: Callable[[], object],
@@ -148,7 +152,7 @@ def _read_share(
     if processes.size > 1:  # all must work with the same
         voxel, spacing = map(float, processes.from_one(0, first_sizes))
         sizes = dataclasses.replace(sizes, voxel_size=voxel, map_voxel_size=spacing)
-    prepare = Preparer(sizes, clouds.times)
+    prepare = Preparer(sizes, clouds.times, skew)
 
     def read() -> list[np.ndarray]:
         scans = prefetched(map(prepare, prepare.primed(clouds.some(rows[share]))))
@@ -198,8 +202,8 @@ def _start_of(clouds: Clouds, source: Any, progress: Callable[[], object], deske
     if isinstance(source, str | os.PathLike):
         source = read_poses(source)
     if source is None:
-        settings = MapSettings(deskew=deskew, keep_moving=True)  # its map is not used
-        source = track_and_fuse(clouds, settings, None, lambda _: progress())
+        draft = tracked(clouds, MapSettings(deskew=deskew), None, lambda _: progress())
+        source, breaks = draft.scans.track, np.array(draft.result.breaks, int).reshape(-1, 2)
     if isinstance(source, MapResult) and source.poses_given:
         source = source.poses
     elif isinstance(source, MapResult):
@@ -214,12 +218,12 @@ def _start_of(clouds: Clouds, source: Any, progress: Callable[[], object], deske
         rows = np.arange(len(poses))
     if not isinstance(source, Track):
         sweeps = velocities(poses, rows if clouds.times is None else clouds.times[rows])
-        return _Start(rows, poses, sweeps, np.ones(len(rows), bool), breaks)
+        return _Start(rows, poses, sweeps, np.ones(len(rows), bool), breaks, np.zeros(0))
     placed = source.used.copy()
     for first, last in breaks:
         placed[first + 1 : last] = False
     sweeps = np.zeros((0, DEGREE, 6)) if source.sweeps is None else source.sweeps
-    return _Start(rows, poses, sweeps, placed, breaks)
+    return _Start(rows, poses, sweeps, placed, breaks, np.array(source.skew or (), float))
 
 
 def updated(sequence: SequenceResult, fitted: np.ndarray) -> SequenceResult:

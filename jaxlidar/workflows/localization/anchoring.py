@@ -1,21 +1,18 @@
-"""Bends a trajectory into a fixed frame: its submaps are placed there, and enter a pose graph."""
+"""Finds where short submaps of a trajectory lie in a fixed frame, each guessed from its neighbour."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlidar.geometry import pose_graph
-from jaxlidar.geometry.pose_graph import Edge
-from jaxlidar.host_poses import following, moved
+from jaxlidar.host_poses import following, moved, travelled
 from jaxlidar.workflows.downsampling import downsampled
 from jaxlidar.workflows.slam.breaks import Break, stretches
 
 _LENGTH = 12  # voxels of path in a submap
 _SCANS = 12  # most in a submap
-_LEVER = 30  # voxels
 _DRIFT, _USUAL_DRIFT = 0.05, 0.01  # shares of the path: the most, and the standard deviation
-_SLACK = 1.5  # metres from its guess at which a placement is believed, besides drift
+SLACK = 1.5  # metres from its guess at which a placement is believed, besides drift
 _LOST = 6.0  # metres of possible drift after which a guess is no help
 _BRIDGED = 0.5  # metres of usual drift that may build up with no placement
 _LONGEST_PAUSE = 4  # submaps between two searches of the whole target
@@ -32,14 +29,6 @@ class Fix(NamedTuple):
 Placer = Callable[[np.ndarray, np.ndarray | None], Fix | None]
 
 
-class Anchored(NamedTuple):
-    """Target-from-sensor poses, which scans lie in a placed submap, and the breaks left."""
-
-    poses: np.ndarray
-    is_placed: np.ndarray
-    breaks: tuple[Break, ...]
-
-
 class Trajectory:
     """Poses cut into short submaps, none of which spans a break.
 
@@ -50,8 +39,7 @@ class Trajectory:
 
     def __init__(self, poses: np.ndarray, breaks: Sequence[Break], voxel_size: float) -> None:
         self._poses, self._breaks, self._size = poses, breaks, voxel_size
-        steps = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3]), axis=1)
-        self._travelled = np.cumsum(steps)
+        self._travelled = travelled(poses)
         edges = [0, *(end for pair in breaks for end in pair), len(poses) - 1]
         self.spans: list[np.ndarray] = []
         self._segments: list[int] = []
@@ -75,10 +63,10 @@ class Trajectory:
                     submaps.append(thinned.astype(np.float32))
         return submaps
 
-    def anchored(
+    def fixes(
         self, submaps: Sequence[np.ndarray], place: Placer, initial: np.ndarray | None
-    ) -> Anchored:
-        """`initial` is a guess at the first scan's pose. With no placement the poses stay as they are."""
+    ) -> dict[int, Fix]:
+        """Those of the submaps that were placed. `initial` is a guess at the first scan's pose."""
         fixes: dict[int, Fix] = {}
         for index, guess in self._starts(fixes, initial):
             if (fix := place(submaps[index], guess)) is not None:
@@ -88,13 +76,17 @@ class Trajectory:
                 is_alone = self._segments.count(self._segments[index]) == 1
                 if len(found) > 1 or is_alone:  # a neighbour must bear a search out
                     fixes |= found
-        is_placed = np.zeros(len(self._poses), bool)
-        if not fixes:
-            return Anchored(self._poses, is_placed, ((0, len(self._poses) - 1),))
-        nodes, believed = self._solved(fixes)
-        for index in believed:
-            is_placed[self.spans[index]] = True
-        return Anchored(self._blended(nodes), is_placed, self.breaks_left(is_placed))
+        return dict(sorted(fixes.items()))
+
+    def guesses(self, fixes: dict[int, Fix]) -> np.ndarray:
+        """Each scan's pose by the nearest placed submap, of its own segment if that has one."""
+        rows, poses = np.array(list(fixes)), self._poses.copy()
+        for index, span in enumerate(self.spans):
+            is_apart = np.take(self._segments, rows) != self._segments[index]
+            nearest = rows[np.argmin(np.abs(rows - index) + 1e6 * is_apart)]
+            poses[span] = fixes[nearest].pose @ self._between(self.keys[nearest], span)
+        known = np.concatenate(self.spans)
+        return following(self._poses, known, poses[known])
 
     def _cut(self, rows: np.ndarray) -> list[np.ndarray]:
         """The spans at both ends are half as long, so that little lies beyond the last key."""
@@ -139,43 +131,10 @@ class Trajectory:
         while 0 <= index < len(self.keys) and index not in known and self._is_near(index, last):
             guess = fix.pose @ self._between(self.keys[last], self.keys[index])
             new = place(submaps[index], guess)
-            if new and self._apart(new.pose, guess) < _SLACK + _DRIFT * self._way(index, last):
+            if new and self._apart(new.pose, guess) < SLACK + _DRIFT * self._way(index, last):
                 found[index], fix, last = new, new, index
             index += way
         return found
-
-    def _solved(self, fixes: dict[int, Fix]) -> tuple[np.ndarray, list[int]]:
-        """The keys' poses, and the submaps whose placements agree with the rest."""
-        rows, lever = np.array(sorted(fixes)), _LEVER * self._size
-        target = np.eye(4)  # node 0; near the others, since the solver turns each about its own
-        target[:3, 3] = fixes[rows[0]].pose[:3, 3]
-        nodes, edges = [target], []
-        for index, key in enumerate(self.keys):
-            cost = np.abs(rows - index) + 1e6 * (
-                np.take(self._segments, rows) != self._segments[index]
-            )
-            nearest = rows[np.argmin(cost)]
-            nodes.append(fixes[nearest].pose @ self._between(self.keys[nearest], key))
-            if index:
-                sigma = 0.01 * self._size + _USUAL_DRIFT * self._way(index, index - 1)
-                sigma += 1e3 * self._starts_segment(index)
-                step = self._between(self.keys[index - 1], key)
-                edges.append(Edge(index, index + 1, step, sigma, lever))
-        for index in rows:
-            pose, sigma = np.linalg.inv(target) @ fixes[index].pose, fixes[index].sigma
-            edges.append(Edge(0, index + 1, pose, sigma, lever, tolerance=_SLACK))
-        solved, believed = pose_graph.solve(np.array(nodes), edges)
-        return solved[1:], rows[believed[-len(rows) :]].tolist()
-
-    def _blended(self, nodes: np.ndarray) -> np.ndarray:
-        """Corrections are blended within a segment, and across a break only for the scans in it."""
-        poses, is_known = self._poses.copy(), np.zeros(len(self._poses), bool)
-        for segment in set(self._segments):
-            members = np.flatnonzero(np.equal(self._segments, segment))
-            rows = np.concatenate([self.spans[index] for index in members])
-            poses[rows] = following(poses[rows], self.keys[members] - rows[0], nodes[members])
-            is_known[rows] = True
-        return following(self._poses, np.flatnonzero(is_known), poses[is_known])
 
     def breaks_left(self, is_placed: np.ndarray) -> tuple[Break, ...]:
         """The breaks but for single steps between placed submaps, and what lies far from any."""
@@ -204,7 +163,7 @@ class Trajectory:
     def _way(self, index: int, other: int) -> float:
         return float(abs(self._travelled[self.keys[index]] - self._travelled[self.keys[other]]))
 
-    def _between(self, first: int, second: int) -> np.ndarray:
+    def _between(self, first: int, second: int | np.ndarray) -> np.ndarray:
         return np.linalg.inv(self._poses[first]) @ self._poses[second]
 
     def _apart(self, pose: np.ndarray, other: np.ndarray) -> float:

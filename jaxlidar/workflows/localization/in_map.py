@@ -1,6 +1,5 @@
 """Localises a later recording in an earlier map."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Unpack
 
@@ -8,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
-from jaxlidar.host_poses import following
 from jaxlidar.io import Imu, coordinates
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import PathLike
@@ -17,17 +15,17 @@ from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.examination import distortion
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans, checked_pose, one_cloud
-from jaxlidar.workflows.localization.anchoring import Anchored, Fix, Trajectory
+from jaxlidar.workflows.localization.anchoring import Fix, Trajectory
 from jaxlidar.workflows.localization.fixed_map import FixedMap
-from jaxlidar.workflows.localization.runs import Run
+from jaxlidar.workflows.localization.runs import anchor, conclude, tie
 from jaxlidar.workflows.pairs.registration import register_to
 from jaxlidar.workflows.pairs.target import Target
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
-from jaxlidar.workflows.slam.mapping import build_map
-from jaxlidar.workflows.slam.maps.placed import Track, read_along
+from jaxlidar.workflows.slam.maps.draft import Draft
+from jaxlidar.workflows.slam.odometry import tracked
 
 _FEWEST_POINTS = 200
-_LEAST_SIGMA = 0.02  # voxels
+_LEAST_SIGMA, _FIT_SIGMA = 0.02, 0.04  # voxels: of a submap's placement, and of one scan's
 
 
 def localize(
@@ -52,17 +50,13 @@ def localize(
     guess = None if initial is None else checked_pose(initial, "initial")
     if chosen.refine:
         raise InputError("refine", "belongs to mapping; give its model with --model")
-    clouds = Clouds(scans, times).repeatable()
+    if chosen.level:
+        raise InputError("level", "belongs to mapping; the poses are in the map's own frame")
     bias = None if model is None else as_model(model)
-    result = build_map(
-        clouds,
-        model=bias,
-        imu=imu,
-        lidar_from_imu=lidar_from_imu,
-        progress=progress,
-        settings=chosen,
+    draft = tracked(
+        Clouds(scans, times), chosen, bias, progress, imu=imu, lidar_from_imu=lidar_from_imu
     )
-    run, size = Run(result, Track.of(result), clouds, bias), result.settings.voxel_size or 1.0
+    size = draft.result.settings.voxel_size or 1.0
     target, sizes = Target(fixed.points[fixed.valid]), list[float]()
 
     def place(points: np.ndarray, start: np.ndarray | None) -> Fix | None:
@@ -72,29 +66,28 @@ def localize(
             return Fix(found.pose, max(found.uncertainty, _LEAST_SIGMA * size))
         return None
 
-    path, anchored = run.anchored(place, guess)
-    if anchored.is_placed.any():
-        anchored = _tracked(run, path, anchored, FixedMap(fixed, size))
-    return dataclasses.replace(run.moved(anchored, "map"), cloud=fixed)
+    path, is_placed = anchor(draft, place, guess)
+    if is_placed.any():
+        fits = _fits(draft, path, is_placed, FixedMap(fixed, size), _FIT_SIGMA * size)
+        kept = tie(draft, fits, draft.scans.track.poses) if fits else ()
+        is_placed = np.isin(np.arange(len(is_placed)), list(kept))
+    conclude(draft, path, is_placed, "map")
+    draft.note(cloud=fixed)
+    return draft.finished()
 
 
-def _tracked(run: Run, path: Trajectory, anchored: Anchored, fixed: FixedMap) -> Anchored:
-    """Each scan of a placed submap is fitted to the map; the others follow their neighbours."""
-    poses, fits = anchored.poses.copy(), np.zeros_like(anchored.is_placed)
-    spans = {int(rows[0]): rows for rows in path.spans if anchored.is_placed[rows[0]]}
-    samples = read_along(run.clouds, run.track, run.result.settings, run.model)[1]
-    for row, (_, sample) in enumerate(samples):
-        if row in spans:
-            fixed.load(anchored.poses[spans[row], :3, 3])
-        if (
-            sample
-            and anchored.is_placed[row]
-            and (pose := fixed.placed(sample, poses[row])) is not None
-        ):
-            poses[row], fits[row] = pose, True
-    if fits.any():
-        poses = following(anchored.poses, np.flatnonzero(fits), poses[fits])
-    return Anchored(poses, fits, path.breaks_left(fits))
+def _fits(
+    draft: Draft, path: Trajectory, is_placed: np.ndarray, fixed: FixedMap, sigma: float
+) -> dict[int, Fix]:
+    """Each scan of a placed submap, fitted to the map."""
+    poses, found = draft.scans.track.poses, {}
+    for rows in (rows for rows in path.spans if is_placed[rows[0]]):
+        fixed.load(poses[rows, :3, 3])
+        for row in rows.tolist():
+            sample = draft.scans.sample(row)
+            if sample and (pose := fixed.placed(sample, poses[row])) is not None:
+                found[row] = Fix(pose, sigma)
+    return found
 
 
 def _checked(cloud: Cloud) -> Cloud:

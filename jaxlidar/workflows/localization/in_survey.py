@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from jaxlidar.workflows.inputs import Scan, checked_pose
 from jaxlidar.workflows.localization.anchoring import Fix
-from jaxlidar.workflows.localization.runs import Run
+from jaxlidar.workflows.localization.runs import anchor, conclude
 from jaxlidar.workflows.slam.map_result import MapResult
-from jaxlidar.workflows.slam.maps.placed import Track, fuse_scans
+from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.urban.registration import register_urban
 from jaxlidar.workflows.urban.survey import Survey
 
@@ -25,18 +25,20 @@ def checked(
     return source if isinstance(source, Survey) else Survey.prepare(source), guess
 
 
-def placed(run: Run, survey: Survey, initial: np.ndarray | None) -> tuple[MapResult, Track]:
-    """The run in the survey's reference system, in metres, with its map fused again; and its track."""
+def place(draft: Draft, survey: Survey, initial: np.ndarray | None) -> None:
+    """Takes a run into the survey's reference system, in metres."""
 
-    def place(points: np.ndarray, guess: np.ndarray | None) -> Fix | None:
+    def placed(points: np.ndarray, guess: np.ndarray | None) -> Fix | None:
         found = register_urban(points, survey, guess)
         sigma = max(found.uncertainty or 0.0, _LEAST_SIGMA)
         return Fix(found.pose, sigma) if found.trusted else None
 
-    anchored = run.anchored(place, initial)[1]
-    result, track = run.moved(anchored, "survey"), run.track._replace(poses=anchored.poses)
-    if not anchored.is_placed.any():
-        return result, track
-    cloud = fuse_scans(run.clouds, track, result.settings, run.model).cloud
-    about = {**cloud.metadata, "crs": survey.crs, "units": survey.units}
-    return dataclasses.replace(result, cloud=dataclasses.replace(cloud, metadata=about)), track
+    conclude(draft, *anchor(draft, placed, initial), "survey")
+
+
+def labelled(result: MapResult, survey: Survey) -> MapResult:
+    """With the survey's reference system and units on its map, if any of it was placed."""
+    if not result.placed_in or all("bridged" in scan.flags for scan in result.scans):
+        return result
+    about = {**result.cloud.metadata, "crs": survey.crs, "units": survey.units}
+    return dataclasses.replace(result, cloud=dataclasses.replace(result.cloud, metadata=about))

@@ -1,54 +1,49 @@
-"""Takes a mapped run into a fixed frame."""
+"""Takes a mapped run into a fixed frame: its placements there become a term of the adjustment."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.inputs import Clouds
-from jaxlidar.workflows.localization.anchoring import Anchored, Placer, Trajectory
-from jaxlidar.workflows.slam.map_result import MapResult
-from jaxlidar.workflows.slam.maps.placed import Track, read_along
+from jaxlidar.workflows.adjust.links import measured_poses
+from jaxlidar.workflows.localization.anchoring import SLACK, Fix, Placer, Trajectory
+from jaxlidar.workflows.slam.maps.draft import Draft
 
 
-class Run(NamedTuple):
-    """A mapped recording, and what it takes to read its scans again."""
+def anchor(
+    draft: Draft, place: Placer, initial: np.ndarray | None
+) -> tuple[Trajectory, np.ndarray]:
+    """Gives each submap to `place`, and ties the draft to what it finds; with none, it stays as it is.
 
-    result: MapResult
-    track: Track
-    clouds: Clouds
-    model: DepthModel | None
+    `initial` is a guess at the first scan's pose. Also returns which scans lie in a placed submap.
+    """
+    poses = draft.scans.track.poses
+    path = Trajectory(poses, draft.result.breaks, draft.result.settings.voxel_size or 1.0)
+    submaps = path.submaps(draft.scans.returns(row)[0] for row in range(len(poses)))
+    fixes, is_placed = path.fixes(submaps, place, initial), np.zeros(len(poses), bool)
+    if fixes:
+        at_keys = {int(path.keys[index]): fix for index, fix in fixes.items()}
+        kept = tie(draft, at_keys, path.guesses(fixes))
+        for key, span in zip(path.keys, path.spans, strict=True):
+            is_placed[span] = key in kept
+    return path, is_placed
 
-    def anchored(self, place: Placer, initial: np.ndarray | None) -> tuple[Trajectory, Anchored]:
-        """Its submaps, each given to `place`. `initial` is a guess at the first scan's pose."""
-        path = Trajectory(
-            self.track.poses, self.result.breaks, self.result.settings.voxel_size or 1
-        )
-        return path, path.anchored(path.submaps(self._points()), place, initial)
 
-    def moved(self, anchored: Anchored, target: str) -> MapResult:
-        """Its result with the new poses, flags and breaks; `target` is "map" or "survey"."""
-        result, changes = self.result, anchored.poses @ np.linalg.inv(self.track.poses)
-        scans = tuple(
-            scan if is_placed else dataclasses.replace(scan, flags=(*scan.flags, "bridged"))
-            for scan, is_placed in zip(result.scans, anchored.is_placed, strict=True)
-        )
-        imu = result.imu
-        if imu is not None and imu.gravity is not None:
-            imu = dataclasses.replace(imu, gravity=np.median(changes[:, :3, :3] @ imu.gravity, 0))
-        return dataclasses.replace(
-            result,
-            poses=changes @ result.poses,
-            scans=scans,
-            breaks=anchored.breaks,
-            imu=imu,
-            placed_in=target,
-        )
+def tie(draft: Draft, fixes: dict[int, Fix], start: np.ndarray) -> set[int]:
+    """Solves with these scans' placements from the poses `start`, and returns the scans of those that hold."""
+    poses, sigmas = map(np.array, zip(*fixes.values(), strict=True))
+    size = draft.result.settings.voxel_size or 1.0
+    term = measured_poses(np.array(list(fixes)), poses, sigmas, np.array(SLACK), size)
+    return set(draft.tie(term, start).scans.ravel().tolist())
 
-    def _points(self) -> Iterator[np.ndarray]:
-        for _, sample in read_along(self.clouds, self.track, self.result.settings, self.model)[1]:
-            points, _, valid = jax.device_get(sample or (np.zeros((0, 3)), None, []))
-            yield points[np.asarray(valid, bool)]
+
+def conclude(draft: Draft, path: Trajectory, is_placed: np.ndarray, target: str) -> None:
+    """Adjusts the draft where it now is, and notes its flags and breaks; `target` is "map" or "survey"."""
+    result = draft.result
+    if is_placed.any() and result.settings.adjust:
+        draft.adjust()
+    scans = tuple(
+        scan if own else dataclasses.replace(scan, flags=(*scan.flags, "bridged"))
+        for scan, own in zip(result.scans, is_placed, strict=True)
+    )
+    breaks = path.breaks_left(is_placed) if is_placed.any() else ((0, len(scans) - 1),)
+    draft.note(scans=scans, breaks=breaks, placed_in=target)

@@ -21,7 +21,7 @@ from jaxlidar.workflows.inputs import Clouds, Scans
 from jaxlidar.workflows.slam import breaks
 from jaxlidar.workflows.slam.fusion import Fuser, merge
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
-from jaxlidar.workflows.slam.odometry import stopping, track_and_fuse
+from jaxlidar.workflows.slam.odometry import stopping, tracked
 from jaxlidar.workflows.slam.preparation import Preparer
 
 _FAILURES = ("no_wall", "another_wall", "no_objects")
@@ -78,9 +78,14 @@ def register_rosette(
     """
     chosen = vars(resolved(RosetteSettings, settings, keywords, method=method)).copy()
     method = chosen.pop("method")
-    clouds, sizes = Clouds(scans), MapSettings(normals="pca", keep_moving=True, **chosen)
+    clouds, sizes = (
+        Clouds(scans),
+        MapSettings(normals="pca", adjust=False, keep_moving=True, **chosen),
+    )
     if method == "auto":
-        return track_and_fuse(clouds, sizes, None, progress, PatternTracker().motion, keep_partial)
+        return tracked(
+            clouds, sizes, None, progress, PatternTracker().motion, keep_partial
+        ).finished()
     return _by_pattern(clouds, sizes, progress or (lambda _: None), keep_partial)
 
 

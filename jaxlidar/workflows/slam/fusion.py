@@ -1,6 +1,5 @@
 """The output map: submaps fill on the device, are frozen on the host, and merge at the end."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Iterable
@@ -90,12 +89,6 @@ class Fuser:
             self.freeze()  # a submap lies on one side of a break
         if self._carver:
             self._carver.forget()
-
-    def fork(self) -> "Fuser":
-        """One that can be finished while this one goes on."""
-        other = copy.copy(self)
-        other.submaps, other._carver = self.submaps[:], copy.copy(self._carver)
-        return other
 
     def finished(self) -> list[Submap]:
         """All submaps."""

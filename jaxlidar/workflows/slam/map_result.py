@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.slam.sweeps import Skew
 
 # What each flag of a scan says, to follow "3 of 40 scans".
 FLAGS = {
@@ -38,7 +39,15 @@ _GIVEN_ADVICE = (
     "--poses the scans are placed by odometry."
 )
 
+_SMEAR_ADVICE = (
+    "If the sensor moved during its sweeps, record the points' times, and run without --noadjust and "
+    "--deskew off. Look at the report's picture of the worst places."
+)
+
 _LISTED_BREAKS = 5
+# In voxels. With default flags the real recordings reach 0.1 and 0.45; skewed street corners have 0.75.
+_OPEN_SEAM, _SMEARED_WALL = 0.35, 0.5
+_SMEAR_RATIO = 2.0  # of the usual thickness; hedges are thick everywhere, and pass up to a voxel
 
 
 def described(breaks: tuple[tuple[int, int], ...]) -> str:
@@ -67,6 +76,8 @@ class ScanReport:
       overlap: the share of it that fits the map.
       rms: of that share's residuals, in metres.
       flags: what went wrong, as the manual lists it.
+      position_sigma: the root of the trace of its position's covariance in the output frame, in
+        metres. None for a given pose, and until the run has ended.
     """
 
     name: str
@@ -75,6 +86,7 @@ class ScanReport:
     overlap: float
     rms: float
     flags: tuple[str, ...]
+    position_sigma: float | None = None
 
     @property
     def is_measured(self) -> bool:
@@ -110,6 +122,96 @@ class ImuReport:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class SensorReport:
+    """The sensor's errors that the adjustment found in the map, and took out of it.
+
+    Attributes:
+      skew: of scans with no point times; None if they have times or show none.
+      offsets: measured minus true elevation and range, common to all beams; zero if not supported.
+      bands: half the width of their 95% confidence bands.
+    """
+
+    skew: Skew | None = None
+    offsets: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(2))
+    bands: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(2))
+
+    def findings(self) -> dict[str, Any]:
+        """As `result.json` has it; None for what was not applied."""
+        skew, is_applied = self.skew, self.offsets != 0
+        values, bands = (a * (np.degrees(1), 1) for a in (self.offsets, self.bands))
+        found: dict[str, Any] = {
+            name: {"offset": values[k], "band": bands[k]} if is_applied[k] else None
+            for k, name in enumerate(("elevation_deg", "range"))
+        }
+        found["skew"] = skew and {
+            "sense": skew.sense,
+            "start_deg": np.degrees(skew.start),
+            "from_first_return": skew.from_first_return,
+            "share": abs(skew.share),
+        }
+        return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Seam:
+    """Two scans at one place, and the metres by which their passes are apart at the sensor."""
+
+    scans: tuple[int, int]
+    shift: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Accuracy:
+    """How well a map agrees with itself, in metres.
+
+    Attributes:
+      seams: at some of the places where the path comes back.
+      wall_thickness: four standard deviations across the walls, the median; NaN if there are too few.
+      walls: (N,) the same for the walls near each scan.
+      voxel_size: of the odometry, by which they are judged.
+    """
+
+    seams: tuple[Seam, ...]
+    wall_thickness: float
+    walls: np.ndarray
+    voxel_size: float
+
+    @property
+    def worst_seam(self) -> Seam | None:
+        """The widest."""
+        return max(self.seams, key=lambda seam: seam.shift, default=None)
+
+    @property
+    def worst_scan(self) -> int | None:
+        """The one whose walls are thickest."""
+        return None if np.isnan(self.walls).all() else int(np.nanargmax(self.walls))
+
+    @property
+    def fault(self) -> str:
+        """Why the map is not sound, as a clause; empty if it is."""
+        seam, scan = self.worst_seam, self.worst_scan
+        most = np.clip(_SMEAR_RATIO * self.wall_thickness / self.voxel_size, _SMEARED_WALL, 1)
+        if scan is not None and self.walls[scan] > most * self.voxel_size:
+            return f"its walls are smeared to {100 * self.walls[scan]:.0f} cm near scan {scan}"
+        if seam and seam.shift > _OPEN_SEAM * self.voxel_size:
+            old, new = seam.scans
+            return f"two passes are {100 * seam.shift:.0f} cm apart at scans {old} and {new}"
+        return ""
+
+    def findings(self) -> dict[str, Any]:
+        """As `result.json` has it."""
+        shifts, scan = [seam.shift for seam in self.seams], self.worst_scan
+        places = [dataclasses.asdict(seam) for seam in self.seams]
+        seams = shifts and {"median": np.median(shifts), "worst": max(shifts), "places": places}
+        return {
+            "seams": seams or None,
+            "wall_thickness": self.wall_thickness,
+            "worst_walls": None if scan is None else {"scan": scan, "thickness": self.walls[scan]},
+            "fault": self.fault or None,
+        }
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class MapResult:
     """A mapped recording. The world frame is the first scan's, or that of the poses, map or survey given.
 
@@ -129,6 +231,10 @@ class MapResult:
       poses_given: the poses are the caller's, and were checked against the scans.
       pose_fault: if they do not fit, the likely cause or what to check.
       placed_in: "map" or "survey", if the world frame was sought in one.
+      sensor: what the adjustment found of the sensor, and applied.
+      gravity: (3,) the unit vector that points down in the world frame; None if it was not found.
+      gravity_from: "imu", "walls", or "ground" if there were too few walls.
+      accuracy: the map's seams and the thickness of its walls.
     """
 
     poses: np.ndarray
@@ -146,6 +252,10 @@ class MapResult:
     poses_given: bool = False
     pose_fault: str = ""
     placed_in: str = ""
+    sensor: SensorReport = dataclasses.field(default_factory=SensorReport)
+    gravity: np.ndarray | None = None
+    gravity_from: str = ""
+    accuracy: Accuracy | None = None
 
     @property
     def loop_closures(self) -> int:
@@ -154,14 +264,23 @@ class MapResult:
 
     @property
     def trusted(self) -> bool:
-        """Whether there is a map with no break, and at least half of the later scans were placed."""
+        """Whether there is a map with no `fault`, and at least half of the later scans were placed."""
         placed = sum(scan.registered for scan in self.scans)
         posed = sum("no_pose" not in scan.flags for scan in self.scans)
-        return len(self.cloud) > 0 and not self.breaks and 2 * placed >= posed - 1
+        return len(self.cloud) > 0 and not self.fault and 2 * placed >= posed - 1
+
+    @property
+    def fault(self) -> str:
+        """Its breaks, or else a smear or an open seam, as a clause; empty if it has none."""
+        return (
+            described(self.breaks) if self.breaks else self.accuracy.fault if self.accuracy else ""
+        )
 
     @property
     def advice(self) -> str:
-        """What to do about the breaks."""
+        """What to do about the fault."""
+        if self.fault and not self.breaks:
+            return _SMEAR_ADVICE + " --refine mends small errors of given poses." * self.poses_given
         if self.placed_in:
             return _PLACED_ADVICE.format(self.placed_in)
         fault = self.pose_fault or "they disagree with an earlier visit to the same place"
@@ -169,10 +288,18 @@ class MapResult:
 
     @property
     def notices(self) -> tuple[str, ...]:
-        """The scans' flags, summed up in plain sentences, and any trouble with the IMU."""
+        """The scans' flags, summed up in plain sentences, and any trouble with the IMU or with levelling."""
         flagged = {flag: [s.name for s in self.scans if flag in s.flags] for flag in FLAGS}
         return tuple(
             f"{len(names)} of {len(self.scans)} scans {FLAGS[flag]} (first: {names[0]})"
             for flag, names in flagged.items()
             if names
-        ) + ((self.imu.trouble,) if self.imu and self.imu.trouble else ())
+        ) + tuple(filter(None, (self.imu.trouble if self.imu else "", self._level_notice)))
+
+    @property
+    def _level_notice(self) -> str:
+        if not self.settings.level or self.gravity_from in ("imu", "walls"):
+            return ""
+        if self.gravity is None:
+            return "the map is not levelled: there is no IMU, and it shows too few walls and too little ground"
+        return "the map shows too few walls, so it is levelled by the ground, which may slope"

@@ -17,7 +17,7 @@ from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Scan, one_cloud
 from jaxlidar.workflows.slam.imu.stream import ImuStream
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
-from jaxlidar.workflows.slam.odometry import finished
+from jaxlidar.workflows.slam.odometry import drafted
 from jaxlidar.workflows.slam.preparation import PRIMING_SCANS, Preparer
 from jaxlidar.workflows.slam.run import OPENING, Run
 
@@ -93,12 +93,12 @@ class Mapper:
         return Mapped(odometer.poses[-1].copy(), odometer.reports[-1])
 
     def result(self) -> MapResult:
-        """The map so far, with its loops closed. More scans may follow."""
+        """The map so far, adjusted. More scans may follow."""
         if not self._scans:
             raise InputError("scans", "there are none")
         prepare, run = self._primed() if self._first else (self._prepare, self._run.fork())
         self._hear(run)
-        result = finished(run, prepare.settings)
+        result = drafted(run, prepare.settings, self._model).finished()
         if self._imu.has_samples and not self._stamps:
             return dataclasses.replace(result, imu=self._imu.unmatched())
         return result

@@ -2,39 +2,37 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
-from jaxlidar.host_poses import following, unbent
+from jaxlidar.host_poses import following
 from jaxlidar.io import Imu
+from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import PathLike
 from jaxlidar.keywords import MapKeywords, resolved
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans
 from jaxlidar.workflows.slam.breaks import stretches
-from jaxlidar.workflows.slam.imu.source import chosen_imu
 from jaxlidar.workflows.slam.map_result import (
     ALREADY_DESKEWED,
     Deskewing,
-    ImuReport,
     MapResult,
     ScanReport,
 )
-from jaxlidar.workflows.slam.maps.placed import Track, fuse_scans
-from jaxlidar.workflows.slam.odometry import stopping, track_and_fuse
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, read_along
+from jaxlidar.workflows.slam.maps.store import ScanStore
+from jaxlidar.workflows.slam.odometry import stopping, tracked
+from jaxlidar.workflows.slam.samples import Prepared
 
 if TYPE_CHECKING:
     from jaxlidar.io.poses.files import Trajectory
-    from jaxlidar.workflows.slam.maps.given import Given
+    from jaxlidar.workflows.slam.maps.audit import Audit
+    from jaxlidar.workflows.slam.maps.draft import Draft
     from jaxlidar.workflows.urban.survey import Survey
-
-# Patches tie a scan to its neighbours only, so an open path that is longer than this bends with
-# their least bias. Over such spans the odometry's shape is kept.
-_RIGID_VOXELS = 100
 
 
 def build_map(
@@ -77,6 +75,8 @@ def build_map(
         raise InputError("poses", "take the place of the odometry, so an IMU cannot be used")
     if initial is not None and to is None:
         raise InputError("initial", "is a pose in a survey; name that with --to")
+    if chosen.level and to is not None:
+        raise InputError("level", "cannot go with --to, since the survey's frame is level already")
     if dense is not None:
         from jaxlidar.workflows.slam.maps.dense import check_dense, write_dense  # with laspy
 
@@ -85,103 +85,115 @@ def build_map(
         from jaxlidar.workflows.localization import in_survey  # it would delay the start
 
         survey, guess = in_survey.checked(to, initial)
-    if chosen.refine or any(option is not None for option in (poses, to, dense)):
+    if chosen.refine or poses is not None or dense is not None:
         clouds = clouds.repeatable()
     bias = None if model is None else as_model(model)
     if poses is None:
-        result = _by_odometry(clouds, chosen, bias, imu, lidar_from_imu, progress, keep_partial)
-        track = Track.of(result)
+        sensor: dict[str, Any] = {"imu": imu, "lidar_from_imu": lidar_from_imu}
+        draft = tracked(clouds, chosen, bias, progress, keep_partial=keep_partial, **sensor)
     else:
-        from jaxlidar.workflows.slam.maps.audit import are_deskewed_already
-        from jaxlidar.workflows.slam.maps.given import given_poses  # SciPy would delay the start
-
-        given = given_poses(poses, clouds, chosen.deskew)
-        if are_deskewed_already(clouds, given.poses, given.track, chosen):
-            given = given._replace(track=given.track._replace(poses=given.poses, sweeps=None))
-        result = _by_given(clouds, given, chosen, bias, progress, keep_partial)
-        track = given.track
-    if result.stopped_by:
+        draft = _by_given(clouds, poses, chosen, bias, progress, keep_partial)
+    if not draft.result.stopped_by:
+        with draft.stoppable(keep_partial):
+            if chosen.refine:
+                _refine(draft, clouds)
+            if to is not None:
+                in_survey.place(draft, survey, guess)
+    result = draft.finished()
+    if to is not None:
+        result = in_survey.labelled(result, survey)
+    if dense is None or result.stopped_by:
         return result
     with stopping(result.poses.__len__, keep_partial) as stops:
-        if chosen.refine and (result.trusted or result.poses_given):
-            result, track, bias = _refined(result, track, clouds)
-        if to is not None:
-            result, track = in_survey.placed(
-                in_survey.Run(result, track, clouds, bias), survey, guess
-            )
-        if dense is not None:
-            write_dense(dense, clouds, track, result, bias)
+        write_dense(dense, clouds, draft.scans.track, result, draft.scans.model)
     return dataclasses.replace(result, stopped_by=stops[0]) if stops else result
-
-
-def _by_odometry(
-    clouds: Clouds,
-    settings: MapSettings,
-    model: DepthModel | None,
-    imu: Imu | PathLike | None,
-    lidar_from_imu: np.ndarray | None,
-    progress: Callable[[ScanReport], object] | None,
-    keep_partial: bool,
-) -> MapResult:
-    source = chosen_imu(clouds, imu, lidar_from_imu)
-    samples = source if isinstance(source, Imu) else None
-    result = track_and_fuse(
-        clouds, settings, model, progress, keep_partial=keep_partial, imu=samples
-    )
-    return dataclasses.replace(result, imu=source) if isinstance(source, ImuReport) else result
 
 
 def _by_given(
     clouds: Clouds,
-    given: "Given",
+    source: "ArrayLike | Trajectory | PathLike",
     settings: MapSettings,
     model: DepthModel | None,
-    progress: Callable[[ScanReport], object] | None = None,
-    keep_partial: bool = False,
-) -> MapResult:
-    from jaxlidar.workflows.slam.maps.audit import Audit
+    progress: Callable[[ScanReport], object] | None,
+    keep_partial: bool,
+) -> "Draft":
+    """Checks the poses, and finds the sensor's errors with those held."""
+    from jaxlidar.workflows.slam.maps.audit import Audit, are_deskewed_already
+    from jaxlidar.workflows.slam.maps.draft import Draft  # SciPy would delay the start
+    from jaxlidar.workflows.slam.maps.given import given_poses
 
-    track = given.track
-    audit = Audit(track.poses, track.used, progress)
-    fused = fuse_scans(clouds, track, settings, model, audit, keep_partial)
-    done, is_rejected = slice(len(audit.reports)), track.sweeps is None
-    return MapResult(
+    given = given_poses(source, clouds, settings.deskew)
+    track, reason = given.track, ""
+    if is_rejected := are_deskewed_already(clouds, given.poses, track, settings):
+        track = track._replace(poses=given.poses, sweeps=None)
+    audit, scans = Audit(track.poses, track.used, progress), PlacedScans(ScanStore(), track, model)
+    prepare, prepared = read_along(clouds, track, settings)
+    with stopping(audit.reports.__len__, keep_partial) as stops:
+        for index, scan in enumerate(prepared):
+            scans.store.put(index, scan)
+            audit(index, scan, scans.sample(index), prepare.settings)
+            reason = reason or (scan.deskewing if scan.phases else "")
+    done, why_not = (
+        np.arange(len(audit.reports)),
+        ALREADY_DESKEWED if is_rejected else prepare.deskewing,
+    )
+    result = MapResult(
         poses=given.poses[done],
         times=None if given.times is None else given.times[done],
-        cloud=fused.cloud,
-        scans=tuple(audit.reports),
-        settings=fused.settings,
-        stopped_by=fused.stopped_by,
-        breaks=stretches(k for k, scan in enumerate(audit.reports) if "doubtful" in scan.flags),
-        deskewing=Deskewing(False, ALREADY_DESKEWED) if is_rejected else fused.deskewing,
-        sweeps=track.sweeps[done] if fused.deskewing.ran and track.sweeps is not None else None,
+        cloud=Cloud(np.zeros((0, 3))),
+        settings=dataclasses.replace(prepare.settings, deskew=settings.deskew),
+        stopped_by=next(iter(stops), None),
+        deskewing=Deskewing(bool(reason), reason or why_not),
         poses_given=True,
-        pose_fault=audit.cause(),
+        **_findings(audit),
     )
+    track = track.some(done) if reason else track.some(done)._replace(sweeps=None)
+    draft = Draft(result, scans._replace(track=track._replace(doubtful=_doubtful(audit))))
+    with draft.stoppable(keep_partial):
+        if settings.adjust and not isinstance(result.stopped_by, KeyboardInterrupt):
+            draft.find_sensor()
+        if draft.result.sensor.skew and not settings.refine:
+            draft.adjust()  # for each scan's own share, which must not take up its pose's error
+            draft.hold()
+        draft.find_gravity()
+    return draft
 
 
-def _refined(
-    result: MapResult, track: Track, clouds: Clouds
-) -> tuple[MapResult, Track, DepthModel | None]:
-    """Calibrates on the run, and fuses every scan again with the model and poses found."""
+def _findings(audit: "Audit") -> dict[str, Any]:
+    breaks = stretches(np.flatnonzero(_doubtful(audit)).tolist())
+    return {"scans": tuple(audit.reports), "breaks": breaks, "pose_fault": audit.cause()}
+
+
+def _doubtful(audit: "Audit") -> np.ndarray:
+    return np.array(["doubtful" in scan.flags for scan in audit.reports])
+
+
+def _refine(draft: "Draft", clouds: Clouds) -> None:
+    """Fits a whole model of the sensor, and adjusts again with it. Given poses are then checked anew."""
     from jaxlidar.workflows.depth.calibration import calibrate  # optax is slow to import
-    from jaxlidar.workflows.slam.maps.given import Given
+    from jaxlidar.workflows.slam.maps.audit import Audit
 
-    deskew = result.settings.deskew if result.deskewing.ran else "off"
+    result, track = draft.result, draft.scans.track
+    if not result.poses_given and result.breaks:
+        return
     rows = np.flatnonzero(track.used | (not result.poses_given))
-    own = Track._make(None if field is None else field[rows] for field in track)
-    calibration = calibrate(clouds.only(rows), own, deskew=deskew)
+    deskew = result.settings.deskew if result.deskewing.ran else "off"
+    calibration = calibrate(clouds.only(rows), track.some(rows), deskew=deskew)
+    draft.note(calibration=calibration)
     if not calibration.trusted:
-        return dataclasses.replace(result, calibration=calibration), track, None
-    refined = track._replace(poses=following(track.poses, rows, calibration.poses))
-    if result.poses_given:  # for their own instants, which need not be the sweeps' middles
-        written = refined.poses @ np.linalg.solve(track.poses, result.poses)
-        given = Given(written, result.times, refined)
-        result = _by_given(clouds, given, result.settings, calibration.model)
-    else:
-        if not result.loops:
-            span = _RIGID_VOXELS * (result.settings.voxel_size or 1.0)
-            refined = refined._replace(poses=unbent(refined.poses, track.poses, span))
-        cloud = fuse_scans(clouds, refined, result.settings, calibration.model).cloud
-        result = dataclasses.replace(result, poses=refined.poses, cloud=cloud)
-    return dataclasses.replace(result, calibration=calibration), refined, calibration.model
+        return
+    if result.poses_given:
+        draft.free(following(track.poses, rows, calibration.poses))
+    if calibration.supported:
+        draft.correct(calibration.model)
+    if calibration.supported or result.poses_given:
+        draft.adjust(is_near=True)
+    if result.poses_given:
+        scans = draft.scans
+        audit = Audit(scans.track.poses, track.used, None)
+        for index, report in enumerate(result.scans):
+            blank = Prepared(report.name, report.points, None, None, None)  # type: ignore[arg-type]
+            scan = scans.store.get(index) if index in scans.store else blank
+            audit(index, scan, scans.sample(index), result.settings)
+        draft.scans = scans._replace(track=scans.track._replace(doubtful=_doubtful(audit)))
+        draft.note(**_findings(audit))

@@ -1,6 +1,5 @@
-"""Chains the odometry's steps in float64, judges them, and fills submaps."""
+"""Chains the odometry's steps in float64, judges them, and keeps the scans."""
 
-import copy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,10 @@ from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam import steps
 from jaxlidar.workflows.slam.breaks import Judge, variance
-from jaxlidar.workflows.slam.fusion import Fuser, Submap
 from jaxlidar.workflows.slam.map_result import ScanReport
+from jaxlidar.workflows.slam.maps.store import ScanStore
 from jaxlidar.workflows.slam.preparation import Preparer
-from jaxlidar.workflows.slam.samples import Prepared, corrected, deskewed_sample, with_true_normals
+from jaxlidar.workflows.slam.samples import Prepared, corrected, with_true_normals
 
 if TYPE_CHECKING:
     from jaxlidar.workflows.slam.imu.feed import Feed
@@ -40,6 +39,8 @@ class Odometer:
       poses: of the scans so far, after `settle`.
       reports: on them.
       sweeps: their motions within their sweeps.
+      covariances: of the steps that led to them.
+      store: the scans that have a place.
       intervals: for each scan that was added, the time since the last, in usual intervals.
       first: the scan that seeded the map.
       first_sigma: the standard deviation of the step from it, in metres.
@@ -56,19 +57,19 @@ class Odometer:
         first_sweep: np.ndarray | None = None,
         first_motion: tuple[np.ndarray, np.ndarray] | None = None,
         imu: "Feed | None" = None,
-        fuses: bool = True,
     ) -> None:
         self.poses: list[np.ndarray] = []
         self.reports: list[ScanReport] = []
         self.sweeps: list[np.ndarray] = []
+        self.covariances: list[np.ndarray] = []
+        self.store = ScanStore()
         self.intervals: list[float] = []
         self.first, self.last_step, self.imu = 0, np.eye(4), imu
         self._prepare, self._stamps, self._usual = prepare, stamps, prepare.usual_interval
         self._model = None if model is None or model.is_zero else to_device(model)
-        self._first_sweep, self._fuses, self._judge = first_sweep, fuses, Judge()
+        self._first_sweep, self._judge = first_sweep, Judge()
         self._first_motion, self.first_sigma = first_motion, 0.0
         self._middles: list[float] = []  # seconds from each stamp to the instant of its pose
-        self._fuser: Fuser | None = None
         self._state: Any = None
         self._seed: Prepared | None = None  # until the second scan has shown it to be whole
         self._running: _Running | None = None
@@ -111,18 +112,6 @@ class Odometer:
             self.imu.note(len(self.poses), host(imu_mean))
         self._record(scan, info)
 
-    def fork(self) -> "Odometer":
-        """One that can be finished while this one goes on."""
-        self.settle()
-        other = copy.copy(self)
-        other._fuser = self._fuser and self._fuser.fork()
-        return other
-
-    def submaps(self) -> list[Submap]:
-        """All of them, frozen."""
-        self.settle()
-        return self._fuser.finished() if self._fuser else []
-
     def thickness(self) -> float:
         """Of the local map's planes, in metres."""
         self.settle()
@@ -133,18 +122,14 @@ class Odometer:
         self.last_step = np.asarray(info.motion)
         if len(self.poses) == self.first + 1:
             self.first_sigma = variance(info) ** 0.5
-        if is_doubtful and self._fuser:
-            self._fuser.doubt(is_new="doubtful" not in self.reports[-1].flags)
-        self._keep(scan, pose, info, is_doubtful, is_fused=bool(info.registered or info.restarted))
+        self._keep(scan, pose, info, is_doubtful)
 
-    def _keep(
-        self, scan: Prepared, pose: np.ndarray, info: slam.Info, is_doubtful: bool, is_fused: bool
-    ) -> None:
-        sweep = np.asarray(info.sweep)
-        if is_fused and self._fuser and (sample := deskewed_sample(scan, sweep, self._model)):
-            self._fuser.add(len(self.poses), sample, pose, scan.shades)
+    def _keep(self, scan: Prepared, pose: np.ndarray, info: slam.Info, is_doubtful: bool) -> None:
+        if not info.lost:
+            self.store.put(len(self.poses), scan)
         self.poses.append(pose)
-        self.sweeps.append(sweep)
+        self.sweeps.append(np.asarray(info.sweep))
+        self.covariances.append(np.asarray(info.covariance))
         self.reports.append(self._report(scan, info, is_doubtful))
 
     def _clock(self, scan: Prepared) -> None:
@@ -163,21 +148,17 @@ class Odometer:
             flags = ("too_few_points",)
             self.poses.append(np.eye(4))
             self.sweeps.append(np.zeros((DEGREE, 6)))
+            self.covariances.append(np.zeros((6, 6)))
             self.reports.append(ScanReport(scan.name, scan.returns, False, 0.0, 0.0, flags))
             return
         sizes, self._seed = self._prepare.settings, scan
-        self._fuser = (
-            Fuser(sizes.map_voxel_size, sizes.voxel_size, sizes.keep_moving)
-            if self._fuses
-            else None
-        )
         self._state = steps.started(sizes.voxel_size, self._first_sweep)
         if self.imu:
             self._state = steps.with_imu(self._state, *self.imu.first, leads=True)
         info = steps.fetched(self._start(scan, None).info)
         if self._first_motion:
             self._state = steps.moving(self._state, *self._first_motion)
-        self._keep(scan, np.eye(4), info, is_doubtful=False, is_fused=True)
+        self._keep(scan, np.eye(4), info, is_doubtful=False)
 
     def _start_from_second(self, first: Prepared, second: Prepared) -> None:
         """A fragment finds its place in a whole scan, where a whole scan would hardly overlap it."""

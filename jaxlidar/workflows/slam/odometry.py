@@ -1,37 +1,43 @@
-"""One pass over a recording: odometry, submaps, and then loop closure."""
+"""One pass over a recording: the odometry, and then its adjustment."""
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io import Imu
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.files import PathLike
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam import breaks
-from jaxlidar.workflows.slam.fusion import merge
-from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
+from jaxlidar.workflows.slam.imu.source import chosen_imu
+from jaxlidar.workflows.slam.map_result import ImuReport, MapResult, ScanReport
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
 from jaxlidar.workflows.slam.preparation import Preparer
 from jaxlidar.workflows.slam.run import Run
 
+if TYPE_CHECKING:
+    from jaxlidar.workflows.slam.maps.draft import Draft
 
-def track_and_fuse(
+
+def tracked(
     clouds: Clouds,
     settings: MapSettings,
     model: DepthModel | None,
     progress: Callable[[ScanReport], object] | None,
     guess: Callable[[Cloud], np.ndarray | None] = lambda _: None,
     keep_partial: bool = False,
-    imu: Imu | None = None,
-) -> MapResult:
-    """Maps a recording. `guess` may know each scan's previous_from_current."""
-    prepare = Preparer(settings, clouds.times)
-    run, told = Run(prepare, model, clouds.times, imu), 0
+    imu: Imu | PathLike | None = "off",
+    lidar_from_imu: np.ndarray | None = None,
+) -> "Draft":
+    """Tracks and adjusts a recording. `guess` may know each scan's previous_from_current."""
+    source, prepare = chosen_imu(clouds, imu, lidar_from_imu), Preparer(settings, clouds.times)
+    run, told = Run(prepare, model, clouds.times, source if isinstance(source, Imu) else None), 0
 
     def tell() -> None:
         nonlocal told
@@ -49,40 +55,52 @@ def track_and_fuse(
         tell()
     if not run.odometer.poses:
         raise InputError(clouds.name, "there are none")
-    return finished(run, prepare.settings, *stops)
+    draft = drafted(run, prepare.settings, model, keep_partial, *stops)
+    if isinstance(source, ImuReport):
+        draft.note(imu=source)
+    return draft
 
 
-def finished(run: Run, settings: Any, stopped_by: BaseException | None = None) -> MapResult:
-    """Closes the run's loops and merges its submaps."""
-    from jaxlidar.workflows.slam.loops.closure import (  # SciPy would delay the start
-        Closed,
-        close_loops,
-    )
+def drafted(
+    run: Run,
+    settings: MapSettings,
+    model: DepthModel | None,
+    keep_partial: bool = False,
+    stopped_by: BaseException | None = None,
+) -> "Draft":
+    """Ends a run's odometry, closes its loops and, unless it was interrupted, adjusts it."""
+    from jaxlidar.workflows.slam.maps.draft import Draft  # SciPy would delay the start
 
     run.finish()
     odometer = run.odometer
-    submaps, poses, reports = odometer.submaps(), np.array(odometer.poses), odometer.reports
+    poses, reports = np.array(odometer.poses), odometer.reports
     doubtful = [k for k, report in enumerate(reports) if "doubtful" in report.flags]
     doubtful = [*breaks.with_lead_in(doubtful, [report.is_measured for report in reports])]
     doubtful += breaks.unseen_start(["too_few_points" not in r.flags for r in reports], poses)
-    poses = odometer.imu.levelled(poses, settings.voxel_size) if odometer.imu else poses
-    closed = Closed(poses, (), breaks.stretches(doubtful))
-    if settings.loops:
-        slides = breaks.slides(closed.breaks, ["unconstrained" in r.flags for r in reports])
-        closed = close_loops(submaps, poses, closed.breaks, settings.voxel_size, slides)
-    return MapResult(
-        poses=closed.poses,
+    result = MapResult(
+        poses=poses,
         times=odometer.times if odometer.has_times else None,
-        cloud=merge(submaps, closed.poses, settings.map_voxel_size),
+        cloud=Cloud(np.zeros((0, 3))),
         scans=tuple(reports),
         settings=settings,
-        loops=closed.loops,
         stopped_by=stopped_by,
-        breaks=closed.breaks,
+        breaks=breaks.stretches(doubtful),
         deskewing=run.deskewing,
         sweeps=np.array(odometer.sweeps) if run.deskewing.ran else None,
-        imu=run.imu_report(closed.poses),
+        imu=run.imu_report(poses),
     )
+    scans = PlacedScans(odometer.store, Track.of(result), model)
+    draft = Draft(result, scans, np.array(odometer.covariances)[1:])
+    adjusts = settings.adjust and not isinstance(stopped_by, KeyboardInterrupt)
+    with draft.stoppable(keep_partial):
+        if adjusts:
+            draft.find_sensor()
+        if settings.loops:
+            draft.close_loops()
+        draft.find_gravity(odometer.imu.gravity if odometer.imu else None)
+        if adjusts:
+            draft.adjust()
+    return draft
 
 
 @contextlib.contextmanager

@@ -30,7 +30,7 @@ from jaxlidar.workflows.slam.samples import (
     spread,
     taken,
 )
-from jaxlidar.workflows.slam.sweeps import SweepClock
+from jaxlidar.workflows.slam.sweeps import Skew, SweepClock, first_azimuth
 
 _FEWEST_POINTS = 200
 _SIZING_SCANS = 5
@@ -52,8 +52,10 @@ class Preparer:
       phases: of all points of the last scan that had enough.
     """
 
-    def __init__(self, settings: MapSettings, stamps: np.ndarray | None = None) -> None:
-        self._clock = SweepClock(settings.deskew, stamps)
+    def __init__(
+        self, settings: MapSettings, stamps: np.ndarray | None = None, skew: Skew | None = None
+    ) -> None:
+        self._clock = SweepClock(settings.deskew, stamps, skew)
         self.usual_interval = usual_interval(stamps)
         self.settings: Any = settings
         self.phases: np.ndarray | None = None
@@ -107,12 +109,23 @@ class Preparer:
             )
         phases = self._clock.phases(cloud, min(grid.shape[1] / grid.turn, 1) or 1 if grid else 1)
         self.phases, shades = phases, shades_of(cloud, rows)
+        scan = Prepared(
+            cloud.name,
+            returns,
+            method,
+            dense,
+            sparse,
+            shades=shades,
+            first_azimuth=first_azimuth(cloud),
+        )
         if phases is None:
-            return Prepared(cloud.name, returns, method, dense, sparse, shades=shades)
+            return scan
         phases = phases[rows].astype(np.float32)
-        timing = (phases, phases[spread(rows, np)]), self._clock.middle, self._clock.reason
-        return Prepared(
-            cloud.name, returns, method, dense, sparse, *timing, None if grid else size, shades
+        return scan._replace(
+            phases=(phases, phases[spread(rows, np)]),
+            middle=self._clock.middle,
+            deskewing=self._clock.reason,
+            voxel_size=None if grid else size,
         )
 
     def _prime(self, clouds: Iterator[Cloud]) -> None:

@@ -85,8 +85,9 @@ class Run:
 
     def fork(self) -> "Run":
         """One that can be finished while this one goes on."""
+        self.odometer.settle()
         other = copy.copy(self)
-        other.odometer = self.odometer.fork()
+        other.odometer = copy.copy(self.odometer)
         return other
 
     def finish(self) -> None:
@@ -189,10 +190,10 @@ class Run:
         return odometer
 
     def _side_odometer(self, first: int) -> Odometer:
-        """One that starts at a later scan, and builds no map of the output."""
+        """One that starts at a later scan."""
         self.odometer.settle()
         poses, instants = np.array(self.odometer.poses[-OPENING:]), self.odometer.intervals
         sweeps = sweeps_of(poses, np.cumsum(instants[-OPENING:]))
         stamps = None if self._stamps is None else self._stamps[first:]
         sweep = sweeps[first - self._scans]
-        return Odometer(self._prepare, self._model, stamps, first_sweep=sweep, fuses=False)
+        return Odometer(self._prepare, self._model, stamps, first_sweep=sweep)

@@ -38,6 +38,7 @@ class Prepared(NamedTuple):
       deskewing: why it has phases, or has none.
       voxel_size: of its normals, if it has phases and no grid.
       shades: the intensity and colour of the dense sample, as in `maps.shades`.
+      first_azimuth: of its first return, where some drivers start a sweep.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Prepared(NamedTuple):
     deskewing: str = ""
     voxel_size: float | None = None
     shades: np.ndarray | None = None
+    first_azimuth: float = 0.0
 
 
 def thinned(dense: Sample) -> Sample:
@@ -61,7 +63,7 @@ def thinned(dense: Sample) -> Sample:
 
 def corrected(sample: Sample, model: DepthModel | None) -> Sample:
     """The sample with a model's bias removed."""
-    return sample if model is None else _corrected(sample, model)
+    return sample if model is None else _placed(sample, None, model)
 
 
 def with_true_normals(scan: Prepared, sweep: Array) -> Prepared:
@@ -73,30 +75,28 @@ def with_true_normals(scan: Prepared, sweep: Array) -> Prepared:
     return scan._replace(dense=dense, sparse=sparse)
 
 
-def straightened(
-    scan: Prepared, sweep: np.ndarray, model: DepthModel | None = None
-) -> Sample | None:
-    """The dense sample, corrected by `model` and deskewed by `sweep`, which is as in `slam.Info`."""
-    return deskewed_sample(with_true_normals(scan, to_device(sweep)), sweep, model)
+def straightened(scan: Prepared, sweep: np.ndarray) -> Sample | None:
+    """The dense sample, deskewed by `sweep`, which is as in `slam.Info`."""
+    dense = with_true_normals(scan, to_device(sweep)).dense
+    return dense and placed_sample(dense, scan.phases and (scan.phases[0], sweep), None)
 
 
-def deskewed_sample(scan: Prepared, sweep: np.ndarray, model: DepthModel | None) -> Sample | None:
-    """`straightened`, for a scan that has its true normals."""
-    if scan.dense is None:
-        return None
-    sample = corrected(scan.dense, model)
-    if scan.phases is None:
+def placed_sample(
+    sample: Sample, sweep: tuple[np.ndarray, np.ndarray] | None, model: DepthModel | None
+) -> Sample:
+    """Corrected by a `model` on the device, and then deskewed by `sweep`: its phases and its motion."""
+    if sweep is None and model is None:
         return sample
-    moved = _deskewed(sample.points, sample.normals, *to_device((scan.phases[0], sweep)))
-    return Sample(*moved, sample.valid)
-
-
-_deskewed = kernel(deskewed)
+    timing = sweep and tuple(np.asarray(array, np.float32) for array in sweep)
+    return _placed(*jax.device_put((sample, timing)), model)
 
 
 @kernel
-def _corrected(sample: Sample, model: DepthModel) -> Sample:
-    return sample._replace(points=model.apply(sample.points, sample.normals))
+def _placed(sample: Sample, sweep: tuple[Array, Array] | None, model: DepthModel | None) -> Sample:
+    points = sample.points if model is None else model.apply(sample.points, sample.normals)
+    if sweep is None:
+        return sample._replace(points=points)
+    return Sample(*deskewed(points, sample.normals, *sweep), sample.valid)
 
 
 def spread(chosen: Any, xp: ModuleType = jnp) -> Any:

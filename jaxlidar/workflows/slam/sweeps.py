@@ -1,6 +1,7 @@
 """When each point was measured, in units of the time from one scan to the next."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +13,35 @@ from jaxlidar.io.stamps import OPENING_SCANS, usual_interval
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.inputs import read_ahead
 
+ESTIMATED = "the skew was estimated from the map"
+
 _FEWEST_RETURNS = 200  # of a scan that has a say in settling the clock
 _SWEEPS_AN_INTERVAL = (0.4, 300)  # stamps outside these limits are not in seconds
 _USUAL_TURN, _SLOWEST_TURN = 0.1, 0.21  # seconds
+_SHORTEST_INTERVAL = 0.2  # of the usual; times that are closer say nothing of the motion
+
+
+class Skew(NamedTuple):
+    """The sweep of a spinning sensor whose points have no times, as the map shows it.
+
+    Attributes:
+      start: the azimuth at which it starts.
+      share: of the usual interval between scans that it takes; negative if it turns clockwise.
+      from_first_return: `start` is counted from each scan's first return, and not from +x.
+    """
+
+    start: float
+    share: float
+    from_first_return: bool = False
+
+    @property
+    def sense(self) -> str:
+        """Seen from the sensor's +z."""
+        return "clockwise" if self.share < 0 else "counterclockwise"
+
+    def phases(self, points: np.ndarray, first_azimuth: float) -> np.ndarray:
+        """Those of a scan's (N, 3) points, in usual intervals."""
+        return self.share * turn_phases(points, self.start + self.from_first_return * first_azimuth)
 
 
 class SweepClock:
@@ -28,8 +55,8 @@ class SweepClock:
       reason: why the last scan has phases, or has none.
     """
 
-    def __init__(self, mode: str, stamps: np.ndarray | None) -> None:
-        self.middle, self.reason = 0.0, "no scan has been read"
+    def __init__(self, mode: str, stamps: np.ndarray | None, skew: Skew | None = None) -> None:
+        self.middle, self.reason, self._skew = 0.0, "no scan has been read", skew
         self._mode, self._stamps, self._interval = mode, stamps, usual_interval(stamps)
         self._turn = _turn_in_intervals(stamps)
         self._clock: Clock | None = None
@@ -48,6 +75,9 @@ class SweepClock:
             self.reason = "deskewing is switched off"
             return None
         phases = self._from_times(cloud, share_of_turn)  # also finds the middle for the azimuths
+        if self._skew:
+            self.reason = ESTIMATED
+            return np.nan_to_num(self._skew.phases(cloud.points, first_azimuth(cloud)))
         if self._mode == "azimuth":
             self.reason = "the points' times are taken from their azimuths"
             return _from_azimuth(cloud) * self._turn
@@ -125,6 +155,26 @@ class SweepClock:
         if self._interval is not None and fewest < self._interval / period < most:
             return self._interval
         return period
+
+
+def turn_phases(points: np.ndarray, start: np.ndarray | float) -> np.ndarray:
+    """From -0.5 to 0.5 over a counterclockwise turn from the azimuth `start`, for (N, 3) points."""
+    turns = (np.arctan2(points[:, 1], points[:, 0]) - start) / TURN
+    return (turns - np.floor(turns) - 0.5).astype(np.float32)
+
+
+def first_azimuth(cloud: Cloud) -> float:
+    """That of a scan's first return."""
+    x, y, _ = cloud.points[np.argmax(cloud.valid)]
+    return float(np.arctan2(y, x))
+
+
+def instants_of(times: np.ndarray | None) -> np.ndarray | None:
+    """The scans' times in usual intervals; None if there are no such."""
+    if times is None or not (usual := usual_interval(times)):
+        return None
+    steps = np.diff(times, prepend=times[0]) / usual
+    return np.cumsum(np.where(steps > _SHORTEST_INTERVAL, steps, 1.0))
 
 
 def intervals(stamps: np.ndarray | None, index: int) -> float:

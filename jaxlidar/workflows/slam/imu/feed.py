@@ -7,7 +7,6 @@ from jaxlidar.host_poses import make_pose
 from jaxlidar.slam import ImuState, ImuWindow
 from jaxlidar.slam.continuous.inertial import state_of
 from jaxlidar.workflows.slam.imu.alignment import Alignment, first_state
-from jaxlidar.workflows.slam.imu.levelling import levelled
 from jaxlidar.workflows.slam.imu.signals import Signals
 from jaxlidar.workflows.slam.map_result import ImuReport
 
@@ -47,11 +46,10 @@ class Feed:
         self.led.append(index)
         self._gravity.append(np.asarray(self._last.gravity))
 
-    def levelled(self, poses: np.ndarray, voxel_size: float) -> np.ndarray:
-        """The odometry's poses without their drift in roll and pitch."""
-        if not self.led:
-            return poses
-        return levelled(poses, np.array(self.led), np.array(self._gravity), voxel_size)
+    @property
+    def gravity(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The scans that the IMU led, and gravity in their frames; None if there are none."""
+        return (np.array(self.led), np.array(self._gravity)) if self.led else None
 
     def report(self, poses: np.ndarray, followers: int) -> ImuReport:
         """With the estimates from the last scan that the IMU led; it could have led `followers`."""

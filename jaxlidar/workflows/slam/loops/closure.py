@@ -1,4 +1,4 @@
-"""Closes loops between the frozen submaps of a run, each of which is a node of a pose graph."""
+"""Finds loops between the submaps of a run. A graph of those keeps the guesses for the next ones good."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -7,59 +7,78 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from jaxlidar.geometry import pose_graph
-from jaxlidar.geometry.pose_graph import Edge
-from jaxlidar.host_poses import following
+from jaxlidar.adjust import Term, make_problem, make_term, relative_pose, solve
+from jaxlidar.adjust.solver import believed
+from jaxlidar.adjust.terms import pose_covariances
+from jaxlidar.host_poses import following, travelled
 from jaxlidar.slam import places
+from jaxlidar.workflows.adjust.links import LEVER, measured_poses
 from jaxlidar.workflows.slam.breaks import Break
-from jaxlidar.workflows.slam.fusion import Submap
 from jaxlidar.workflows.slam.loops import revisits
+from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
+_SUBMAP = 30  # voxels of path in a submap
+_LOOP_SIGMA = 0.03  # voxels
 _DRIFT = 0.05  # share of the distance travelled by which odometry with no break may be off
 _USUAL_DRIFT = 0.005  # its standard deviation
 _ANYWHERE = 1e4  # metres by which a break may be off
 _NEARBY = 25  # voxels between two submaps' paths within which they may overlap
 _DETOUR = 80  # voxels that the sensor must have gone since, for a return to be a loop
-_LEVER = 30  # voxels
 _PIXEL = 1.25  # voxels
 _LOOKALIKES = 3  # earlier submaps whose images are aligned with each new one
+_FEWEST_POINTS = 200  # of an outline that takes part
 _CLEAR_PEAK = (
     35.0  # standard deviations of the phase correlation; any two orchard rows give about 20
 )
-_FEWEST_POINTS = 500  # of a submap that takes part
 
 
 class Closed(NamedTuple):
-    """Corrected poses of every scan, the pairs of scans whose submaps were joined, and the breaks left."""
+    """The loops between submaps' first scans, and poses near enough to them to solve from.
 
+    Attributes:
+      loops: their term.
+      poses: of all scans.
+      breaks: of the odometry.
+      segments: (N,) for each scan, how many breaks between submaps come before it.
+    """
+
+    loops: Term
     poses: np.ndarray
-    loops: tuple[tuple[int, int], ...]
     breaks: tuple[Break, ...]
+    segments: np.ndarray
+
+    def breaks_left(self, loops: Sequence[tuple[int, int]]) -> tuple[Break, ...]:
+        """A break of one step is mended once two of these loops, of different submaps, span it."""
+
+        def is_mended(first: int, last: int) -> bool:
+            before, after = self.segments[[first, last]]
+            olds = {
+                old for old, new in loops if tuple(self.segments[[old, new]]) == (before, after)
+            }
+            return last == first + 1 and before < after and len(olds) > 1
+
+        return tuple(stretch for stretch in self.breaks if not is_mended(*stretch))
 
 
 def close_loops(
-    submaps: Sequence[Submap],
-    poses: np.ndarray,
-    breaks: tuple[Break, ...],
-    voxel_size: float,
-    slides: tuple[Break, ...] = (),
-) -> Closed:
-    """Looks for returns to earlier places, and spreads what they correct over the run.
+    scans: PlacedScans, breaks: tuple[Break, ...], voxel_size: float, slides: tuple[Break, ...] = ()
+) -> Closed | None:
+    """Looks for returns to earlier places, and gives None if there are none.
 
     A place is matched only within the drift that is possible since, so a room's twin is not. Across
     a break any drift is possible, and the loop moves the whole later segment.
 
     Args:
-      submaps: in order.
-      poses: (N, 4, 4) from the odometry.
+      scans: at the odometry's poses.
       breaks: of the odometry.
       voxel_size: of the odometry.
       slides: those of the breaks that are off by no more than their length.
     """
-    if len(submaps) < (2 if breaks else 3):
-        return Closed(poses, (), breaks)
-    graph = _Graph(submaps, poses, breaks, slides, voxel_size)
-    for new in range(1, len(submaps)):
+    anchors = _anchors(scans, voxel_size)
+    if len(anchors) < (2 if breaks else 3):
+        return None
+    graph = _Graph(scans, anchors, breaks, slides, voxel_size)
+    for new in range(1, len(anchors)):
         for old, guess, tolerance in graph.candidates(new):
             found = revisits.verified(
                 graph.outline(new),
@@ -74,24 +93,36 @@ def close_loops(
     return graph.closed()
 
 
+def _anchors(scans: PlacedScans, size: float) -> np.ndarray:
+    """The first scan of each submap. A submap lies on one side of a break."""
+    track, anchors, is_cut = scans.track, list[int](), True
+    along = travelled(track.poses)
+    for index in range(len(along)):
+        is_cut |= bool(track.doubtful[index] and not track.doubtful[index - 1])
+        if track.used[index] and index in scans.store:
+            if is_cut or along[index] - along[anchors[-1]] > _SUBMAP * size:
+                anchors.append(index)
+            is_cut = False
+    return np.array(anchors)
+
+
 class _Graph:
     """Submaps, the odometry between them, and the loops found so far."""
 
     def __init__(
         self,
-        submaps: Sequence[Submap],
-        poses: np.ndarray,
+        scans: PlacedScans,
+        anchors: np.ndarray,
         breaks: tuple[Break, ...],
         slides: tuple[Break, ...],
         size: float,
     ) -> None:
-        self._submaps, self._poses, self._breaks, self._size = submaps, poses, breaks, size
-        self._anchors = anchors = np.array([submap.anchor for submap in submaps])
+        self._scans, self._breaks, self._size, poses = scans, breaks, size, scans.track.poses
+        self._anchors = anchors
         self._owner = (np.searchsorted(anchors, np.arange(len(poses)), side="right") - 1).clip(0)
         self._nodes = poses[anchors]
         self._local = np.linalg.inv(self._nodes)[self._owner] @ poses
-        steps = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3]), axis=1)
-        self._travelled = np.cumsum(steps)
+        self._travelled = travelled(poses)
         lengths = np.diff(self._travelled[anchors])
         self._is_broken, slid = np.zeros(len(lengths), bool), np.zeros(len(lengths))
         for first, last in breaks:
@@ -102,19 +133,19 @@ class _Graph:
                 self._is_broken |= spanned
         sigmas = 0.005 * size + _USUAL_DRIFT * lengths + slid + 100 * size * self._is_broken
         odometry = np.linalg.inv(self._nodes[:-1]) @ self._nodes[1:]
-        self._edges = [
-            Edge(k, k + 1, odometry[k], sigmas[k], _LEVER * size) for k in range(len(sigmas))
-        ]
+        self._ends = [(k, k + 1) for k in range(len(sigmas))]  # of the steps, and then of the loops
+        covariances = pose_covariances(sigmas, LEVER * size)
+        self._steps = make_term(relative_pose, self._ends, odometry, covariances)
+        self._loops: list[tuple[np.ndarray, float]] = []
         self._drifts = (_DRIFT * lengths + slid + _ANYWHERE * self._is_broken + 1e-6).tolist()
         self._outlines: dict[int, revisits.Outline] = {}
         self._places: dict[int, places.Place] = {}
-        self._is_usable = np.array([len(submap.points) >= _FEWEST_POINTS for submap in submaps])
 
     def outline(self, index: int) -> revisits.Outline:
         """Of a submap, made when first needed."""
         if index not in self._outlines:
-            path = self._local[self._owner == index, :3, 3]
-            self._outlines[index] = revisits.outline(self._submaps[index], path, self._size)
+            rows, anchor = np.flatnonzero(self._owner == index).tolist(), self._anchors[index]
+            self._outlines[index] = revisits.outline(self._scans, rows, anchor, self._size)
         return self._outlines[index]
 
     def candidates(self, new: int) -> Iterator[tuple[int, np.ndarray, float]]:
@@ -123,7 +154,7 @@ class _Graph:
         First comes the nearest by the graph, unless a break lies between, and then those that
         look most alike.
         """
-        ends = np.array([edge[:2] for edge in self._edges], np.int32).T
+        ends = np.array(self._ends, np.int32).T
         links = sparse.csr_array((self._drifts, ends), (len(self._nodes),) * 2)
         tolerances = dijkstra(links, directed=False, indices=new) + 2 * self._size
         positions = np.einsum("nij,nj->ni", self._nodes[self._owner, :3], self._local[:, :, 3])
@@ -134,15 +165,16 @@ class _Graph:
             self._travelled[self._anchors[new]] - self._travelled[np.append(self._anchors[1:], -1)]
         )
         is_return = (away > np.maximum(_DETOUR * self._size, 2 * gaps)) | (tolerances > _ANYWHERE)
-        possible = is_return & (gaps < _NEARBY * self._size + tolerances) & self._is_usable
-        olds = np.flatnonzero(possible[:new] & self._is_usable[new]).tolist()
+        possible = is_return & (gaps < _NEARBY * self._size + tolerances)
+        olds = np.flatnonzero(possible[:new]).tolist()
         if not olds:
             return
         nearest = min(olds, key=gaps.__getitem__)
-        if gaps[nearest] < _NEARBY * self._size and tolerances[nearest] < _ANYWHERE:
+        is_near = gaps[nearest] < _NEARBY * self._size and tolerances[nearest] < _ANYWHERE
+        if is_near and self._is_usable(nearest) and self._is_usable(new):
             yield nearest, self._between(nearest, new), tolerances[nearest]
-        olds = [old for old in olds if tolerances[old] > 4 * self._size]
-        if not olds:
+        olds = [old for old in olds if tolerances[old] > 4 * self._size and self._is_usable(old)]
+        if not olds or not self._is_usable(new):
             return
         headings = places.likeness(self._place(new), [self._place(old) for old in olds])
         alike = [
@@ -157,7 +189,7 @@ class _Graph:
         """How far a loop would move the new submap's points, in metres."""
         change = old_from_new - self._between(old, new)
         turn = np.linalg.norm(change[:3, :3]) / np.sqrt(2)
-        return float(np.hypot(np.linalg.norm(change[:3, 3]), _LEVER * self._size * turn))
+        return float(np.hypot(np.linalg.norm(change[:3, 3]), LEVER * self._size * turn))
 
     def join(self, old: int, new: int, old_from_new: np.ndarray, tolerance: float) -> None:
         """Adds a loop, and corrects the graph at once if later guesses need to know."""
@@ -166,43 +198,49 @@ class _Graph:
             change = self._nodes[old] @ old_from_new @ np.linalg.inv(self._nodes[new])
             self._nodes[first:] = change @ self._nodes[first:]
         is_large = self.correction(old, new, old_from_new) > self._size / 2
-        sigma, lever = 0.02 * self._size, _LEVER * self._size
-        self._edges.append(Edge(old, new, old_from_new, sigma, lever, tolerance))
+        self._ends.append((old, new))
+        self._loops.append((old_from_new, tolerance))
         self._drifts.append(self._size / 10)
         if is_large:
-            self._nodes, _ = pose_graph.solve(self._nodes, self._edges)
+            self._solve()
 
-    def closed(self) -> Closed:
-        """The result. A break of one step is mended once two loops of different submaps span it."""
-        if len(self._edges) == len(self._is_broken):
-            return Closed(self._poses, (), self._breaks)
-        nodes, believed = pose_graph.solve(self._nodes, self._edges)
-        edges = [edge for edge, kept in zip(self._edges, believed, strict=True) if kept]
-        loops = [
-            self._anchors[list(edge[:2])].tolist() for edge in edges if edge.tolerance < np.inf
-        ]
+    def closed(self) -> Closed | None:
+        """The loops that agree with the rest, if there are any."""
+        if not self._loops or not len((kept := self._solve()).scans):
+            return None
         segment = np.append(0, np.cumsum(self._is_broken))
-        poses = self._poses.copy()
+        poses = self._scans.track.poses.copy()
         for number in range(segment[-1] + 1):  # corrections are blended within a segment only
             members = np.flatnonzero(segment == number)
             rows = np.flatnonzero(np.isin(self._owner, members))
-            poses[rows] = following(poses[rows], self._anchors[members] - rows[0], nodes[members])
+            poses[rows] = following(
+                poses[rows], self._anchors[members] - rows[0], self._nodes[members]
+            )
+        loops = self._term(self._anchors[kept.scans], kept.measured, np.array(self._size))
+        return Closed(loops, poses, self._breaks, segment[self._owner])
 
-        def is_mended(first: int, last: int) -> bool:
-            before, after = segment[self._owner[[first, last]]]
-            spans = [pair for pair in loops if tuple(segment[self._owner[pair]]) == (before, after)]
-            return last == first + 1 and before < after and len({old for old, _ in spans}) > 1
+    def _solve(self) -> Term:
+        """Moves the nodes, and returns the loops that hold."""
+        measured, tolerances = map(np.array, zip(*self._loops, strict=True))
+        loops = self._term(np.array(self._ends[-len(measured) :]), measured, tolerances)
+        solved = solve(make_problem(self._nodes, self._steps, loops))
+        self._nodes = solved.poses
+        return loops.some(np.flatnonzero(believed(solved, loops)))
 
-        left = tuple(stretch for stretch in self._breaks if not is_mended(*stretch))
-        return Closed(poses, tuple(map(tuple, loops)), left)
+    def _term(self, ends: np.ndarray, measured: np.ndarray, reach: np.ndarray) -> Term:
+        sigmas = np.full(len(ends), _LOOP_SIGMA * self._size)
+        return measured_poses(ends, measured, sigmas, reach, self._size)
+
+    def _is_usable(self, index: int) -> bool:
+        return len(self.outline(index).points) >= _FEWEST_POINTS
 
     def _between(self, old: int, new: int) -> np.ndarray:
         return np.linalg.inv(self._nodes[old]) @ self._nodes[new]
 
     def _place(self, index: int) -> places.Place:
         if not self._places:
-            usable = np.flatnonzero(self._is_usable)
-            some = usable[:: len(usable) // 8 + 1]
+            spread = range(0, len(self._nodes), len(self._nodes) // 8 + 1)
+            some = [k for k in spread if self._is_usable(k)] or [index]
             self._up = places.vertical([self.outline(k).points for k in some])
         if index not in self._places:
             points, normals, path = self.outline(index)

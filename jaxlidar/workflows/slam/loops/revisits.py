@@ -1,23 +1,26 @@
 """Checks whether two submaps show one place, by tracking one in a local map made of the other."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxlidar.host_poses import moved
+from jaxlidar import slam
+from jaxlidar.host_poses import moved, rotated
 from jaxlidar.runtime.kernels import to_device
 from jaxlidar.slam.reduction import SURFELS
-from jaxlidar.workflows.downsampling import voxel_keys
+from jaxlidar.workflows.adjust.observations import averaged
 from jaxlidar.workflows.slam import cloud_maps, steps
-from jaxlidar.workflows.slam.fusion import Submap
+from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
 _REACH = 60  # voxels from the sensor's path; what lies beyond was seen too thinly to compare
-_TARGET_CHUNKS = 12
+_MOST_SCANS, _TARGET_CHUNKS = 32, 12
 _LEAST_OVERLAP = 0.35
 _LEAST_AGREEMENT = 0.6
 _LEAST_MARGIN, _BLIND_MARGIN = 0.4, 1.5
 _GUESS_COVARIANCE = np.diag(np.repeat([1.0, 0.1], 3) ** 2)  # voxels and radians
+_SEAM_COVARIANCE = np.diag(np.repeat([0.3, 0.02], 3) ** 2)
 
 
 class Outline(NamedTuple):
@@ -31,15 +34,35 @@ class Outline(NamedTuple):
     path: np.ndarray
 
 
-def outline(submap: Submap, path: np.ndarray, voxel_size: float) -> Outline:
-    """The best measured point in each half voxel near the path."""
-    order = np.argsort(submap.rough - submap.weights / (submap.weights.max() + 1))
-    rows = order[np.unique(voxel_keys(submap.points, voxel_size / 2)[order], return_index=True)[1]]
+def outline(scans: PlacedScans, rows: Sequence[int], anchor: int, voxel_size: float) -> Outline:
+    """The mean point of each half voxel near the path of these scans, in the frame of scan `anchor`."""
+    poses = np.linalg.solve(scans.track.poses[anchor], scans.track.poses[rows]).astype(np.float32)
+    some = slice(None, None, len(rows) // _MOST_SCANS + 1)
+    parts = list(zip(map(scans.returns, rows[some]), poses[some], strict=True))
+    points = np.vstack([moved(pose, own) for (own, _), pose in parts])
+    normals, path = np.vstack([rotated(pose, own) for (_, own), pose in parts]), poses[:, :3, 3]
     reach = _REACH * voxel_size + np.linalg.norm(np.ptp(path, axis=0)) / 2
-    rows = rows[np.linalg.norm(submap.points[rows] - path.mean(axis=0), axis=1) < reach]
-    rows = np.random.default_rng(0).permutation(rows)[: _TARGET_CHUNKS * SURFELS]
-    normals = submap.normals[rows].astype(np.float32) * ~submap.rough[rows, None]
-    return Outline(submap.points[rows], normals, path)
+    offsets = points - path.mean(axis=0)
+    near = np.einsum("ni,ni->n", offsets, offsets) < reach**2
+    means, facing = averaged(points[near], normals[near], voxel_size, _TARGET_CHUNKS * SURFELS, 0)
+    facing = facing / np.maximum(np.linalg.norm(facing, axis=0), 1e-9)
+    order = np.random.default_rng(0).permutation(means.shape[1])
+    return Outline(means.T[order], facing.T[order], path)
+
+
+def offset(new: Outline, old: Outline, voxel_size: float) -> float | None:
+    """The metres by which ICP shifts the origin of two outlines that share it; None if it cannot tell."""
+    if min(len(new.points), len(old.points)) < SURFELS / 4:
+        return None
+    rows = np.flatnonzero(
+        KDTree(old.points).query(new.points, distance_upper_bound=2 * voxel_size)[0] < np.inf
+    )
+    if len(rows) < SURFELS / 4:
+        return None
+    state = cloud_maps.filled(old.points, old.normals, voxel_size)
+    info = _tracked(state, new.points[rows], new.normals[rows], voxel_size, _SEAM_COVARIANCE)
+    is_pinned = info.registered and not info.unconstrained
+    return float(np.linalg.norm(info.motion[:3, 3])) if is_pinned else None
 
 
 def verified(
@@ -60,11 +83,8 @@ def verified(
     centre[:3, 3] = new.points[shared].mean(axis=0)
     start = guess @ centre
     state = cloud_maps.filled(*_seen_from(start, old.points, old.normals), voxel_size)
-    source = cloud_maps.as_scan(
-        *_seen_from(centre, new.points[shared], new.normals[shared]), voxel_size
-    )
-    still = cloud_maps.at_rest(_GUESS_COVARIANCE * np.repeat([voxel_size**2, 1], 3))
-    info = steps.fetched(steps.advance(state, source, still, to_device(1.0))[1])
+    source = _seen_from(centre, new.points[shared], new.normals[shared])
+    info = _tracked(state, *source, voxel_size, _GUESS_COVARIANCE)
     found = start @ info.motion @ np.linalg.inv(centre)
     agreement = _agreement(new, old, nearest, found, voxel_size)
     is_unique = (
@@ -73,6 +93,14 @@ def verified(
         and info.margin > (_BLIND_MARGIN if blind else _LEAST_MARGIN)
     )
     return found if is_unique and agreement > _LEAST_AGREEMENT else None
+
+
+def _tracked(
+    state: slam.State, points: np.ndarray, normals: np.ndarray, size: float, covariance: np.ndarray
+) -> slam.Info:
+    still = cloud_maps.at_rest(covariance * np.repeat([size**2, 1], 3))
+    source = cloud_maps.as_scan(points, normals, size)
+    return steps.fetched(steps.advance(state, source, still, to_device(1.0))[1])
 
 
 def _agreement(new: Outline, old: Outline, nearest: KDTree, pose: np.ndarray, size: float) -> float:

@@ -14,7 +14,8 @@ from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict
 from jaxlidar.workflows.depth.pose_check import likely_cause
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import ScanReport
-from jaxlidar.workflows.slam.maps.placed import Track, read_along
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track, read_along
+from jaxlidar.workflows.slam.maps.store import ScanStore
 from jaxlidar.workflows.slam.samples import Prepared, Sample
 
 _PROBES, _RETURNS = 1000, 8192  # of a scan, and of the keyframe that they are tried against
@@ -61,7 +62,7 @@ class Fit(NamedTuple):
 
 
 class Audit:
-    """A `placed.Judge`. Each new keyframe is also tried against the oldest one at its place.
+    """Takes the scans in order. Each new keyframe is also tried against the oldest one at its place.
 
     Attributes:
       reports: on the scans so far.
@@ -76,7 +77,8 @@ class Audit:
         self._earlier: list[_Probes] = []
         self._failed: list[Pair] = []
 
-    def __call__(self, index: int, scan: Prepared, sample: Sample | None, settings: Any) -> bool:
+    def __call__(self, index: int, scan: Prepared, sample: Sample | None, settings: Any) -> None:
+        """Judges a scan by its deskewed sample, which is None if it is not in the map."""
         fit, is_doubtful = None, False
         if sample is not None:
             fit, is_doubtful = self._judged(index, sample, settings.voxel_size)
@@ -91,7 +93,6 @@ class Audit:
         self.reports.append(ScanReport(scan.name, scan.returns, bool(fit), overlap, rms, flags))
         if self._progress:
             self._progress(self.reports[-1])
-        return is_doubtful
 
     def cause(self) -> str:
         """What is likely wrong with the poses, as a clause; empty if nothing is."""
@@ -151,15 +152,16 @@ def are_deskewed_already(
     changes *= track.used[1:] & track.used[:-1]
     first = np.argmax(np.convolve(changes, np.ones(_TRIAL_SCANS - 1), "valid"))
     rows = first + np.arange(_TRIAL_SCANS)
-    swept = Track(track.poses[rows], track.sweeps[rows], track.used[rows], track.doubtful[rows])
+    swept = track.some(rows)
     misfits = []
     for own in (swept, swept._replace(poses=poses[rows], sweeps=None)):
-        prepare, scans = read_along(clouds.only(rows), own, settings, None)
-        audit = Audit(own.poses, own.used, None)
-        for index, (scan, sample) in enumerate(scans):
+        prepare, scans = read_along(clouds.only(rows), own, settings)
+        audit, placed = Audit(own.poses, own.used, None), PlacedScans(ScanStore(), own, None)
+        for index, scan in enumerate(scans):
+            placed.store.put(index, scan)
             if own is swept and scan.phases is None:
                 return False
-            audit(index, scan, sample, prepare.settings)
+            audit(index, scan, placed.sample(index), prepare.settings)
         misfits.append(sum(report.rms / max(report.overlap, 0.1) for report in audit.reports))
     return misfits[1] < _CLEARLY_BETTER * misfits[0]
 

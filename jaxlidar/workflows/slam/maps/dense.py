@@ -65,7 +65,7 @@ def _in_world(
     clouds: Clouds, track: Track, settings: MapSettings, model: DepthModel | None
 ) -> Iterator[Cloud]:
     deskew = "times" if track.sweeps is None else settings.deskew  # gives the points' times anyway
-    prepare = Preparer(dataclasses.replace(settings, deskew=deskew), clouds.times)
+    prepare = Preparer(dataclasses.replace(settings, deskew=deskew), clouds.times, track.skew)
     usual, gain = usual_interval(clouds.times), None
     for index, cloud in enumerate(prepare.primed(clouds)):
         scan = prepare(cloud)

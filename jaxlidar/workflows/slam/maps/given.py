@@ -14,12 +14,11 @@ from jaxlidar.io.stamps import usual_interval
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.maps.placed import Track
-from jaxlidar.workflows.slam.sweeps import SweepClock, sweeps_of
+from jaxlidar.workflows.slam.sweeps import SweepClock, instants_of, sweeps_of
 
 _NODES = np.linspace(-1, 1, 21)  # at which a sweep's polynomial is fitted, in half sweeps
 _SAME_INSTANT = 1e-3  # seconds
 _LONGEST_GAP = 2.5  # intervals between scans; a trajectory is not interpolated across more
-_SHORTEST_INTERVAL = 0.2  # of the usual; times that are closer say nothing of the motion
 _NOT_RIGID = 1e-3
 _CLOCK_SCANS = 3
 
@@ -43,14 +42,14 @@ def given_poses(source: Any, clouds: Clouds, deskew: str) -> Given:
 
     rows, poses = poses_for(trajectory, clouds.names, stamps)
     everyone, used = np.arange(len(clouds)), np.isin(np.arange(len(clouds)), rows)
-    instants, times, leads = everyone.astype(float), middles, np.zeros(len(rows))
+    instants: Any = everyone.astype(float)
+    times, leads = middles, np.zeros(len(rows))
     if middles is not None and usual:
         own = _times_of(trajectory, rows, stamps)
         times = middles.copy()
         if own is not None and np.mean(np.abs(own - middles[rows]) < usual) > 0.9:  # one clock
             times[rows], leads = own, np.clip((middles[rows] - own) / usual, -1, 1)
-        steps = np.diff(times, prepend=times[0]) / usual
-        instants = np.cumsum(np.where(steps > _SHORTEST_INTERVAL, steps, 1.0))
+        instants = instants if (timed := instants_of(times)) is None else timed
     filled = _interpolated(instants[rows], poses, instants)
     filled[rows] = poses
     centred, sweeps = filled.copy(), np.zeros((len(filled), DEGREE, 6))

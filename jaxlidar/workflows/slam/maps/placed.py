@@ -1,9 +1,11 @@
-"""Scans whose poses are known, fused into the finished map."""
+"""Scans whose poses are known: corrected, deskewed and fused into the finished map."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlidar.io.cloud import Cloud
@@ -12,12 +14,15 @@ from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import Clouds, Scans
 from jaxlidar.workflows.slam.fusion import Fuser, merge
-from jaxlidar.workflows.slam.map_result import Deskewing, MapResult
-from jaxlidar.workflows.slam.odometry import stopping
+from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.maps.store import ScanStore
 from jaxlidar.workflows.slam.preparation import Preparer
-from jaxlidar.workflows.slam.samples import Prepared, Sample, straightened
+from jaxlidar.workflows.slam.samples import Prepared, Sample, placed_sample, with_true_normals
+from jaxlidar.workflows.slam.sweeps import Skew
 
 _UNPLACED = {"lost", "no_pose", "too_few_points"}
+
+Shaded = tuple[Sample | None, np.ndarray | None]
 
 
 class Track(NamedTuple):
@@ -28,12 +33,14 @@ class Track(NamedTuple):
       sweeps: (N, 5, 6) as in `slam.Info`; None leaves the scans as they are.
       used: (N,) which scans belong in the map.
       doubtful: (N,) which were reached by a step that is in doubt.
+      skew: what gives the points their phases, if it was found from the map.
     """
 
     poses: np.ndarray
     sweeps: np.ndarray | None
     used: np.ndarray
     doubtful: np.ndarray
+    skew: Skew | None = None
 
     @classmethod
     def of(cls, result: MapResult) -> "Track":
@@ -43,66 +50,73 @@ class Track(NamedTuple):
             sweeps=result.sweeps,
             used=np.array([not _UNPLACED & set(scan.flags) for scan in result.scans]),
             doubtful=np.array(["doubtful" in scan.flags for scan in result.scans]),
+            skew=result.sensor.skew,
         )
 
-
-class Fused(NamedTuple):
-    """A map, with the sizes that were chosen for it, and what ended it early, if anything did."""
-
-    cloud: Cloud
-    settings: MapSettings
-    deskewing: Deskewing
-    stopped_by: BaseException | None
+    def some(self, rows: np.ndarray) -> "Track":
+        """Only these scans."""
+        sweeps = None if self.sweeps is None else self.sweeps[rows]
+        return Track(self.poses[rows], sweeps, self.used[rows], self.doubtful[rows], self.skew)
 
 
-Judge = Callable[[int, Prepared, Sample | None, MapSettings], bool]
+class PlacedScans(NamedTuple):
+    """Stored scans with their track, and the model that corrects them."""
+
+    store: ScanStore
+    track: Track
+    model: DepthModel | None
+
+    def sample(self, index: int) -> Sample | None:
+        """A scan's dense sample, corrected and deskewed; None if it is not in the map."""
+        return self.shaded(index)[0]
+
+    def returns(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The (n, 3) points and normals of that sample, on the host."""
+        if (sample := self.sample(index)) is None:
+            return np.zeros((0, 3), np.float32), np.zeros((0, 3), np.float32)
+        points, normals, valid = jax.device_get(sample)
+        return points.compress(valid, axis=0), normals.compress(valid, axis=0)
+
+    def shaded(self, index: int) -> Shaded:
+        """That sample, with its shades."""
+        if index not in self.store or not self.track.used[index]:
+            return None, None
+        scan, track = self.store.get(index), self.track
+        dense: Any = scan.dense
+        phases = scan.phases and scan.phases[0]
+        if track.skew:
+            phases = track.skew.phases(dense.points, scan.first_azimuth)
+        sweep = None if track.sweeps is None or phases is None else (phases, track.sweeps[index])
+        return placed_sample(dense, sweep, _on_device(self.model)), scan.shades
+
+
+@functools.lru_cache(maxsize=1)
+def _on_device(model: DepthModel | None) -> DepthModel | None:
+    return None if model is None or model.is_zero else to_device(model)
+
+
+def fused(samples: Iterable[Shaded], track: Track, settings: Any) -> Cloud:
+    """The map of each scan's sample, at the sizes that `settings` has filled in."""
+    fuser = Fuser(settings.map_voxel_size or 1.0, settings.voxel_size or 1.0, settings.keep_moving)
+    for index, (sample, shades) in enumerate(samples):
+        if track.doubtful[index]:
+            fuser.doubt(is_new=not track.doubtful[index - 1])
+        if sample is not None:
+            fuser.add(index, jax.device_put(sample), track.poses[index], shades)
+    return merge(fuser.finished(), track.poses, settings.map_voxel_size)
 
 
 def read_along(
-    scans: Scans, track: Track, settings: MapSettings, model: DepthModel | None
-) -> tuple[Preparer, Iterator[tuple[Prepared, Sample | None]]]:
-    """Each scan with its corrected and deskewed sample, if it is used; and what prepares them."""
+    scans: Scans, track: Track, settings: MapSettings
+) -> tuple[Preparer, Iterator[Prepared]]:
+    """Each scan, with the normals that it has once it is deskewed; and what prepares them."""
     clouds, deskew = Clouds(scans), "off" if track.sweeps is None else settings.deskew
     prepare = Preparer(dataclasses.replace(settings, deskew=deskew), clouds.times)
-    model = None if model is None or model.is_zero else to_device(model)
 
-    def read(index: int, cloud: Cloud) -> tuple[Prepared, Sample | None]:
-        scan, sweep = prepare(cloud), np.zeros(0) if track.sweeps is None else track.sweeps[index]
-        return scan, straightened(scan, sweep, model) if track.used[index] else None
+    def read(index: int, cloud: Cloud) -> Prepared:
+        scan = prepare(cloud)
+        if track.sweeps is None:
+            return scan
+        return with_true_normals(scan, to_device(track.sweeps[index]))
 
     return prepare, prefetched(map(read, range(len(track.poses)), prepare.primed(clouds)))
-
-
-def fuse_scans(
-    scans: Scans,
-    track: Track,
-    settings: MapSettings,
-    model: DepthModel | None = None,
-    judge: Judge | None = None,
-    keep_partial: bool = False,
-) -> Fused:
-    """Reads the scans once, corrects and deskews them, and averages them into a map.
-
-    `judge` sees each scan's index, the scan, its deskewed sample (None if it is not used) and the
-    settings. It says whether the step to that scan is in doubt, in place of `track.doubtful`.
-    """
-    prepare, samples = read_along(scans, track, settings, model)
-    fuser, done, reason, was_doubtful = None, 0, "", False
-    with stopping(lambda: done, keep_partial) as stops:
-        for scan, sample in samples:
-            sizes, reason = prepare.settings, reason or (scan.deskewing if scan.phases else "")
-            is_doubtful = judge(done, scan, sample, sizes) if judge else track.doubtful[done]
-            if is_doubtful and fuser:
-                fuser.doubt(is_new=not was_doubtful)
-            if sample is not None:
-                fuser = fuser or Fuser(sizes.map_voxel_size, sizes.voxel_size, sizes.keep_moving)
-                fuser.add(done, sample, track.poses[done], scan.shades)
-            done, was_doubtful = done + 1, is_doubtful
-    return Fused(
-        cloud=merge(
-            fuser.finished() if fuser else [], track.poses, prepare.settings.map_voxel_size
-        ),
-        settings=dataclasses.replace(prepare.settings, deskew=settings.deskew),
-        deskewing=Deskewing(bool(reason), reason or prepare.deskewing),
-        stopped_by=stops[0] if stops else None,
-    )

@@ -1,0 +1,46 @@
+"""The sensor's unknowns, and where they put a point. It works on JAX and NumPy arrays alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxlidar.geometry.vectors import Vec
+
+# The size of each; None is one for each scan.
+SENSOR: dict[str, int | None] = {
+    "offsets": 2,  # measured minus true elevation and range, common to all beams
+    "share": 1,  # of a scan's velocity that the sensor moves in a sweep; negative for the other sense
+    "share_deviations": None,
+}
+
+
+def in_world(sample: Any, poses: Any, velocities: Any, shared: Mapping[str, Any]) -> Vec:
+    """The `points` of a sample that also has their `phases` and `scans`, corrected and placed."""
+    points = in_sensor(sample, velocities, shared)
+    rows = [per_point(poses[:, axis], sample.scans) for axis in range(3)]
+    return Vec(*(Vec(*row[:3]).dot(points) + row[3] for row in rows))
+
+
+def in_sensor(sample: Any, velocities: Any, shared: Mapping[str, Any]) -> Vec:
+    """The same in the frame of the middle of their sweep, to second order in its turn."""
+    points = Vec(*sample.points)
+    raised, rays = offset_directions(points)
+    points = points - raised * shared["offsets"][0] - rays * shared["offsets"][1]
+    shares = shared["share"] + shared["share_deviations"]
+    twists = per_point(velocities * shares[:, None], sample.scans) * sample.phases
+    turn = Vec(*twists[3:])
+    swing = turn.cross(points)
+    return points + Vec(*twists[:3]) + swing + turn.cross(swing) * 0.5
+
+
+def offset_directions(points: Vec) -> tuple[Vec, Vec]:
+    """The derivatives of points by their elevation and by their range."""
+    x, y, z = points
+    level = x * x + y * y + 1e-12
+    across = level**0.5
+    slope = z / across
+    return Vec(-x * slope, -y * slope, across), points * (level + z * z) ** -0.5
+
+
+def per_point(values: Any, scans: Any) -> Any:
+    """(K, n) from the (N, K) values of the scans."""
+    return values.T.take(scans, axis=1)

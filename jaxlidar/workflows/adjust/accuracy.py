@@ -1,0 +1,142 @@
+"""How well a map agrees with itself, by measures that the adjustment did not minimise."""
+
+import collections
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxlidar.adjust import Sample, make_problem
+from jaxlidar.adjust.patches import fit_planes, voxel_blocks
+from jaxlidar.adjust.sensor import in_world
+from jaxlidar.adjust.threads import each
+from jaxlidar.host_poses import travelled
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.runtime.kernels import prefetched
+from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.adjust.observations import NOTHING, Part, as_sample, quota
+from jaxlidar.workflows.adjust.rounds import FINE
+from jaxlidar.workflows.downsampling import voxel_keys
+from jaxlidar.workflows.slam.loops import revisits
+from jaxlidar.workflows.slam.map_result import Accuracy, Seam
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, Shaded, fused
+
+_NEAR, _DETOUR = 8.0, 60.0  # voxels between two passes, and along the path
+_AROUND = 4  # scans to either side that stand for a pass
+_FEWEST_SEAMS, _SCANS_A_SEAM = 8, 100
+_WALL_RANGE = (
+    25.0  # voxels; farther off, a beam's width and angle blur a wall more than the poses do
+)
+_UPRIGHT = 0.3  # the largest vertical part of a wall's normal
+_SPOT = (
+    0.25  # voxels along a wall within which two returns are compared, so that its relief stays out
+)
+_WINDOW, _PAIRS = 6.0, 150  # the least voxels of path, and pairs, over which a thickness is taken
+_QUANTILE, _THICKNESS_A_GAP = (
+    0.75,
+    2.459,
+)  # of Gaussian noise, this gap gives four standard deviations
+_GRID_SHIFT = np.array([0.37, 0.43, 0.47])
+
+
+def measured_map(
+    scans: PlacedScans,
+    frames: np.ndarray,
+    down: np.ndarray | None,
+    settings: MapSettings,
+    fuses: bool,
+) -> tuple[Cloud | None, Accuracy]:
+    """One pass over the scans picks their walls and, if it `fuses`, makes their map."""
+    poses, size = scans.track.poses, settings.voxel_size or 1.0
+    downs = (-poses[0, :3, 2] if down is None else down) @ poses[:, :3, :3]
+    most, walls = quota(len(poses)) // 2, [NOTHING] * len(poses)
+
+    def read(index: int) -> Shaded:
+        sample, shades = scans.shaded(index)
+        if sample is not None:
+            walls[index] = _wall_returns(sample, downs[index], size, most, index)
+        return sample, shades
+
+    samples = prefetched(map(read, range(len(poses))))
+    cloud = fused(samples, scans.track, settings) if fuses else None
+    collections.deque(samples, maxlen=0)
+    usual, local = _wall_thickness(as_sample(walls), poses, frames, size)
+    seams = _seams(scans, frames, size)
+    return cloud, Accuracy(seams=seams, wall_thickness=usual, walls=local, voxel_size=size)
+
+
+def _wall_returns(sample: Any, down: np.ndarray, voxel_size: float, most: int, seed: int) -> Part:
+    """Some of the near returns of a scan's sample that lie on walls; `down` is in its frame."""
+    points, normals, valid = jax.device_get(sample)
+    rows = np.flatnonzero(valid & (np.abs(normals @ np.float32(down)) < _UPRIGHT))
+    points, normals = points.take(rows, axis=0).T, normals.take(rows, axis=0).T
+    is_near = np.einsum("in,in->n", points, points) < (_WALL_RANGE * voxel_size) ** 2
+    rows = np.flatnonzero(is_near & (np.einsum("in,in->n", normals, normals) > 0))
+    rows = np.random.default_rng(seed).choice(rows, min(most, len(rows)), replace=False)
+    return points[:, rows], normals[:, rows]
+
+
+def _wall_thickness(
+    walls: Sample, poses: np.ndarray, frames: np.ndarray, size: float
+) -> tuple[float, np.ndarray]:
+    """Four standard deviations across the walls: of all, and for each scan, of those near it.
+
+    It comes from the gaps between two scans' returns at one spot. A wall is where single scans saw one,
+    however smeared the map is there. NaN means too few.
+    """
+    problem, count = make_problem(poses), len(poses)
+
+    def gaps(block: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        part, owners = walls.some(block[0]), block[1]
+        world = np.array(in_world(part, problem.poses, problem.velocities, problem.shared))
+        facing = np.einsum("nij,jn->in", problem.poses[part.scans, :3, :3], part.normals)
+        planes = fit_planes(world, owners, np.ones(len(owners)))
+        agreement = np.abs(np.sum(facing * planes.axes[0].take(owners, axis=1), axis=0))
+        rows = np.flatnonzero((np.bincount(owners, agreement) > 0.9 * planes.totals)[owners])
+        rows = np.random.default_rng(0).permutation(rows)
+        spots = voxel_keys(planes.places[1:, rows].T, _SPOT * size) * len(owners) + owners[rows]
+        order = np.argsort(spots, kind="stable")
+        owner, heights = part.scans[rows[order]], planes.places[0, rows[order]]
+        is_pair = (np.diff(spots[order]) == 0) & (np.diff(owner) != 0)
+        return np.array([owner[1:], np.abs(np.diff(heights))])[:, is_pair]
+
+    blocks = voxel_blocks(problem, walls, FINE * size, frames, _GRID_SHIFT)
+    seen_by, values = np.hstack([np.zeros((2, 0)), *each(gaps, blocks)])
+    local = np.full(count, np.nan)
+    if len(values) < _PAIRS:
+        return np.nan, local
+    order, along = np.argsort(seen_by, kind="stable"), travelled(problem.poses)
+    parts = np.clip(along[-1] / (_WINDOW * size), 1, len(values) // _PAIRS)
+    for rows in np.array_split(order, int(parts)):
+        own = seen_by[rows].astype(int)
+        local[own] = np.fmax(local[own], np.quantile(values[rows], _QUANTILE))
+    return _THICKNESS_A_GAP * float(np.quantile(values, _QUANTILE)), _THICKNESS_A_GAP * local
+
+
+def _seams(scans: PlacedScans, frames: np.ndarray, size: float) -> tuple[Seam, ...]:
+    """Where the path comes back, the shift by which the odometry's ICP moves one pass onto the other."""
+    poses = scans.track.poses
+    found = []
+    for old, new in _revisits(poses, frames, size):
+        same = np.flatnonzero(frames == frames[new])
+        earlier, later = (
+            revisits.outline(scans, same[np.abs(same - scan) <= _AROUND].tolist(), new, size)
+            for scan in (old, new)
+        )
+        if (shift := revisits.offset(later, earlier, size)) is not None:
+            found.append(Seam(scans=(old, new), shift=shift))
+    return tuple(found)
+
+
+def _revisits(poses: np.ndarray, frames: np.ndarray, size: float) -> list[tuple[int, int]]:
+    along = travelled(poses)
+    keys = np.unique(along // size, return_index=True)[1]
+    places = np.column_stack([poses[keys, :3, 3], 2 * _NEAR * size * frames[keys]])
+    _, near = KDTree(places).query(places, 64, distance_upper_bound=_NEAR * size)
+    is_earlier = along[keys, None] - np.append(along[keys], np.inf)[near] > _DETOUR * size
+    rows = np.flatnonzero(is_earlier.any(axis=1))
+    count = min(len(rows), _FEWEST_SEAMS + len(poses) // _SCANS_A_SEAM)
+    rows = rows[((np.arange(count) + 0.5) * len(rows) / max(count, 1)).astype(int)]
+    olds = keys[near[rows, np.argmax(is_earlier[rows], axis=1)]]
+    return list(zip(olds.tolist(), keys[rows].tolist(), strict=True))

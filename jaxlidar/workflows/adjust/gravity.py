@@ -1,0 +1,169 @@
+"""Gravity along the path as a term: from an IMU, or else from walls and ground (Avidar et al., II-B)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from jaxlidar.adjust import (
+    Problem,
+    Term,
+    gravity_direction,
+    make_problem,
+    make_term,
+    solve,
+    with_patches,
+)
+from jaxlidar.adjust.normal_equations import NormalEquations
+from jaxlidar.adjust.patches import first_points, fit_planes
+from jaxlidar.adjust.sensor import in_world
+from jaxlidar.host_poses import levelling, travelled
+from jaxlidar.urban.gravity import ground_aided_gravity
+from jaxlidar.workflows.adjust.observations import Observations
+from jaxlidar.workflows.adjust.rounds import COARSE
+
+_STRETCH = 50.0  # voxels of path that give one measurement
+_POINTS_A_SCAN, _LEAST_POINTS = 300, 60_000
+_IMU_TILT = np.radians(0.2)  # the error of an IMU's own estimate over a stretch
+_WALL_TILT = np.radians(0.3)  # by which all walls of a stretch may lean together
+_GROUND_SLOPE = np.radians(2.0)  # the usual one of a whole recording
+_MOUNT_TILT, _DRIFT = np.radians(45), np.radians(15)  # from the first guess, and from the second
+_UPRIGHT, _NEARLY = np.radians(2.0), np.radians(8.0)
+_FEWEST_PATCHES = 8
+_LEAST_TURN = np.radians(60)  # of the whole path, to show the axis that the carrier turns about
+_OUTDOORS = 0.3  # mean upward part of the normals, above which there is a ground and no ceiling
+_KERNEL = 3.0
+
+
+class Gravity(NamedTuple):
+    """Its measurements, a prior (mean, standard deviation) on `down`, and what they rest on."""
+
+    term: Term
+    prior: tuple[np.ndarray, float]
+    source: str
+
+    def applied(self, problem: Problem) -> Problem:
+        """The problem with this term."""
+        return dataclasses.replace(
+            problem,
+            shared=problem.shared | {"down": self.prior[0]},
+            priors=problem.priors | {"down": self.prior},
+            terms=(*problem.terms, self.term),
+        )
+
+    def direction(self, poses: np.ndarray) -> tuple[np.ndarray, float]:
+        """The unit vector that points down with these poses held, and its standard deviation."""
+        held = dataclasses.replace(make_problem(poses), groups=np.full(len(poses), -1))
+        solved = solve(self.applied(held))
+        equations, down = NormalEquations(solved), _unit(solved.shared["down"])
+        covariance = equations.responses("down")[equations.layout.shared["down"]]
+        return down, float(np.sqrt(max(np.trace(covariance) - down @ covariance @ down, 0) / 2))
+
+
+def from_imu(poses: np.ndarray, rows: np.ndarray, gravity: np.ndarray, size: float) -> Gravity:
+    """From the inertial filter's `gravity` at the scans in `rows`, in their sensor frames."""
+    world = _unit(np.einsum("nij,nj->ni", poses[rows, :3, :3], gravity))
+    stretches = np.split(
+        np.arange(len(rows)), 1 + np.flatnonzero(np.diff(_stretches(poses, size)[rows]))
+    )
+    settled = [own[len(own) // 2 :] for own in stretches]  # the filter needs a while
+    downs = _unit(np.array([np.median(world[own], axis=0) for own in settled]))
+    scans = rows[[own[len(own) // 2] for own in settled]]
+    term = _term(poses, scans, downs, np.tile(_IMU_TILT**2 * np.eye(3), (len(scans), 1, 1)))
+    return Gravity(term, (_unit(downs.mean(axis=0)), 1.0), "imu")
+
+
+def from_surfaces(problem: Problem, observations: Observations) -> Gravity | None:
+    """Walls decide where they can, and the ground, which may slope, fills in. None if neither is seen."""
+    normals, scans = _patch_normals(problem, observations)
+    is_main = observations.frames[scans] == np.argmax(np.bincount(observations.frames))
+    if is_main.sum() < _FEWEST_PATCHES:
+        return None
+    down = _guess(problem.poses, normals[is_main])
+    for tilt in (_MOUNT_TILT, _DRIFT):
+        down = _refined(normals[is_main], down, tilt)
+
+    stretches = _stretches(problem.poses, observations.voxel_size) * len(problem.poses)
+    stretches += observations.frames
+    order, found = np.argsort(stretches[scans], kind="stable"), []
+    for own in np.split(order, 1 + np.flatnonzero(np.diff(stretches[scans][order]))):
+        seen = _refined(normals[own], down, _DRIFT)
+        if (information := _wall_information(normals[own], seen)).any():
+            covariance = np.linalg.inv(information + np.eye(3)) + _WALL_TILT**2 * np.eye(3)
+            found.append((np.sort(scans[own])[len(own) // 2], seen, covariance))
+    whole = sum((np.linalg.inv(covariance) for _, _, covariance in found), np.zeros((3, 3)))
+    across = levelling(down)[:2, :3]
+    has_walls = np.linalg.eigvalsh(across @ whole @ across.T)[0] > (2 * _WALL_TILT) ** -2
+    level = np.abs(normals[is_main] @ down)
+    flat = np.sum(level > np.cos(_NEARLY))  # of scattered normals, a quarter of the next count
+    if not has_walls and flat < max(_FEWEST_PATCHES, 0.6 * np.sum(level > np.cos(2 * _NEARLY))):
+        return None
+    empty = np.zeros(0, int), np.zeros((0, 3)), np.zeros((0, 3, 3))
+    term = _term(problem.poses, *(map(np.array, zip(*found, strict=True)) if found else empty))
+    return Gravity(term, (down, _GROUND_SLOPE), "walls" if has_walls else "ground")
+
+
+def _term(poses: np.ndarray, scans: np.ndarray, downs: np.ndarray, covariances: np.ndarray) -> Term:
+    """From directions and covariances in the world's axes."""
+    turns = poses[scans, :3, :3]
+    measured, own = np.einsum("nji,nj->ni", turns, downs), turns.mT @ covariances @ turns
+    options = {"kernel": _KERNEL, "reach": _DRIFT / _WALL_TILT}
+    return make_term(gravity_direction, scans, measured, own, **options, shared=("down",))
+
+
+def _stretches(poses: np.ndarray, size: float) -> np.ndarray:
+    along = travelled(poses)
+    count = max(round(along[-1] / (_STRETCH * size)), 1)
+    return (along / (along[-1] + 1e-6) * count).astype(int)
+
+
+def _patch_normals(problem: Problem, observations: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """(P, 3) facing the sensor, and a scan that saw each. A patch holds one stretch, and so no drift."""
+    sample = observations.thinned(max(_POINTS_A_SCAN * len(problem.poses), _LEAST_POINTS))
+    size = observations.voxel_size
+    apart = _stretches(problem.poses, size) * len(problem.poses) + observations.frames
+    frames = np.unique(apart, return_inverse=True)[1]
+    normals, scans = [np.zeros((0, 3))], [np.zeros(0, int)]
+    for patches in with_patches(problem, sample, COARSE * size, frames).patches:
+        world = np.array(in_world(patches, problem.poses, problem.velocities, problem.shared))
+        own, firsts = (
+            fit_planes(world, patches.owners, patches.weights),
+            first_points(patches.owners),
+        )
+        scans.append(patches.scans[firsts])
+        back = problem.poses[scans[-1], :3, 3].T - world[:, firsts]
+        normals.append((own.axes[0] * np.sign(np.sum(own.axes[0] * back, axis=0))).T)
+    return np.concatenate(normals), np.concatenate(scans)
+
+
+def _guess(poses: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Down by the sensor's z axis, unless the carrier turns about another, or the ground is above it."""
+    up = _unit(poses[:, :3, 2].mean(axis=0) + 1e-3 * poses[0, :3, 2])
+    some = poses[:: len(poses) // 50 + 1, :3, :3]
+    turns = Rotation.from_matrix(some @ some[0].T).as_rotvec()
+    strengths, axes = np.linalg.eigh(turns.T @ turns)
+    if np.ptp(turns @ axes[:, 2]) > _LEAST_TURN and strengths[2] > 10 * strengths[1]:
+        up = axes[:, 2] if axes[:, 2] @ poses[0, :3, 2] >= 0 else -axes[:, 2]
+    return up if np.mean(normals @ up) < -_OUTDOORS else -up
+
+
+def _refined(normals: np.ndarray, down: np.ndarray, tilt: float) -> np.ndarray:
+    turn = levelling(down)[:3, :3]
+    return turn.T @ ground_aided_gravity(normals @ turn.T, tilt)
+
+
+def _wall_information(normals: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """On the direction of gravity. Of scattered normals, a quarter of the nearly upright are upright."""
+    leans = np.abs(normals @ down)
+    walls, nearly = normals[leans < _UPRIGHT], np.sum(leans < _NEARLY)
+    if len(walls) < max(_FEWEST_PATCHES, nearly / 2):
+        return np.zeros((3, 3))
+    # The noise of parallel walls' normals would pass for a second direction.
+    strengths, axes = np.linalg.eigh(walls.T @ walls)
+    strengths = np.maximum(strengths - 0.01 * len(walls) - 2, 0)
+    return axes * strengths @ axes.T / (np.mean((walls @ down) ** 2) + 1e-6)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

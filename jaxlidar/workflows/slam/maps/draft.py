@@ -1,0 +1,271 @@
+"""A run between its odometry and its map: the adjustment moves it, and then it is measured and fused."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxlidar.adjust import Problem, Term, make_problem, solve
+from jaxlidar.adjust.normal_equations import NormalEquations
+from jaxlidar.host_poses import levelling, make_pose
+from jaxlidar.runtime.kernels import in_parallel
+from jaxlidar.slam.continuous.deskewing import DEGREE
+from jaxlidar.workflows.adjust import gravity, links, rounds
+from jaxlidar.workflows.adjust.accuracy import measured_map
+from jaxlidar.workflows.adjust.observations import (
+    NOTHING,
+    Observations,
+    Part,
+    as_sample,
+    averaged,
+    quota,
+)
+from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor
+from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.slam.breaks import slides
+from jaxlidar.workflows.slam.loops.closure import close_loops
+from jaxlidar.workflows.slam.map_result import Deskewing, MapResult, SensorReport
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
+from jaxlidar.workflows.slam.odometry import stopping
+from jaxlidar.workflows.slam.sweeps import ESTIMATED, instants_of
+
+_CLEARLY_THINNER = 0.95  # ratio of the patches' thickness
+_GIVEN_SIGMA = 0.5  # voxels
+
+
+class Draft:
+    """Every method that moves a pose does so by solving `problem`.
+
+    Args:
+      result: what is known so far, with no map.
+      scans: where they are, at first.
+      covariances: (N - 1, 6, 6) of the odometry's steps; None for given poses.
+
+    Attributes:
+      result: what is known so far. Its poses are brought up to date by `finished`.
+      scans: at the present poses, with the sensor's errors as they are known by now.
+      problem: with the sparse terms.
+    """
+
+    def __init__(
+        self, result: MapResult, scans: PlacedScans, covariances: np.ndarray | None = None
+    ) -> None:
+        self.result, self.scans = result, scans
+        self._first_poses, self._size = scans.track.poses, result.settings.voxel_size or 1.0
+        if covariances is None:
+            covariances = links.given_covariances(self._first_poses, self._size, is_rough=False)
+        self._covariances = covariances
+        self._breaks = result.breaks  # of the steps, whatever ties them later
+        self._slides = slides(result.breaks, ["unconstrained" in s.flags for s in result.scans])
+        self._ties: list[Term] = []
+        self._sensor = Sensor()
+        self._gravity: gravity.Gravity | None = None
+        self._equations: NormalEquations | None = None
+        self.problem = make_problem(scans.track.poses)
+        self._observations: Observations
+        self._observe(scans)
+        self._first_azimuths = scans.store.first_azimuths(len(result.scans))
+
+    @contextlib.contextmanager
+    def stoppable(self, keep_partial: bool) -> Iterator[None]:
+        """As `stopping`; the draft then stays as it was after its last solve."""
+        with stopping(self._rows.__len__, keep_partial) as stops:
+            yield
+        self.note(stopped_by=next(iter(stops), self.result.stopped_by))
+
+    def note(self, **fields: Any) -> None:
+        """Changes those of `result`."""
+        self.result = dataclasses.replace(self.result, **fields)
+
+    def find_sensor(self) -> None:
+        """Estimates the skew of scans with no point times, and the common offsets if there is no model."""
+        deskew, wants_offsets = self.result.settings.deskew, self.scans.model is None
+        is_rigid = deskew != "off" and not self.result.deskewing.ran
+        firsts = self._first_azimuths if is_rigid else None
+        sensor = find_sensor(self.problem, self._observations, firsts, wants_offsets)
+        if deskew == "azimuth" and self.result.deskewing.ran:  # by a guess at the sweep
+            guessed = self.scans
+            raw = guessed._replace(track=guessed.track._replace(sweeps=None))
+            self._observe(raw)
+            found = find_sensor(
+                self.problem, self._observations, self._first_azimuths, wants_offsets
+            )
+            if found.thickness < _CLEARLY_THINNER * sensor.thickness:
+                sensor, self.scans = found, raw
+                self.note(deskewing=Deskewing(False, "the scans fit better as they are"))
+            else:
+                self._observe(guessed)
+        elif is_rigid and sensor.thickness < np.inf:
+            reason = f"{self.result.deskewing.reason}, and the map shows no skew"
+            self.note(deskewing=Deskewing(False, reason))
+        self._take(sensor)
+
+    def close_loops(self) -> None:
+        """Looks for returns to earlier places, and ties them."""
+        closed = close_loops(self.scans, self._breaks, self._size, self._slides)
+        if closed is not None:
+            kept = self.tie(closed.loops, closed.poses)
+            loops = tuple((first, last) for first, last in kept.scans.tolist())
+            self.note(loops=loops, breaks=closed.breaks_left(loops))
+
+    def tie(self, term: Term, start: np.ndarray) -> Term:
+        """Takes loops or placements in place of any earlier ones, solves from the poses `start`, and
+        returns those that hold."""
+        self.problem = dataclasses.replace(self.problem, poses=start)
+        kind = term.scans.shape[1]
+        self._ties = [*(own for own in self._ties if own.scans.shape[1] != kind), term]
+        if down := self._gravity:  # `start` may be in another frame
+            turn = np.median(start[:, :3, :3] @ self.scans.track.poses[:, :3, :3].mT, axis=0)
+            self._gravity = down._replace(prior=(turn @ down.prior[0], down.prior[1]))
+        self._solve_sparse()
+        self._ties[-1] = kept = links.confirmed(self.problem, term)
+        frames = links.frames(len(start), self._breaks, self._ties)
+        self._observations = dataclasses.replace(self._observations, frames=frames)
+        return kept
+
+    def find_gravity(self, by_imu: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+        """`by_imu` is the scans that an IMU led, and gravity in their frames."""
+        if by_imu is None:
+            self._gravity = gravity.from_surfaces(self.problem, self._observations)
+        else:
+            self._gravity = gravity.from_imu(self.problem.poses, *by_imu, self._size)
+
+    def adjust(self, is_near: bool = False) -> None:
+        """Solves the sparse terms and then all, coarse to fine; at once, if the minimum `is_near`."""
+        if not is_near:
+            self._solve_sparse()
+        sizes = (rounds.COARSE, rounds.FINE)[is_near:]
+        problem, self._equations = rounds.adjusted(self._with_terms(), self._observations, sizes)
+        self._update(problem)
+
+    def free(self, start: np.ndarray) -> None:
+        """Lets given poses move, from `start` and across their breaks. Each keeps loosely to its place."""
+        rows, sigmas = np.array(self._rows), np.full(len(start), _GIVEN_SIGMA * self._size)
+        self._breaks, self._slides = (), ()
+        self._covariances = links.given_covariances(self._first_poses, self._size, is_rough=True)
+        self._ties = [links.measured_poses(rows, self._first_poses, sigmas, sigmas, self._size)]
+        self._observations = dataclasses.replace(self._observations, frames=0 * rows)
+        self._update(dataclasses.replace(self.problem, poses=start))
+
+    def hold(self) -> None:
+        """Goes back to the first poses, with the sensor as it was found."""
+        self._equations, self._ties = None, []
+        self._update(dataclasses.replace(self.problem, poses=self._first_poses))
+
+    def correct(self, model: DepthModel) -> None:
+        """Takes a whole model of the sensor, in place of the common offsets."""
+        self.scans, skew = self.scans._replace(model=model), self._sensor.skew
+        raw = self.scans.track._replace(sweeps=None, skew=None) if skew else self.scans.track
+        self._observe(self.scans._replace(track=raw))
+        priors = {name: prior for name, prior in self.problem.priors.items() if name != "offsets"}
+        self.problem = dataclasses.replace(self.problem, priors=priors)
+        self._take(Sensor(skew))
+
+    def finished(self) -> MapResult:
+        """The result, with its accuracy and its map; levelled, if that was asked for."""
+        settings, variances = self.result.settings, self._position_variances()
+        down, tilt = self._gravity.direction(self.problem.poses) if self._gravity else (None, 0.0)
+        if settings.level and down is not None:
+            level = levelling(down) @ make_pose(np.eye(3), -self._written()[0, :3, 3])
+            self._update(dataclasses.replace(self.problem, poses=level @ self.problem.poses))
+            down = level[:3, :3] @ down
+            if variances is not None:  # a tilt about either level axis
+                variances += tilt**2 * (self.problem.poses[:, :3, 3] ** 2 @ (1, 1, 2))
+        result, frames = self.result, self._observations.frames
+        cloud, accuracy = measured_map(self.scans, frames, down, settings, not len(result.cloud))
+        sigmas = [None] * len(frames) if variances is None else np.sqrt(variances).tolist()
+        imu = result.imu
+        if imu is not None and imu.gravity is not None and down is not None:
+            imu = dataclasses.replace(imu, gravity=np.linalg.norm(imu.gravity) * down)
+        return dataclasses.replace(
+            result,
+            poses=self._written(),
+            cloud=result.cloud if cloud is None else cloud,
+            scans=tuple(
+                dataclasses.replace(scan, position_sigma=sigma)
+                for scan, sigma in zip(result.scans, sigmas, strict=True)
+            ),
+            sweeps=self.scans.track.sweeps if result.deskewing.ran else None,
+            imu=imu,
+            gravity=down,
+            gravity_from=self._gravity.source if self._gravity else "",
+            accuracy=accuracy,
+        )
+
+    @property
+    def _rows(self) -> range:
+        return range(len(self.result.scans))
+
+    def _observe(self, scans: PlacedScans) -> None:
+        """Reduces the scans. Those that could slide in some direction follow their steps alone."""
+        most, reports = quota(len(self._rows)), self.result.scans
+
+        def reduced(index: int) -> Part:
+            if "unconstrained" in reports[index].flags:
+                return NOTHING
+            return averaged(*scans.returns(index), self._size, most, index)
+
+        self._observations = Observations(
+            sample=as_sample(list(in_parallel(reduced, self._rows))),
+            frames=links.frames(len(reports), self._breaks, self._ties),
+            instants=instants_of(self.result.times),
+            voxel_size=self._size,
+        )
+
+    def _take(self, sensor: Sensor) -> None:
+        self._sensor, firsts = sensor, self._first_azimuths
+        problem, self._observations = sensor.applied(self.problem, self._observations, firsts)
+        if sensor.skew:
+            self.note(deskewing=Deskewing(True, ESTIMATED))
+        self._update(problem)
+
+    def _update(self, problem: Problem) -> None:
+        """Makes the scans and the result follow the unknowns."""
+        self.problem = dataclasses.replace(problem, patches=())
+        track: Track = self.scans.track._replace(poses=problem.poses)
+        model, offsets, skew = self.scans.model, problem.shared["offsets"], self._sensor.skew
+        if skew:
+            shares = problem.shared["share"] + problem.shared["share_deviations"]
+            sweeps = np.zeros((len(shares), DEGREE, 6))
+            sweeps[:, 0] = problem.velocities * (shares / skew.share)[:, None]
+            track = track._replace(sweeps=sweeps, skew=skew)
+        offsets = offsets * (self._sensor.offsets != 0)
+        model = self._sensor.as_model(offsets) if offsets.any() else model
+        self.scans = self.scans._replace(track=track, model=model)
+        self.note(sensor=SensorReport(skew, offsets, self._sensor.bands))
+
+    def _with_terms(self) -> Problem:
+        """The problem with all sparse terms. A break's steps are taken as they now are."""
+        first, now = self._first_poses, self.problem.poses
+        skews = self.problem.velocities * self.problem.shared["share"]
+        steps = links.steps(first, self._size, self._covariances, self._breaks, self._slides, skews)
+        for start, end in set(self._breaks) - set(self._slides):
+            steps.measured[start:end] = np.linalg.inv(now[start:end]) @ now[start + 1 : end + 1]
+        is_placed = any(term.scans.shape[1] == 1 and len(term.scans) for term in self._ties)
+        groups = np.arange(len(now)) - (not is_placed)
+        problem = dataclasses.replace(self.problem, groups=groups, terms=(steps, *self._ties))
+        if self._gravity and self.result.settings.adjust:
+            return self._gravity.applied(problem)
+        return problem
+
+    def _solve_sparse(self) -> None:
+        problem, self._equations = self._with_terms(), None
+        priors = {name: prior for name, prior in problem.priors.items() if name == "down"}
+        if len(problem.terms) > 1:
+            solved = solve(dataclasses.replace(problem, priors=priors))
+            self._update(dataclasses.replace(solved, priors=problem.priors))
+
+    def _position_variances(self) -> np.ndarray | None:
+        if self.result.poses_given and not self.result.placed_in:
+            return None
+        equations = self._equations or NormalEquations(self._with_terms())
+        self._equations = None  # the map needs their memory
+        return np.einsum("nii->n", equations.position_covariances())
+
+    def _written(self) -> np.ndarray:
+        """The poses for their own instants, which for given ones need not be the sweeps' middles."""
+        if np.array_equal(self.problem.poses, self._first_poses):
+            return self.result.poses
+        return self.problem.poses @ np.linalg.solve(self._first_poses, self.result.poses)
