@@ -119,7 +119,7 @@ def skew_rows(data: Path) -> Iterator[common.Row]:
 
 def level_rows(data: Path | None) -> Iterator[common.Row]:
     """The sensor is turned by 25 degrees, about four axes."""
-    runs = {}
+    runs: dict[str, Any] = {}
     for scene, step in _SCENES[: 1 if common.QUICK.value else None]:
         recording = sim.simulate(
             scene, scans=40, step=step, noise=0.02, roughness=0.01, seed=common.SEED.value

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxlidar.adjust.patches import fit_planes
 from jaxlidar.adjust.problem import PlanarPatches, Problem
-from jaxlidar.adjust.sensor import in_sensor, offset_directions, per_point
+from jaxlidar.adjust.sensor import DEVIATIONS, in_sensor, offset_directions, per_point
 from jaxlidar.adjust.terms import Term
 from jaxlidar.geometry.vectors import Vec
 from jaxlidar.host_poses import as_poses
@@ -66,7 +66,9 @@ def patch_rows(problem: Problem, layout: Layout, patches: PlanarPatches) -> Patc
     planes = fit_planes(world, owners, patches.weights)
     normals = Vec(*np.einsum("ijn,in->jn", poses[:, :3], planes.axes[0].take(owners, 1) * roots))
     by_pose = np.array([*normals, *points.cross(normals)])
-    by_phase = np.einsum("in,in->n", by_pose, per_point(problem.velocities, scans))
+    rates = per_point(problem.velocities, scans).reshape(2, 3, -1)
+    by_part = np.einsum("kin,kin->kn", by_pose.reshape(2, 3, -1), rates)
+    by_phase = by_part[0] + by_part[1]
 
     groups = problem.groups[scans]
     values = [*(by_pose * (groups >= 0))]
@@ -74,9 +76,12 @@ def patch_rows(problem: Problem, layout: Layout, patches: PlanarPatches) -> Patc
     if "offsets" in layout.shared:
         values += [-normals.dot(way) for way in offset_directions(Vec(*patches.points))]
         columns += [*layout.shared["offsets"]]
-    for name, own in (("share", 0), ("share_deviations", scans)):
+    for name, slopes, own in (
+        ("share", by_phase, 0),
+        *zip(DEVIATIONS, by_part, (scans, scans), strict=True),
+    ):
         if name in layout.shared:
-            values.append(by_phase * patches.phases)
+            values.append(slopes * patches.phases)
             columns.append(layout.shared[name][own])
 
     spreads = np.array([np.ones(patches.count), *(planes.variances[1:] + _LEAST_SPREAD)])

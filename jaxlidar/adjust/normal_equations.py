@@ -70,24 +70,17 @@ class NormalEquations:
 
     def position_covariances(self) -> np.ndarray:
         """(N, 3, 3) of each scan's position, in its own axes."""
-        groups, spread = self._problem.groups, self._interpolation
+        groups = self._problem.groups
         rows = 6 * np.arange(self.layout.groups)[:, None] + np.arange(3)
-        found = np.zeros((len(rows), 3, 3))
-        for first in range(0, len(rows), 512):
-            some = spread[rows[first : first + 512].ravel()]
-            halves = (some @ self._covariance, some.toarray())
-            left, right = (half.reshape(-1, 3, spread.shape[1]) for half in halves)
-            found[first : first + 512] = left @ right.mT
-        if spread.shape[1] < spread.shape[0]:  # what each scan does between the nodes
-            own = self._held[: 6 * len(rows), : 6 * len(rows)].tobsr((6, 6))
-            is_diagonal = own.indices == np.repeat(np.arange(len(rows)), np.diff(own.indptr))
-            found += np.linalg.inv(own.data[is_diagonal])[:, :3, :3]
+        found = self._coarse_covariances(rows) if self.blocks else self._exact_covariances(rows)
         return found[groups] * (groups >= 0)[:, None, None]
 
     def responses(self, name: str) -> np.ndarray:
         """The columns of the covariance that belong to a shared unknown."""
-        spread = self._interpolation
-        return spread @ (spread[self.layout.shared[name]] @ self._covariance).T
+        spread, columns = self._interpolation, self.layout.shared[name]
+        return spread @ linalg.cho_solve(
+            self._coarse, spread[columns].toarray().T, check_finite=False
+        )
 
     def extended(self, columns: Sequence[sparse.csr_array]) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian and gradient of further unknowns, with all others following them.
@@ -109,6 +102,33 @@ class NormalEquations:
         gradient, square, mixed = np.hsplit(sums, [1, 1 + len(sums)])
         following = linalg.cho_solve(self._coarse, mixed.T).T
         return square - following @ mixed.T, gradient[:, 0] - following @ (spread.T @ self.gradient)
+
+    def _exact_covariances(self, rows: np.ndarray) -> np.ndarray:
+        """With no patches, the sparse factorisation gives those of the nodes. Others lie between."""
+        free = np.flatnonzero(self._problem.groups >= 0)
+        nodes = np.arange(len(rows))
+        if len(free) == len(rows) > _MOST_NODES:
+            nodes = np.searchsorted(free, self._nodes(free))
+        units, found = sparse.eye_array(self.layout.size, format="csc"), []
+        for some in np.array_split(rows[nodes], len(nodes) // 16 + 1):
+            columns = self._fine.solve(units[:, some.ravel()].toarray("F"))[some]
+            found.append(np.einsum("kikj->kij", columns.reshape(len(some), 3, -1, 3)))
+        entries = np.concatenate(found).reshape(-1, 9).T
+        return np.column_stack([np.interp(range(len(rows)), nodes, e) for e in entries]).reshape(
+            -1, 3, 3
+        )
+
+    def _coarse_covariances(self, rows: np.ndarray) -> np.ndarray:
+        spread, found = self._interpolation, []
+        covariance = linalg.cho_solve(self._coarse, np.eye(spread.shape[1]), check_finite=False)
+        for some in np.array_split(rows, len(rows) // 512 + 1):
+            own, shape = spread[some.ravel()], (len(some), 3, -1)
+            found.append((own @ covariance).reshape(shape) @ own.toarray().reshape(shape).mT)
+        if spread.shape[1] == spread.shape[0]:
+            return np.concatenate(found)
+        held = self._held[: 6 * len(rows), : 6 * len(rows)].tobsr((6, 6))  # between the nodes
+        is_diagonal = held.indices == np.repeat(np.arange(len(rows)), np.diff(held.indptr))
+        return np.concatenate(found) + np.linalg.inv(held.data[is_diagonal])[:, :3, :3]
 
     @functools.cached_property
     def _held(self) -> sparse.csr_array:
@@ -140,16 +160,11 @@ class NormalEquations:
         return linalg.cho_factor(hessian, check_finite=False)
 
     @functools.cached_property
-    def _covariance(self) -> np.ndarray:
-        return linalg.cho_solve(self._coarse, np.eye(len(self._coarse[0])), check_finite=False)
-
-    @functools.cached_property
     def _interpolation(self) -> sparse.csr_array:
         """All unknowns from the coarse ones: the corrections of the nodes, and the few shared ones."""
         layout, problem = self.layout, self._problem
         free, count = np.flatnonzero(problem.groups >= 0), len(problem.poses)
-        is_small = layout.groups <= (_FEWEST_NODES if self.blocks else _MOST_NODES)
-        if is_small or len(free) != layout.groups:
+        if layout.groups <= _FEWEST_NODES or len(free) != layout.groups:
             return sparse.eye_array(layout.size, format="csr")
         nodes = self._nodes(free)
         after = np.searchsorted(nodes, free).clip(1)

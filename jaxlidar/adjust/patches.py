@@ -22,7 +22,7 @@ _LEAST_COSINE = 0.03  # of the incidence; a scan line and its range noise lie in
 _OUTLIER = 3.0  # standard deviations of its patch, at which a point's weight is a quarter
 # A real surface is no plane, so its points' errors are not independent. These two are set so that
 # `position_sigma` covers the true error on rough simulated scenes; the minimum hardly depends on them.
-_FULL_PATCH, _INFLATION = 100, 4.0  # points beyond which more add little; a factor on the variance
+_FULL_PATCH, _INFLATION = 100, 3.0  # points beyond which more add little; a factor on the variance
 
 
 class Sample(NamedTuple):

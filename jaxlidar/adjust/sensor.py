@@ -9,8 +9,20 @@ from jaxlidar.geometry.vectors import Vec
 SENSOR: dict[str, int | None] = {
     "offsets": 2,  # measured minus true elevation and range, common to all beams
     "share": 1,  # of a scan's velocity that the sensor moves in a sweep; negative for the other sense
-    "share_deviations": None,
+    # Each scan's own, from that share, for its shift and its turn: keyframes are uneven, and a car's
+    # rate of turn changes between them.
+    "shift_deviations": None,
+    "turn_deviations": None,
 }
+DEVIATIONS = ("shift_deviations", "turn_deviations")
+
+
+def sweep_twists(velocities: Any, shared: Mapping[str, Any]) -> Any:
+    """(N, 6) each scan's motion over its sweep."""
+    shift, turn = ((shared["share"] + shared[name])[:, None] for name in DEVIATIONS)
+    return velocities.__array_namespace__().concat(
+        [velocities[:, :3] * shift, velocities[:, 3:] * turn], axis=1
+    )
 
 
 def in_world(sample: Any, poses: Any, velocities: Any, shared: Mapping[str, Any]) -> Vec:
@@ -25,8 +37,7 @@ def in_sensor(sample: Any, velocities: Any, shared: Mapping[str, Any]) -> Vec:
     points = Vec(*sample.points)
     raised, rays = offset_directions(points)
     points = points - raised * shared["offsets"][0] - rays * shared["offsets"][1]
-    shares = shared["share"] + shared["share_deviations"]
-    twists = per_point(velocities * shares[:, None], sample.scans) * sample.phases
+    twists = per_point(sweep_twists(velocities, shared), sample.scans) * sample.phases
     turn = Vec(*twists[3:])
     swing = turn.cross(points)
     return points + Vec(*twists[:3]) + swing + turn.cross(swing) * 0.5

@@ -81,7 +81,8 @@ def test_optax_reaches_the_minimum_of_the_default_solver(rng):
     shared = [changes.shared[name] for name in problem.priors]
     theirs = stepped(problem, np.concatenate([changes.corrections.ravel(), *shared]))
     start, least, found = (
-        float(adjust.objective(adjust.no_changes(own), own)) for own in (problem, ours, theirs)
+        float(jax.jit(adjust.objective)(adjust.no_changes(own), own))
+        for own in (problem, ours, theirs)
     )
     assert least < 0.2 * start and abs(found - least) < 1e-4 * (start - least)
     np.testing.assert_allclose(theirs.poses, ours.poses, atol=5e-4)
@@ -91,9 +92,9 @@ def test_optax_reaches_the_minimum_of_the_default_solver(rng):
 
 def test_the_solvers_gradient_is_that_of_the_objective(rng):
     problem, sample, _ = scanned(8, rng)
-    priors = problem.priors | {"share_deviations": (0.0, 0.2)}
+    priors = problem.priors | {"shift_deviations": (0.0, 0.2), "turn_deviations": (0.0, 0.2)}
     problem = with_patches(dataclasses.replace(problem, priors=priors), sample)
-    slopes = jax.grad(adjust.objective)(adjust.no_changes(problem), problem)
+    slopes = jax.jit(jax.grad(adjust.objective))(adjust.no_changes(problem), problem)
     expected = np.concatenate([slopes.corrections.ravel(), *map(slopes.shared.get, priors)])
     np.testing.assert_allclose(NormalEquations(problem).gradient, expected, rtol=5e-3, atol=0.1)
 

@@ -40,7 +40,7 @@ def noisy(poses, covariances, rng):
     )
 
 
-@pytest.mark.parametrize("count, most", [(40, 0.002), (700, 0.05)])  # 700 are interpolated
+@pytest.mark.parametrize("count, most", [(40, 0.002), (700, 0.02)])  # 700 are interpolated
 @pytest.mark.parametrize("is_placed", [False, True])
 def test_gtsam_finds_the_same_poses_and_marginals(rng, count, most, is_placed):
     gtsam = pytest.importorskip("gtsam")

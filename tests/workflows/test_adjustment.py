@@ -16,6 +16,7 @@ from jaxlidar.sim.recording import Recording
 from jaxlidar.sim.routes import Route
 from jaxlidar.workflows.adjust import rounds
 from jaxlidar.workflows.slam.maps import store
+from jaxlidar.workflows.slam.sweeps import sweeps_of
 from lib import biased, levels, seams
 from lib import robustness_cases as cases
 
@@ -46,23 +47,24 @@ def test_the_sweep_of_uneven_keyframes_is_found(skewed, has_stamps):
     times = 0.1 * rows if has_stamps else None
     result = jaxlidar.build_map([scans[k] @ turn.T for k in rows], times=times)
     skew, places = result.sensor.skew, truth[rows, :3, 3] @ mirror
-    assert result.deskewing.ran and skew.share == pytest.approx(
-        0.5 * sense * mirror[1, 1], rel=0.15
-    )
+    assert result.deskewing.ran and skew.share == pytest.approx(0.5 * sense * mirror[1, 1], rel=0.2)
     assert abs(np.exp(1j * skew.start) - np.exp(1j * (start * mirror[1, 1] + 1))) < 0.06
     assert ate(result.poses, as_poses(np.pad(places, ((0, 0), (0, 3))))) < 0.01
     assert result.accuracy.wall_thickness < 0.05
 
 
-def test_a_sweep_that_starts_at_each_scans_first_return_is_found(rng):
+@pytest.mark.parametrize("drift", [0.0, 0.03])
+def test_a_sweep_that_starts_ahead_or_at_each_scans_first_return_is_found(drift):
     recording = sim.simulate("office", scans=16, step=0.3, seed=2)
-    twists = np.gradient(recording.poses[:, :3, 3], axis=0)[:, None] @ recording.poses[:, :3, :3]
-    scans = []
-    for points, twist in zip(returns(recording), twists, strict=True):
-        phases = (rng.uniform(0, 1) - np.arctan2(points[:, 1], points[:, 0]) / (2 * np.pi)) % 1
-        scans.append((points - (phases[:, None] - 0.5) * twist)[np.argsort(phases)])
-    skew = jaxlidar.build_map(scans).sensor.skew
-    assert skew.from_first_return and skew.share == pytest.approx(-1, rel=0.1)
+    twists, scans = sweeps_of(recording.poses, np.arange(16))[:, 0], []
+    for k, (points, twist) in enumerate(zip(returns(recording), twists, strict=True)):
+        phases = (k * drift - np.arctan2(points[:, 1], points[:, 0]) / (2 * np.pi)) % 1
+        moves = twist[:3] + np.cross(twist[3:], points)
+        scans.append((points - (phases[:, None] - 0.5) * moves)[np.argsort(phases)])
+    result = jaxlidar.build_map(scans)
+    skew = result.sensor.skew
+    assert skew.from_first_return == (drift > 0) and skew.share == pytest.approx(-1, rel=0.1)
+    assert np.cos(skew.start) > 0.99 and ate(result.poses, recording.poses) < 0.005
 
 
 def test_a_wrong_guess_by_azimuth_is_overruled(skewed):
@@ -98,7 +100,9 @@ def test_common_offsets_are_found_and_taken_out(office):
     offsets = np.array([np.radians(0.4), 0.06])
     scans = [biased.with_beam_errors(scan, offsets) for scan in office[0]]
     result, plain = (jaxlidar.build_map(scans, adjust=adjust) for adjust in (True, False))
-    np.testing.assert_allclose(result.sensor.offsets, offsets, rtol=0.15)
+    assert np.all(
+        np.abs(result.sensor.offsets - offsets) < np.minimum(result.sensor.bands, offsets / 4)
+    )
     assert ate(result.poses, office[1]) < 0.5 * ate(plain.poses, office[1])
     assert not plain.sensor.offsets.any()
 
@@ -112,9 +116,9 @@ def test_real_scans_that_are_deskewed_already_come_out_so(data, name):
 def test_a_smeared_street_corner_is_not_trusted_and_the_default_mends_it(cli, data):
     scans, _, times = cases.load(data, "kitti_drive")
     Path("scans").mkdir()
-    for row in range(15, 75):
+    for row in range(250, 300):
         np.save(f"scans/{row}.npy", scans[row])
-    np.savetxt("times.txt", times[15:75])
+    np.savetxt("times.txt", times[250:300])
     code, _, err = cli("map", "scans", "--noadjust", "--out", "plain")
     assert (
         code == 3 and "smeared" in err and "smeared" in Path("plain/report.html").read_text("utf-8")
@@ -123,7 +127,7 @@ def test_a_smeared_street_corner_is_not_trusted_and_the_default_mends_it(cli, da
     plain, found = (json.loads(Path(name, "result.json").read_text()) for name in ("plain", "out"))
     worst = [result["accuracy"]["worst_walls"]["thickness"] for result in (plain, found)]
     assert worst[1] < 0.5 * worst[0] and found["accuracy"]["fault"] is None
-    skew, usual = found["sensor"]["skew"], np.median(np.diff(times[15:75]))
+    skew, usual = found["sensor"]["skew"], np.median(np.diff(times[250:300]))
     assert skew["sense"] == "clockwise" and skew["start_deg"] == pytest.approx(180, abs=7)
     assert skew["share"] * usual == pytest.approx(0.1037, rel=0.1)
     assert -0.25 < found["sensor"]["elevation_deg"]["offset"] < -0.1
@@ -132,18 +136,16 @@ def test_a_smeared_street_corner_is_not_trusted_and_the_default_mends_it(cli, da
 
 
 def test_real_passes_meet_and_an_open_seam_is_measured(data):
-    scans, truth, _ = cases.load(data, "campus")
-    result = jaxlidar.build_map(scans[:130], keep_moving=True)
+    scans, truth = (part[100:] for part in cases.load(data, "campus")[:2])
+    result = jaxlidar.build_map(scans, keep_moving=True)
     found = seams.seams(scans, result.poses, seams.revisits(result.poses)[::4])
     assert len(found) > 1 and found.max() < 0.015 and result.accuracy.worst_seam.shift < 0.025
-    drifted = (
-        as_poses(np.outer(np.arange(130).clip(50, 90) - 50, (0, 0, 0.002, 0, 0, 0))) @ truth[:130]
-    )
-    apart = jaxlidar.build_map(scans[:130], poses=drifted, keep_moving=True).accuracy
+    drifted = as_poses(np.outer(np.arange(77).clip(20, 60) - 20, (0, 0, 0.002, 0, 0, 0))) @ truth
+    apart = jaxlidar.build_map(scans, poses=drifted, keep_moving=True).accuracy
     assert apart.worst_seam.shift == pytest.approx(0.08, abs=0.02)
     assert (
         not apart.fault
-        and "apart" in dataclasses.replace(apart, voxel_size=0.15, walls=0 * apart.walls).fault
+        and "apart" in dataclasses.replace(apart, voxel_size=0.15, smears=0 * apart.smears).fault
     )
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxlidar.adjust import Sample, make_problem
+from jaxlidar.adjust import Problem, Sample, make_problem
 from jaxlidar.adjust.patches import fit_planes, voxel_blocks
 from jaxlidar.adjust.sensor import in_world
 from jaxlidar.adjust.threads import each
@@ -61,9 +61,11 @@ def measured_map(
     samples = prefetched(map(read, range(len(poses))))
     cloud = fused(samples, scans.track, settings) if fuses else None
     collections.deque(samples, maxlen=0)
-    usual, local = _wall_thickness(as_sample(walls), poses, frames, size)
+    usual, local, smears = _wall_thickness(as_sample(walls), poses, frames, size)
     seams = _seams(scans, frames, size)
-    return cloud, Accuracy(seams=seams, wall_thickness=usual, walls=local, voxel_size=size)
+    return cloud, Accuracy(
+        seams=seams, wall_thickness=usual, walls=local, smears=smears, voxel_size=size
+    )
 
 
 def _wall_returns(sample: Any, down: np.ndarray, voxel_size: float, most: int, seed: int) -> Part:
@@ -79,39 +81,54 @@ def _wall_returns(sample: Any, down: np.ndarray, voxel_size: float, most: int, s
 
 def _wall_thickness(
     walls: Sample, poses: np.ndarray, frames: np.ndarray, size: float
-) -> tuple[float, np.ndarray]:
-    """Four standard deviations across the walls: of all, and for each scan, of those near it.
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Four standard deviations across all walls; across those near each scan; and the smear in that.
 
     It comes from the gaps between two scans' returns at one spot. A wall is where single scans saw one,
-    however smeared the map is there. NaN means too few.
+    however smeared the map is there. The smear is what the gaps within single scans, which a hedge has
+    too, do not explain. NaN means too few.
     """
-    problem, count = make_problem(poses), len(poses)
-
-    def gaps(block: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        part, owners = walls.some(block[0]), block[1]
-        world = np.array(in_world(part, problem.poses, problem.velocities, problem.shared))
-        facing = np.einsum("nij,jn->in", problem.poses[part.scans, :3, :3], part.normals)
-        planes = fit_planes(world, owners, np.ones(len(owners)))
-        agreement = np.abs(np.sum(facing * planes.axes[0].take(owners, axis=1), axis=0))
-        rows = np.flatnonzero((np.bincount(owners, agreement) > 0.9 * planes.totals)[owners])
-        rows = np.random.default_rng(0).permutation(rows)
-        spots = voxel_keys(planes.places[1:, rows].T, _SPOT * size) * len(owners) + owners[rows]
-        order = np.argsort(spots, kind="stable")
-        owner, heights = part.scans[rows[order]], planes.places[0, rows[order]]
-        is_pair = (np.diff(spots[order]) == 0) & (np.diff(owner) != 0)
-        return np.array([owner[1:], np.abs(np.diff(heights))])[:, is_pair]
-
+    problem, along = make_problem(poses), travelled(poses)
     blocks = voxel_blocks(problem, walls, FINE * size, frames, _GRID_SHIFT)
-    seen_by, values = np.hstack([np.zeros((2, 0)), *each(gaps, blocks)])
-    local = np.full(count, np.nan)
-    if len(values) < _PAIRS:
-        return np.nan, local
-    order, along = np.argsort(seen_by, kind="stable"), travelled(problem.poses)
-    parts = np.clip(along[-1] / (_WINDOW * size), 1, len(values) // _PAIRS)
-    for rows in np.array_split(order, int(parts)):
-        own = seen_by[rows].astype(int)
-        local[own] = np.fmax(local[own], np.quantile(values[rows], _QUANTILE))
-    return _THICKNESS_A_GAP * float(np.quantile(values, _QUANTILE)), _THICKNESS_A_GAP * local
+    found = each(lambda block: _gaps(problem, walls.some(block[0]), block[1], size), blocks)
+    between, within = (np.hstack([np.zeros((2, 0)), *(own[k] for own in found)]) for k in (0, 1))
+    between, within = (gaps[:, np.argsort(gaps[0], kind="stable")] for gaps in (between, within))
+    local, smears = np.full((2, len(poses)), np.nan)
+    if (pairs := between.shape[1]) < _PAIRS:
+        return np.nan, local, smears
+    for scans, gaps in np.array_split(
+        between, int(np.clip(along[-1] / (_WINDOW * size), 1, pairs // _PAIRS)), 1
+    ):
+        own = within[1, slice(*np.searchsorted(within[0], (scans[0], scans[-1] + 1)))]
+        thickness, rows = _thickness(gaps), scans.astype(int)
+        local[rows] = np.fmax(local[rows], thickness)
+        if len(own) > _PAIRS / 10:
+            smears[rows] = np.fmax(
+                smears[rows], np.sqrt(max(thickness**2 - _thickness(own) ** 2, 0))
+            )
+    return _thickness(between[1]), local, smears
+
+
+def _gaps(problem: Problem, walls: Sample, owners: np.ndarray, size: float) -> list[np.ndarray]:
+    """Rows of scans and of gaps across a wall: between two scans at one spot, and within one in a voxel."""
+    world = np.array(in_world(walls, problem.poses, problem.velocities, problem.shared))
+    facing = np.einsum("nij,jn->in", problem.poses[walls.scans, :3, :3], walls.normals)
+    planes = fit_planes(world, owners, np.ones(len(owners)))
+    agreement = np.abs(np.sum(facing * planes.axes[0].take(owners, axis=1), axis=0))
+    rows = np.flatnonzero((np.bincount(owners, agreement) > 0.9 * planes.totals)[owners])
+    rows, found = np.random.default_rng(0).permutation(rows), []
+    spots = voxel_keys(planes.places[1:, rows].T, _SPOT * size)
+    for keys, are_apart in ((spots, True), (walls.scans[rows].astype(int), False)):
+        keys = keys * len(owners) + owners[rows]
+        order = np.argsort(keys, kind="stable")
+        scans, heights = walls.scans[rows[order]], planes.places[0, rows[order]]
+        is_pair = (np.diff(keys[order]) == 0) & ((np.diff(scans) != 0) == are_apart)
+        found.append(np.array([scans[1:], np.abs(np.diff(heights))])[:, is_pair])
+    return found
+
+
+def _thickness(gaps: np.ndarray) -> float:
+    return _THICKNESS_A_GAP * float(np.quantile(gaps, _QUANTILE))
 
 
 def _seams(scans: PlacedScans, frames: np.ndarray, size: float) -> tuple[Seam, ...]:

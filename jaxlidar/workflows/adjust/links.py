@@ -19,7 +19,7 @@ _KERNEL = 4.0  # standard deviations
 _BROKEN = 100.0  # voxels by which a break may be off
 _SKEW_ERROR = 0.2  # of the motion in a sweep; without it, the steps keep a car's corners smeared
 # Of a step between given poses, in voxels and as a share of it: if they are rough, and if they only drift.
-_ROUGH_STEP, _DRIFTING_STEP = (0.05, 0.02), (0.01, 0.025)
+_ROUGH_STEP, _DRIFTING_STEP = (0.2, 0.05), (0.01, 0.025)
 
 
 def given_covariances(poses: np.ndarray, voxel_size: float, is_rough: bool) -> np.ndarray:

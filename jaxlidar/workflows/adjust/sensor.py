@@ -8,10 +8,11 @@ import numpy as np
 from jaxlidar.adjust import Problem, Sample, make_problem, with_patches
 from jaxlidar.adjust.jacobians import in_rows
 from jaxlidar.adjust.normal_equations import NormalEquations
+from jaxlidar.adjust.sensor import DEVIATIONS
 from jaxlidar.adjust.solver import stepped
 from jaxlidar.depth.beams import Beams
 from jaxlidar.depth.models import polynomial
-from jaxlidar.host_poses import rotation_angles
+from jaxlidar.host_poses import following, rotation_angles
 from jaxlidar.workflows.adjust import links
 from jaxlidar.workflows.adjust.observations import Observations
 from jaxlidar.workflows.adjust.rounds import COARSE, FINE
@@ -24,7 +25,12 @@ _RUNS = 8  # of neighbouring key scans, in a long recording
 _KEY_TURN = np.radians(15)  # counts as much as moving by a patch
 _POINTS = 80_000
 _SECTORS = 120  # of a turn, at whose borders a sweep may start
-_COARSE_ROUNDS, _MOST_ROUNDS = 2, 8
+# The first patches are wide, since a skew can split a wall by a whole step.
+_SIZES, _MOST_ROUNDS = (2 * COARSE, COARSE, FINE), 10
+_NEARLY_SETTLED, _SETTLED = 0.3, 0.02  # changes of the share: to go on to finer patches, and to end
+# Of a turn, to either side of the start. A point there may belong to either end of the sweep, and the
+# few that are taken for the wrong one would hold the share at zero.
+_SEAM = 0.02
 _USUAL_OFFSETS = np.array([np.radians(0.3), 0.05])  # of elevation and range
 _FOLDS, _BAND = 8, 2.36  # Student's t for 95%
 _WANDERING = 0.9  # length of the mean of the first returns' directions, below which they wander
@@ -64,7 +70,7 @@ class Sensor(NamedTuple):
         if self.skew:
             shared["share"] = np.array([self.skew.share])
             spread = _UNEVEN if observations.instants is None else _EVEN
-            priors["share_deviations"] = 0.0, spread * abs(self.skew.share)
+            priors |= dict.fromkeys(DEVIATIONS, (0.0, spread * abs(self.skew.share)))
             sample = _with_phases(observations.sample, self.skew, first_azimuths)
             observations = dataclasses.replace(observations, sample=sample)
         problem = dataclasses.replace(problem, shared=shared, priors=priors)
@@ -95,18 +101,19 @@ def find_sensor(
     sample = observations.sample.some(np.flatnonzero(np.isin(observations.sample.scans, rows)))
     sample = sample._replace(scans=np.searchsorted(rows, sample.scans))
     keys = dataclasses.replace(observations, sample=sample, frames=observations.frames[rows])
-    sample, poses = keys.thinned(_POINTS), problem.poses[rows]
-    velocities = observations.with_velocities(problem).velocities[rows]
-    problem = dataclasses.replace(
-        make_problem(poses, links.steps(poses, size)), velocities=velocities
-    )
+    sample, whole = keys.thinned(_POINTS), problem
+    problem = make_problem(whole.poses[rows], links.steps(whole.poses[rows], size))
     firsts = np.zeros(len(rows)) if first_azimuths is None else first_azimuths[rows]
     skew, free = None if first_azimuths is None else Skew(0.0, 0.0), np.array([offsets, offsets])
 
+    sizes = list(_SIZES)
     for count in range(_MOST_ROUNDS):
-        sample = _with_phases(sample, skew, firsts) if skew else sample
-        side = size * (COARSE if count < _COARSE_ROUNDS else FINE)
-        problem = with_patches(problem, sample, side, keys.frames, count)
+        if skew:  # the skew has bent the odometry's velocities too
+            steadied = dataclasses.replace(whole, poses=following(whole.poses, rows, problem.poses))
+            velocities = observations.with_velocities(steadied).velocities[rows]
+            problem = dataclasses.replace(problem, velocities=velocities)
+            sample = _with_phases(sample, skew, firsts)
+        problem = with_patches(problem, sample, sizes[0] * size, keys.frames, count)
         if not problem.patches:
             return Sensor()
         priors: dict[str, Any] = {"offsets": (0.0, np.where(free, _USUAL_OFFSETS, 1e-9))}
@@ -116,7 +123,7 @@ def find_sensor(
         if skew:
             priors["share"] = 0.0, 3.0
             if observations.instants is None:
-                priors["share_deviations"] = 0.0, _UNEVEN * abs(skew.share)
+                priors |= dict.fromkeys(DEVIATIONS, (0.0, _UNEVEN * abs(skew.share)))
         equations = NormalEquations(problem := dataclasses.replace(problem, priors=priors))
         problem = stepped(problem, equations.step())
         skew = skew and skew._replace(share=float(problem.shared["share"][0]))
@@ -125,10 +132,13 @@ def find_sensor(
         is_weak = free & ((gains < _OFFSET_GAINS) | (np.abs(values) < bands))
         if not skew and np.all(gains < _OFFSET_GAINS / 4):
             return Sensor(thickness=_thickness(problem, equations))
-        is_settled = abs(problem.shared["share"] - before["share"]) <= 0.02 * abs(before["share"])
-        if count >= _COARSE_ROUNDS and is_weak.any():  # one at a time, since they share their gain
+        share = abs(problem.shared["share"][0])
+        change = abs(problem.shared["share"] - before["share"])[0] / share if share else 0.0
+        if len(sizes) > 1:
+            sizes = sizes[1:] if change < _NEARLY_SETTLED or count > _MOST_ROUNDS / 2 else sizes
+        elif is_weak.any():  # one at a time, since they share their gain
             free[np.argmin(np.where(is_weak, gains / _OFFSET_GAINS, np.inf))] = False
-        elif count >= _COARSE_ROUNDS and is_settled:
+        elif change < _SETTLED:
             break
 
     if skew:
@@ -185,8 +195,10 @@ def _searched(problem: Problem, now: Skew, firsts: np.ndarray) -> tuple[Problem,
     gain, skew = max(found)
     is_skewed = gain > _FIRST_SKEW_GAIN * equations.misfit
     shared = problem.shared | {"share": np.array([skew.share * is_skewed])}
-    shared["share_deviations"] = shared["share_deviations"] * is_skewed
+    shared |= {name: shared[name] * is_skewed for name in DEVIATIONS}
     blocks = tuple(_with_phases(patches, skew, firsts) for patches in problem.patches)
+    for block in blocks:
+        block.weights[np.abs(block.phases) > 0.5 - _SEAM] *= 1e-6
     return dataclasses.replace(problem, shared=shared, patches=blocks), skew if is_skewed else None
 
 

@@ -45,9 +45,8 @@ _SMEAR_ADVICE = (
 )
 
 _LISTED_BREAKS = 5
-# In voxels. With default flags the real recordings reach 0.1 and 0.45; skewed street corners have 0.75.
+# In voxels. With default flags the real recordings reach 0.08 and 0.24; skewed street corners have 0.75.
 _OPEN_SEAM, _SMEARED_WALL = 0.35, 0.5
-_SMEAR_RATIO = 2.0  # of the usual thickness; hedges are thick everywhere, and pass up to a voxel
 
 
 def described(breaks: tuple[tuple[int, int], ...]) -> str:
@@ -168,12 +167,14 @@ class Accuracy:
       seams: at some of the places where the path comes back.
       wall_thickness: four standard deviations across the walls, the median; NaN if there are too few.
       walls: (N,) the same for the walls near each scan.
+      smears: (N,) the part of that which single scans do not show, and so is the map's own.
       voxel_size: of the odometry, by which they are judged.
     """
 
     seams: tuple[Seam, ...]
     wall_thickness: float
     walls: np.ndarray
+    smears: np.ndarray
     voxel_size: float
 
     @property
@@ -189,9 +190,8 @@ class Accuracy:
     @property
     def fault(self) -> str:
         """Why the map is not sound, as a clause; empty if it is."""
-        seam, scan = self.worst_seam, self.worst_scan
-        most = np.clip(_SMEAR_RATIO * self.wall_thickness / self.voxel_size, _SMEARED_WALL, 1)
-        if scan is not None and self.walls[scan] > most * self.voxel_size:
+        seam, scan = self.worst_seam, int(np.argmax(np.nan_to_num(self.smears)))
+        if self.smears[scan] > _SMEARED_WALL * self.voxel_size:
             return f"its walls are smeared to {100 * self.walls[scan]:.0f} cm near scan {scan}"
         if seam and seam.shift > _OPEN_SEAM * self.voxel_size:
             old, new = seam.scans

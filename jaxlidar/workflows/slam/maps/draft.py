@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlidar.adjust import Problem, Term, make_problem, solve
 from jaxlidar.adjust.normal_equations import NormalEquations
+from jaxlidar.adjust.sensor import sweep_twists
 from jaxlidar.host_poses import levelling, make_pose
 from jaxlidar.runtime.kernels import in_parallel
 from jaxlidar.slam.continuous.deskewing import DEGREE
@@ -227,9 +228,8 @@ class Draft:
         track: Track = self.scans.track._replace(poses=problem.poses)
         model, offsets, skew = self.scans.model, problem.shared["offsets"], self._sensor.skew
         if skew:
-            shares = problem.shared["share"] + problem.shared["share_deviations"]
-            sweeps = np.zeros((len(shares), DEGREE, 6))
-            sweeps[:, 0] = problem.velocities * (shares / skew.share)[:, None]
+            sweeps = np.zeros((len(problem.poses), DEGREE, 6))
+            sweeps[:, 0] = sweep_twists(problem.velocities, problem.shared) / skew.share
             track = track._replace(sweeps=sweeps, skew=skew)
         offsets = offsets * (self._sensor.offsets != 0)
         model = self._sensor.as_model(offsets) if offsets.any() else model
