@@ -55,6 +55,7 @@ setup(
         "pyproj>=3.6",
         "python-neo-lzf>=0.3.5",
         "scipy>=1.13",
+        "threadpoolctl>=3.5",
         "tqdm>=4.60",
     ],
     # The command lines of kiss-slam and ouster-sdk want different versions of click. The Makefile

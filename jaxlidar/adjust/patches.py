@@ -96,7 +96,7 @@ def voxel_blocks(
         (x, y, z), (i, j, k) = cells >> _TILE, cells & (1 << _TILE) - 1
         tiles = (x & 0xFFF) << 20 | (y & 0xFFF) << 8 | z & 0xFF  # they repeat after 131,072 voxels
         within = ((i << _TILE | j) << _TILE | k) << 3 | faces
-        return (frames[part.scans] << 32 | tiles) << 3 * _TILE + 3 | within
+        return (frames[part.scans].astype(np.int64) << 32 | tiles) << 3 * _TILE + 3 | within
 
     if not len(sample.scans):
         return []

@@ -8,6 +8,7 @@ from jaxlidar.adjust.jacobians import Layout, robust_weights
 from jaxlidar.adjust.normal_equations import NormalEquations
 from jaxlidar.adjust.problem import Problem
 from jaxlidar.adjust.terms import Term
+from jaxlidar.adjust.threads import serial_blas
 from jaxlidar.host_poses import as_poses
 
 _NARROWING = 0.4  # of the kernels, at each step
@@ -15,6 +16,7 @@ _BELIEVED = 0.25  # robust weight above which a measurement counts
 _SETTLED = 1e-3  # the fall of the objective that a step still promises
 
 
+@serial_blas()
 def solve(problem: Problem, most_steps: int = 20) -> Problem:
     """The problem at a minimum of its objective. The kernels narrow from the terms' reach on the way."""
     widest = max([1.0, *(np.max(term.reach / term.kernel, initial=1) for term in problem.terms)])

@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxlidar.host_poses import moved
 from jaxlidar.report.figures import BLUE, GREY, RED, Picture, panels, some_rows, upright
-from jaxlidar.workflows.slam.map_result import Accuracy, MapResult, SensorReport
+from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport
+from jaxlidar.workflows.slam.map_result import MapResult
 
 _SECTION_REACH, _SECTION_HEIGHT = 20.0, 1.0  # voxels to either side of the sensor
 _MOST_POINTS = 60_000

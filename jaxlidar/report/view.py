@@ -49,9 +49,9 @@ def cloud_view(
 ) -> CloudView:
     """A cloud coloured by normal, or by height if it has none, with the path of (N, 4, 4) `poses`.
 
-    Its height, and its own intensity and colour, can be chosen too. `colours` are (N, 3) from 0 to 1, in place of
-    all those. A large cloud is thinned at random. It is drawn upright if the direction
-    of `gravity` in its frame is given.
+    Its height, and its own intensity and colour, can be chosen too. `colours` are (N, 3) from 0 to 1,
+    in place of all those. A large cloud is thinned at random. It is drawn upright if the direction of
+    `gravity` in its frame is given.
     """
     cloud = as_cloud(cloud)
     rows = np.flatnonzero(cloud.valid)

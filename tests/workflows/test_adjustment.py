@@ -86,6 +86,13 @@ def test_given_poses_stay_while_their_scans_are_deskewed(skewed, tmp_path):
     assert filled[0] < 0.95 * filled[1]
 
 
+def test_calibration_does_not_take_the_skew_for_a_bias(skewed):
+    scans, truth = skewed[0][::2], skewed[1][::2]
+    result = jaxlidar.calibrate(scans, truth)
+    assert result.trusted and result.model.is_zero and ate(result.poses, truth) < 0.005
+    assert jaxlidar.metrics.map_quality(result.points())["wall_thickness"] < 0.05
+
+
 def test_an_exact_sensor_stays_as_it_is_and_the_sigmas_cover_the_errors(office):
     scans, truth = office
     result = jaxlidar.build_map(scans)

@@ -15,11 +15,11 @@ from jaxlidar.host_poses import travelled
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.adjust.findings import Accuracy, Seam
 from jaxlidar.workflows.adjust.observations import NOTHING, Part, as_sample, quota
 from jaxlidar.workflows.adjust.rounds import FINE
 from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.slam.loops import revisits
-from jaxlidar.workflows.slam.map_result import Accuracy, Seam
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Shaded, fused
 
 _NEAR, _DETOUR = 8.0, 60.0  # voxels between two passes, and along the path
@@ -96,9 +96,8 @@ def _wall_thickness(
     local, smears = np.full((2, len(poses)), np.nan)
     if (pairs := between.shape[1]) < _PAIRS:
         return np.nan, local, smears
-    for scans, gaps in np.array_split(
-        between, int(np.clip(along[-1] / (_WINDOW * size), 1, pairs // _PAIRS)), 1
-    ):
+    windows = int(np.clip(along[-1] / (_WINDOW * size), 1, pairs // _PAIRS))
+    for scans, gaps in np.array_split(between, windows, axis=1):
         own = within[1, slice(*np.searchsorted(within[0], (scans[0], scans[-1] + 1)))]
         thickness, rows = _thickness(gaps), scans.astype(int)
         local[rows] = np.fmax(local[rows], thickness)

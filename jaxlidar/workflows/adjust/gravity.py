@@ -18,6 +18,7 @@ from jaxlidar.adjust import (
 from jaxlidar.adjust.normal_equations import NormalEquations
 from jaxlidar.adjust.patches import first_points, fit_planes
 from jaxlidar.adjust.sensor import in_world
+from jaxlidar.adjust.threads import serial_blas
 from jaxlidar.host_poses import levelling, travelled
 from jaxlidar.urban.gravity import ground_aided_gravity
 from jaxlidar.workflows.adjust.observations import Observations
@@ -77,6 +78,7 @@ def from_imu(poses: np.ndarray, rows: np.ndarray, gravity: np.ndarray, size: flo
     return Gravity(term, (_unit(downs.mean(axis=0)), 1.0), "imu")
 
 
+@serial_blas()
 def from_surfaces(problem: Problem, observations: Observations) -> Gravity | None:
     """Walls decide where they can, and the ground, which may slope, fills in. None if neither is seen."""
     normals, sigmas, scans, grids = _patch_normals(problem, observations)
@@ -148,7 +150,7 @@ def _patch_normals(problem: Problem, observations: Observations) -> tuple[Any, .
         )
         back = problem.poses[scans[-1], :3, 3].T - world[:, firsts]
         normals.append((own.axes[0] * np.sign(np.sum(own.axes[0] * back, axis=0))).T)
-    return (*map(np.concatenate, (normals, sigmas, scans)), len(sides))
+    return np.concatenate(normals), np.concatenate(sigmas), np.concatenate(scans), len(sides)
 
 
 def _guess(poses: np.ndarray, normals: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxlidar.adjust import Problem, with_patches
 from jaxlidar.adjust.normal_equations import NormalEquations
 from jaxlidar.adjust.solver import stepped
+from jaxlidar.adjust.threads import serial_blas
 from jaxlidar.workflows.adjust.observations import Observations
 
 # Sides of a patch in voxels. Finer ones leave thin scans too few points, and are no sharper on dense ones.
@@ -18,6 +19,7 @@ _MOST_ROUNDS = 4  # of each size
 _SETTLED = 0.03  # share of the patches' misfit that a step still takes off
 
 
+@serial_blas()
 def adjusted(
     problem: Problem,
     observations: Observations,

@@ -8,11 +8,13 @@ import numpy as np
 from jaxlidar.adjust import Problem, Sample, make_problem, with_patches
 from jaxlidar.adjust.jacobians import in_rows
 from jaxlidar.adjust.normal_equations import NormalEquations
-from jaxlidar.adjust.sensor import DEVIATIONS
+from jaxlidar.adjust.sensor import DEVIATIONS, sweep_twists
 from jaxlidar.adjust.solver import stepped
+from jaxlidar.adjust.threads import serial_blas
 from jaxlidar.depth.beams import Beams
 from jaxlidar.depth.models import polynomial
 from jaxlidar.host_poses import following, rotation_angles
+from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.adjust import links
 from jaxlidar.workflows.adjust.observations import Observations
 from jaxlidar.workflows.adjust.rounds import COARSE, FINE
@@ -87,6 +89,7 @@ class Sensor(NamedTuple):
         return DepthModel(polynomial, np.zeros(2), beams=Beams._make(values))
 
 
+@serial_blas()
 def find_sensor(
     problem: Problem, observations: Observations, first_azimuths: np.ndarray | None, offsets: bool
 ) -> Sensor:
@@ -145,6 +148,13 @@ def find_sensor(
         gain, band = _support(problem, equations, "share")
         skew = skew if gain > _SKEW_GAIN and band < abs(skew.share) < _LONGEST_SWEEP else None
     return Sensor(skew, values * (free & ~is_weak), bands, _thickness(problem, equations))
+
+
+def sweeps_at(problem: Problem, skew: Skew) -> np.ndarray:
+    """Each scan's motion as `slam.Info.sweep` has it, for the phases that `skew` gives."""
+    sweeps = np.zeros((len(problem.poses), DEGREE, 6))
+    sweeps[:, 0] = sweep_twists(problem.velocities, problem.shared) / skew.share
+    return sweeps
 
 
 def key_scans(poses: np.ndarray, size: float) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam.continuous.deskewing import DEGREE
+from jaxlidar.workflows.depth.pose_solver import with_found_skew
 from jaxlidar.workflows.depth.scans import CalibrationScans
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
@@ -125,9 +126,17 @@ def load_sequences(
             thinned=thin(clouds, rows[used], sweeps[used], skew) if thin else (),
         )
         times = None if clouds.times is None else clouds.times[rows]
+        if sizes.deskew != "off" and not thin and not _has_phases(chosen):
+            stamps = None if times is None else times[used]
+            chosen = with_found_skew(chosen, stamps, sizes.voxel_size or 1.0)
         found = tuple((first, last) for first, last in breaks.tolist())
         results.append(SequenceResult(initial, initial, rows, times, chosen, used, found))
     return results, sizes
+
+
+def _has_phases(scans: CalibrationScans) -> bool:
+    """Whether any scan has, at any process."""
+    return bool(scans.processes.joined(lambda: [[s is not None for s in scans.sweeps]])[0].any())
 
 
 def _read_share(

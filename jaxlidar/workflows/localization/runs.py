@@ -29,7 +29,7 @@ def anchor(
 
 
 def tie(draft: Draft, fixes: dict[int, Fix], start: np.ndarray) -> set[int]:
-    """Solves with these scans' placements from the poses `start`, and returns the scans of those that hold."""
+    """Solves with these scans' placements from the poses `start`; returns those where they hold."""
     poses, sigmas = map(np.array, zip(*fixes.values(), strict=True))
     size = draft.result.settings.voxel_size or 1.0
     term = measured_poses(np.array(list(fixes)), poses, sigmas, np.array(SLACK), size)

@@ -9,12 +9,11 @@ import numpy as np
 
 from jaxlidar.adjust import Problem, Term, make_problem, solve
 from jaxlidar.adjust.normal_equations import NormalEquations
-from jaxlidar.adjust.sensor import sweep_twists
 from jaxlidar.host_poses import levelling, make_pose
 from jaxlidar.runtime.kernels import in_parallel
-from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.adjust import gravity, links, rounds
 from jaxlidar.workflows.adjust.accuracy import measured_map
+from jaxlidar.workflows.adjust.findings import SensorReport
 from jaxlidar.workflows.adjust.observations import (
     NOTHING,
     Observations,
@@ -23,11 +22,11 @@ from jaxlidar.workflows.adjust.observations import (
     averaged,
     quota,
 )
-from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor
+from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, sweeps_at
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.breaks import slides
 from jaxlidar.workflows.slam.loops.closure import close_loops
-from jaxlidar.workflows.slam.map_result import Deskewing, MapResult, SensorReport
+from jaxlidar.workflows.slam.map_result import Deskewing, MapResult
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
 from jaxlidar.workflows.slam.odometry import stopping
 from jaxlidar.workflows.slam.sweeps import ESTIMATED, instants_of
@@ -228,9 +227,7 @@ class Draft:
         track: Track = self.scans.track._replace(poses=problem.poses)
         model, offsets, skew = self.scans.model, problem.shared["offsets"], self._sensor.skew
         if skew:
-            sweeps = np.zeros((len(problem.poses), DEGREE, 6))
-            sweeps[:, 0] = sweep_twists(problem.velocities, problem.shared) / skew.share
-            track = track._replace(sweeps=sweeps, skew=skew)
+            track = track._replace(sweeps=sweeps_at(problem, skew), skew=skew)
         offsets = offsets * (self._sensor.offsets != 0)
         model = self._sensor.as_model(offsets) if offsets.any() else model
         self.scans = self.scans._replace(track=track, model=model)
