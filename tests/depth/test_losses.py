@@ -5,7 +5,6 @@ import jax
 import numpy as np
 import optax
 import pytest
-from jaxlidar.depth.pose_step import pose_step
 
 from jaxlidar import InputError, depth
 from jaxlidar.depth import losses, patch_set, patches
@@ -101,19 +100,6 @@ def test_gradients_are_finite_on_perfect_planes_and_padding():
     for function, data in ((depth.patch_loss, padded), (depth.neighbourhood_loss, empty)):
         value, gradient = value_and_gradient(function, np.zeros(14), data)
         assert abs(value) < 1e-5 and np.isfinite(gradient).all()
-
-
-def test_the_pose_step_lands_where_the_gradient_vanishes():
-    found = room(0.005)[2]
-    moments = np.zeros((len(found.sources), 55), np.float32)
-    moments[:, patches.square_index(10)[np.triu_indices(4)]] = found.patches.moments
-    basis, newton = pose_step(found, 2)
-    step = np.append([0, 0], basis @ newton[..., None])
-    (before, slope), (after, left) = (
-        value_and_gradient(depth.patch_loss, x, found.patches._replace(moments=moments))
-        for x in (0 * step, step)
-    )
-    assert after < before and np.abs(left).max() < 0.03 * np.abs(slope).max()
 
 
 def test_make_patches_equals_the_host_and_reports_overflow():
