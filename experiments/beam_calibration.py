@@ -1,6 +1,5 @@
-"""Each beam's elevation and range offset: planted ones, KITTI's own, and what `--refine` does."""
+"""The sensor's errors: planted ones, a model on the half that it has not seen, and `--refine`."""
 
-import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,22 +9,19 @@ import numpy as np
 from absl import app, flags
 
 import jaxlidar
-from jaxlidar.depth.beams import between_cones
-from jaxlidar.depth.cones import find_cones
 from jaxlidar.host_poses import moved
 from jaxlidar.metrics import ate, map_quality
 from jaxlidar.report.depth import beams_figure
-from jaxlidar.runtime.kernels import kernel
-from jaxlidar.runtime.padding import padded
-from jaxlidar.workflows.depth.patch_map import patches_of
-from jaxlidar.workflows.depth.pose_solver import settled
-from jaxlidar.workflows.depth.sequences import load_sequences
-from lib import biased, common, rides
+from lib import biased, common, planting, rides
 from lib import robustness_cases as cases
 
 _PARTS = ("office", "held_out", "halves", "planted", "refine")
 PARTS = flags.DEFINE_list("parts", list(_PARTS), "Which tables to make.")
-RECORDINGS = flags.DEFINE_list("recordings", [*cases.SHORT, *cases.LONG], "Those to refine.")
+RECORDINGS = flags.DEFINE_list(
+    "recordings", None, "The real ones to use (default: each part's own)."
+)
+
+_HALVED = (*cases.SHORT, *cases.LONG, "kitti_loops", "kitti_gnss")
 
 # Whether the beams are off, the bias, and the most that the sensor is tilted, in degrees.
 _OFFICES = {
@@ -63,62 +59,49 @@ def offices() -> Iterator[common.Row]:
         yield {"planted": name, "model": biased.described(model), **errors}
 
 
-def held_out(data: Path) -> Iterator[common.Row]:
-    """The beams of one half of `kitti`, on the other half's scans, whose poses are refitted."""
-    scans, poses, _ = cases.load(data, "kitti")
-    halves = {"first": slice(15), "second": slice(15, None)}
-    for name, other in zip(halves, reversed(halves.values()), strict=True):
-        model = jaxlidar.calibrate(scans[halves[name]], poses[halves[name]]).model
-        (sequence,), sizes = load_sequences(scans[other], poses[other], lambda: None)
-        found = []
-        for applied in (None, dataclasses.replace(model, weights=0 * model.weights)):
-            fitted, size = sequence.scans, 2 * sizes.voxel_size
-            fitted, _ = settled(fitted, size, "scan", applied, lambda: None)
-            found.append(patches_of(fitted, size, "scan", applied)[0])
-        usual = 4 * found[0].noise ** 2  # the scale of the loss's Geman-McClure weights
-        without, with_beams = (
-            np.average(1 / (1 / usual + 1 / each.variances[:, 0]), weights=each.counts)
-            for each in found
-        )
-        yield {
-            "fitted on": f"{name} half",
-            "model": biased.described(model),
-            "other half's loss, with beams / without": with_beams / without,
-            "its usual residual without (mm)": 1e3 * found[0].noise,
-            "with (mm)": 1e3 * found[1].noise,
-        }
+def held_out(data: Path, names: Sequence[str]) -> Iterator[common.Row]:
+    """Each half of a recording is mapped with no model, and with that of the other half."""
+    for name in names:
+        scans, truth, stamps = cases.load(data, name)
+        parts = slice(len(scans) // 2), slice(len(scans) // 2, None)
+        mappers = [
+            functools.partial(
+                jaxlidar.build_map, scans[part], times=None if stamps is None else stamps[part]
+            )
+            for part in parts
+        ]
+        maps = [build() for build in mappers]
+        fits = [jaxlidar.calibrate(scans[p], m) for p, m in zip(parts, maps, strict=True)]
+        for k, part in enumerate(parts):
+            model = fits[1 - k].model
+            runs = {
+                "map": maps[k],
+                "with it": maps[k] if model.is_zero else mappers[k](model=model),
+            }
+            yield {"recording": name, "half": k + 1, "other's model": biased.described(model)} | {
+                f"ATE, {key} (m)": ate(run.poses, truth[part]) for key, run in runs.items()
+            }
 
 
 def halves(data: Path, report: common.Report) -> None:
-    """Each half of `kitti_drive`, mapped and calibrated alone; then mapped with the other's model."""
+    """Whether the halves of `kitti_drive`, with point times, give the same offsets."""
     clouds, stamps = rides.kitti_drive(data / "kitti_drive")
-    truth, parts = cases.reference_poses(data, "kitti_drive"), (slice(160), slice(160, None))
-    maps = [jaxlidar.build_map(clouds[part], times=stamps[part]) for part in parts]
-    results = [jaxlidar.calibrate(clouds[part], m) for part, m in zip(parts, maps, strict=True)]
-    rows = []
-    for k, part in enumerate(parts):
-        again = jaxlidar.build_map(clouds[part], times=stamps[part], model=results[1 - k].model)
-        poses: dict[str, Any] = {
-            "map": maps[k],
-            "with the other's model": again,
-            "calibrated": results[k],
-        }
-        rows.append(
-            {"half": k + 1, "model": biased.described(results[k].model)}
-            | (results[k].details["beams"] or {})
-            | {"held-out gain (%)": results[k].details["held_out_gain_percent"]}
-            | {f"ATE, {name} (m)": ate(each.poses, truth[part]) for name, each in poses.items()}
-        )
+    results = [
+        jaxlidar.calibrate(clouds[part], jaxlidar.build_map(clouds[part], times=stamps[part]))
+        for part in (slice(160), slice(160, None))
+    ]
+    rows = [{"model": biased.described(r.model)} | (r.details["beams"] or {}) for r in results]
     report.table("The halves of kitti_drive", rows)
     first, second = (result.model.beams for result in results)
-    if first is not None and second is not None and len(first.heights) == len(second.heights):
+    if first is not None and second is not None and first.offsets.shape == second.offsets.shape:
         report.table("Their agreement", list(agreement(first, second)))
         report.figure("kitti_drive_beams", beams_figure(first))
 
 
 def agreement(first: Any, second: Any) -> Iterator[common.Row]:
     """Of two fits of the same beams."""
-    for k, (name, unit) in enumerate({"elevation (deg)": 180 / np.pi, "range (mm)": 1e3}.items()):
+    units = {"elevation (deg)": 180 / np.pi, "range (mm)": 1e3, "azimuth (deg)": 180 / np.pi}
+    for k, (name, unit) in enumerate(list(units.items())[: first.offsets.shape[1]]):
         a, b = unit * first.offsets[:, k], unit * second.offsets[:, k]
         bands = unit * np.hypot(first.bands[:, k], second.bands[:, k])
         yield {
@@ -131,31 +114,17 @@ def agreement(first: Any, second: Any) -> Iterator[common.Row]:
         }
 
 
-def planted(data: Path) -> Iterator[common.Row]:
-    """Errors added to real scans. What is left is against the same scan's own calibration."""
-    for name, count in (("kitti_drive", 80), ("hilti", 30), ("nuscenes", 39)):
-        scans, poses = (part[:count] for part in cases.load(data, name)[:2])
+def planted(data: Path, names: Sequence[str]) -> Iterator[common.Row]:
+    """Errors added to real scans. What is left is against the same scans' own calibration."""
+    for name in names:
+        scans, poses = planting.recording(data, name)
         own = jaxlidar.calibrate(scans, poses).model
-        cones, resolved = find_cones(np.vstack([scan[::count] for scan in scans]))
-        each = biased.beam_offsets(len(cones.heights), common.SEED.value)
-        for kind, offsets in {
-            "0.2 degrees for all": 0 * each + (np.radians(0.2), 0),
-            "each beam" if resolved else "smooth": each,
-        }.items():
-            wrong = [biased.with_beam_errors(s, at_points(cones, offsets, s)) for s in scans]
-            model, k = jaxlidar.calibrate(wrong, poses).model, count // 2
-            left = jaxlidar.correct(wrong[k], model) - jaxlidar.correct(scans[k], own)
-            errors = errors_row(scans[k], wrong[k], scans[k] + left)
-            yield {"recording": name, "planted": kind, "model": biased.described(model), **errors}
-
-
-def at_points(cones: Any, offsets: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The cones' offsets at each point."""
-    lower, share = (np.asarray(a)[: len(points)] for a in _between(cones, padded(points)[0]))
-    return offsets[lower] + share[:, None] * (offsets[lower + 1] - offsets[lower])
-
-
-_between = kernel(between_cones)
+        for kind, spoil in planting.errors(scans, common.SEED.value).items():
+            wrong = list(map(spoil, scans))
+            found = jaxlidar.calibrate(wrong, poses)
+            yield {"recording": name, "planted": kind, "model": biased.described(found.model)} | (
+                planting.judged(scans, wrong, own, found)
+            )
 
 
 def refined(data: Path, names: Sequence[str]) -> Iterator[common.Row]:
@@ -189,13 +158,20 @@ def main(_: list[str]) -> None:
     if parts == ["office"] or not (data := common.real_data()):
         return
     if "held_out" in parts:
-        report.table("Held-out scans of kitti", list(held_out(data)))
+        report.table(
+            "A model from the other half", list(held_out(data, RECORDINGS.value or _HALVED))
+        )
     if "halves" in parts:
         halves(data, report)
     if "planted" in parts:
-        report.table("Errors planted in real scans", list(planted(data)))
+        report.table(
+            "Errors planted in real scans",
+            list(planted(data, RECORDINGS.value or planting.RECORDINGS)),
+        )
     if "refine" in parts:
-        report.table("map --refine", list(refined(data, RECORDINGS.value)))
+        report.table(
+            "map --refine", list(refined(data, RECORDINGS.value or cases.SHORT + cases.LONG))
+        )
 
 
 if __name__ == "__main__":

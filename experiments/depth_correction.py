@@ -1,6 +1,7 @@
 """The depth paper's results: Fig. 5, the cross-validation, and Tables II and III; and ours."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,16 @@ from matplotlib.figure import Figure
 
 import jaxlidar
 from jaxlidar import depth, sim
-from jaxlidar.host_poses import as_poses, rotation_angles
+from jaxlidar.host_poses import as_poses, moved, rotation_angles
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate, map_quality
 from jaxlidar.settings import CalibrationSettings
-from lib import biased, common
+from lib import biased, common, depth_datasets
 from lib.parameters import define_settings
 
-_PARTS = ("corridor", "mounting", "real", "localisation", "published")
+_PARTS = ("corridor", "mounting", "real", "localisation", "published", "options")
 _PUBLISHED = ("polynomial", "scaled_polynomial")
+_ROLES = ("train", "validation", "test")
 PARTS = flags.DEFINE_multi_enum("part", _PARTS, _PARTS, "The results to produce; may be repeated.")
 MODELS = flags.DEFINE_list("models", list(_PUBLISHED), "Models to cross-validate.")
 LOSSES = flags.DEFINE_list("losses", ["min_eigenvalue", "trace"], "Losses to cross-validate.")
@@ -28,10 +30,18 @@ STRICT = flags.DEFINE_float(
     "strict_flatness", 0.01, "A second flatness to cross-validate Eq. 5 at."
 )
 
+DATASET = flags.DEFINE_string(
+    "dataset",
+    None,
+    "A folder of FEE Corridor or KITTI-360: make the paper's tables, and no others.",
+)
+
 MODEL = flags.DEFINE_string("model", CalibrationSettings.model, "The default method's bias model.")
 POSE_MODE = flags.DEFINE_string("pose_mode", CalibrationSettings.pose_mode, "As in calibrate.")
+_OPTIONS = ("max_variance", "shadow_deg", "drop_uncorrected")
 NUMBERS = define_settings(
-    CalibrationSettings, ("patch_size", "radius", "flatness", "centres", "steps", "learning_rate")
+    CalibrationSettings,
+    ("patch_size", "radius", "flatness", "centres", "steps", "learning_rate", *_OPTIONS),
 )
 flags.FLAGS.set_default("centres", 6000)  # these two keep the cross-validation's 24 fits short
 flags.FLAGS.set_default("steps", 60)
@@ -43,36 +53,42 @@ def settings(**changes: Any) -> CalibrationSettings:
     return dataclasses.replace(NUMBERS(), **named | changes)
 
 
-def calibrate(scans: Any, poses: np.ndarray, **changes: Any) -> Any:
+def calibrate(scans: Any, poses: Any, **changes: Any) -> Any:
     """`jaxlidar.calibrate` with the flags' settings."""
     return jaxlidar.calibrate(scans, poses, settings=settings(**changes))
 
 
-def corridor(scans: int, step: float, seed: int = 0) -> tuple[list[Any], np.ndarray]:
-    """Sweeps of 64 beams with 1 cm of noise, and their true poses."""
-    options = {"sensor": "os0_64", "scans": scans, "step": step, "seed": common.SEED.value + seed}
+def corridor(
+    scans: int, step: float, seed: int = 0, sensor: str = "os0_64"
+) -> tuple[list[Any], np.ndarray]:
+    """Sweeps with 1 cm of noise, and their true poses."""
+    options = {"sensor": sensor, "scans": scans, "step": step, "seed": common.SEED.value + seed}
     recording = sim.simulate("corridor", **options)
     return list(recording), recording.poses
 
 
 def planted_biases(models: dict[str, jaxlidar.DepthModel]) -> Iterator[common.Row]:
-    """Calibrates on 12 scans with disturbed poses, and corrects a 13th; fills in `models`."""
-    (*sweeps, unseen), truth = corridor(13, 1.5)
-    start = biased.disturbed(truth[:12], 0.02, 0.15, common.SEED.value)
-    for name, bias in biased.BIASES.items():
-        result = calibrate(biased.with_bias(sweeps, bias), start)
-        models[name] = result.model
-        before, after = biased.bias_left(unseen, bias, result.model)
-        yield {
-            "planted": name,
-            "model": biased.described(result.model),
-            "mean bias (mm)": 1e3 * np.abs(before).mean(),
-            "mean left (mm)": 1e3 * np.abs(after).mean(),
-            "RMS bias (mm)": 1e3 * np.sqrt(np.mean(before**2)),
-            "RMS left (mm)": 1e3 * np.sqrt(np.mean(after**2)),
-            "ATE before (mm)": 1e3 * ate(start, truth[:12]),
-            "ATE after (mm)": 1e3 * ate(result.poses, truth[:12]),
-        }
+    """Calibrates on 12 scans, and corrects a 13th; fills in `models`, from 64 beams."""
+    for sensor in ("os0_32", "os0_64")[common.QUICK.value :]:
+        (*sweeps, unseen), truth = corridor(13, 1.5, sensor=sensor)
+        starts = {"disturbed": biased.disturbed(truth[:12], 0.02, 0.15, common.SEED.value)}
+        starts |= {} if common.QUICK.value else {"true": truth[:12]}
+        for (kind, start), (name, bias) in itertools.product(starts.items(), biased.BIASES.items()):
+            result = calibrate(biased.with_bias(sweeps, bias), start)
+            models[name] = result.model
+            before, after = biased.bias_left(unseen, bias, result.model)
+            yield {
+                "sensor": sensor,
+                "poses": kind,
+                "planted": name,
+                "model": biased.described(result.model),
+                "mean bias (mm)": 1e3 * np.abs(before).mean(),
+                "mean left (mm)": 1e3 * np.abs(after).mean(),
+                "RMS bias (mm)": 1e3 * np.sqrt(np.mean(before**2)),
+                "RMS left (mm)": 1e3 * np.sqrt(np.mean(after**2)),
+                "ATE before (mm)": 1e3 * ate(start, truth[:12]),
+                "ATE after (mm)": 1e3 * ate(result.poses, truth[:12]),
+            }
 
 
 def mounting_error() -> Iterator[common.Row]:
@@ -151,19 +167,87 @@ def cross_validation() -> Iterator[common.Row]:
         }
 
 
+def published_options() -> Iterator[common.Row]:
+    """What each of the authors' further options does, on four corridors with the paper's bias.
+
+    The first split's model then corrects a fifth, whose walls are measured at its true poses, and which
+    is mapped.
+    """
+    bias, runs = biased.BIASES["Eq. 5"], [corridor(8, 1.2, seed) for seed in range(4)]
+    scans = [biased.with_bias(sweeps, bias) for sweeps, _ in runs]
+    poses = [biased.disturbed(truth, 0.005, 0.05, k) for k, (_, truth) in enumerate(runs)]
+    sweeps, truth = corridor(40, 0.5, seed=4)
+    unseen = biased.with_bias(sweeps, bias)
+    authors = {"model": "quartic", "shadow_deg": 5.0, "max_variance": (settings().radius / 8) ** 2}
+    options: dict[str, dict[str, Any]] = {
+        "Algorithm 1": {},
+        **{f"{key} {value}": {key: value} for key, value in authors.items()},
+        "drop_uncorrected": {"drop_uncorrected": True},
+        "the authors' three": authors,
+        "all four": authors | {"drop_uncorrected": True},
+        "all four, flatness 0.01": authors | {"drop_uncorrected": True, "flatness": STRICT.value},
+    }
+
+    def row(name: str, models: list[jaxlidar.DepthModel]) -> common.Row:
+        left = [np.abs(biased.bias_left(sweeps[20], bias, model)[1]).mean() for model in models]
+        corrected = [jaxlidar.correct(scan, models[0]) for scan in unseen]
+        world = [moved(truth[k], corrected[k][sweeps[k].valid]) for k in range(0, len(truth), 4)]
+        return {
+            "options": name,
+            "mean bias left (mm)": 1e3 * np.mean(left),
+            "plane variance (mm2)": 1e6 * map_quality(np.vstack(world))["mean_plane_variance"],
+        } | pose_errors(corrected, truth)
+
+    yield row("no correction", [jaxlidar.DepthModel(depth.polynomial, np.zeros(2))])
+    for name, changes in options.items():
+        chosen = settings(**{"model": "scaled_polynomial"} | changes)
+        fits = jaxlidar.cross_validate(scans, poses, settings=chosen)
+        yield row(name, [fit.model for fit in fits])
+    yield row("the default method", [calibrate(scans[2:], poses[2:]).model])
+
+
+def paper_tables(dataset: depth_datasets.Dataset, report: common.Report) -> None:
+    """Section IV-C's cross-validation; then Tables II and III, with each model's best split."""
+    scans, poses = ([part[k] for part in dataset.training] for k in (1, 2))
+    rows, models = [], {}
+    for name, loss in itertools.product(MODELS.value, LOSSES.value):
+        chosen = settings(model=name, loss=loss, deskew="off")
+        fits = jaxlidar.cross_validate(scans, poses, folds=min(len(scans), 4), settings=chosen)
+        before, after = (
+            {role: np.array([fit.details[when][role] for fit in fits]) for role in _ROLES}
+            for when in ("loss_before", "loss_after")
+        )
+        best = fits[np.argmin(after["validation"] / before["validation"])].model
+        models[f"{name}, {loss}"] = best
+        rows.append(
+            {"model": name, "loss": loss, "weights": np.array2string(best.weights, precision=5)}
+            | {
+                f"{role} loss after / before": np.mean(after[role] / before[role])
+                for role in _ROLES
+            }
+        )
+    report.table("Cross-validation", rows)
+    models["the default method"] = calibrate(scans, poses).model
+    found = [row for sequence in dataset.mapped for row in localisation(*sequence, models)]
+    report.table("Tables II and III: localisation", found)
+
+
+def pose_errors(scans: Any, truth: np.ndarray, model: Any = None) -> dict[str, Any]:
+    """The odometry's mean errors, unaligned, as in the paper."""
+    poses = truth[0] @ jaxlidar.build_map(scans, model=model, adjust=False, loops=False).poses
+    errors = np.linalg.inv(poses) @ truth
+    return {
+        "rotation (deg)": np.degrees(rotation_angles(errors).mean()),
+        "translation (m)": np.linalg.norm(errors[:, :3, 3], axis=1).mean(),
+    }
+
+
 def localisation(
     name: str, scans: Any, truth: np.ndarray, models: dict[str, Any]
 ) -> Iterator[common.Row]:
-    """Tables II and III: the mean errors of the odometry, unaligned, as in the paper."""
+    """Tables II and III."""
     for label, model in {"none": None, **models}.items():
-        poses = truth[0] @ jaxlidar.build_map(scans, model=model).poses
-        errors = np.linalg.inv(poses) @ truth
-        yield {
-            "recording": name,
-            "correction": label,
-            "rotation (deg)": np.degrees(rotation_angles(errors).mean()),
-            "translation (m)": np.linalg.norm(errors[:, :3, 3], axis=1).mean(),
-        }
+        yield {"recording": name, "correction": label} | pose_errors(scans, truth, model)
 
 
 def localisations(data: Path | None) -> Iterator[common.Row]:
@@ -259,6 +343,8 @@ def walls(before: np.ndarray, after: np.ndarray) -> Figure:
 
 def main(_: list[str]) -> None:
     report, models = common.Report("depth_correction"), dict[str, jaxlidar.DepthModel]()
+    if DATASET.value:
+        return paper_tables(depth_datasets.read(Path(DATASET.value)), report)
     parts = ["corridor"] if common.QUICK.value else PARTS.value
     data = common.real_data() if {"real", "localisation"} & set(parts) else None
     if "corridor" in parts:
@@ -273,6 +359,8 @@ def main(_: list[str]) -> None:
         report.table("Tables II and III: localisation", list(localisations(data)))
     if "published" in parts:
         report.table("Simulated cross-validation of the published method", list(cross_validation()))
+    if "options" in parts:
+        report.table("The published method's options, simulated", list(published_options()))
 
 
 if __name__ == "__main__":

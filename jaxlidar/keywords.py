@@ -88,6 +88,9 @@ class CalibrationKeywords(TypedDict, total=False):
     loss: str
     radius: float
     flatness: float
+    max_variance: float | None
+    shadow_deg: float
+    drop_uncorrected: bool
     centres: int
     steps: int
     learning_rate: float

@@ -16,6 +16,7 @@ from jaxlidar.rosette.shape import RayPairs, Shape, fit_shape
 PACKAGES = adjust, depth, geometry, normals, rosette, sim, slam, urban
 ON_THE_HOST = {
     "edge_map",
+    "find_cones",
     "make_problem",
     "make_scene",
     "make_sensor",
@@ -40,6 +41,8 @@ WINDOW = slam.ImuWindow(*np.ones((2, 9, 3), np.float32), *np.float32([-0.2, 0.05
 ADAM, PARAMS = optax.adam(1e-3), depth.Params(F(2), F(2, 6))
 PATCHES = depth.Patches(F(9, 55), F(9, 3), N(9), N(9), F(4), F(3, 3, 3), N(3))
 AROUND = depth.Neighbourhoods(POINTS, POINTS, N(64), F(3, 4, 4), N(3), F(5, 3), N(99), N(99))
+FEATURES = depth.Features(F(64), N(64), F(64), F(64))
+BEAMS = depth.Beams(F(16), F(16), F(16, 3), F(16, 3))
 PROBLEM = adjust.Problem(
     poses=F(3, 4, 4),
     groups=N(3),
@@ -83,6 +86,13 @@ KERNELS = {
         (POINTS, VALID, F()),
     ),
     **dict.fromkeys((depth.polynomial, depth.scaled_polynomial), (F(2), F(9), F(9))),
+    depth.quartic: (F(1), F(9), F(9)),
+    depth.beam_offsets: (F(16, 3), POINTS, FEATURES),
+    depth.beam_errors: (BEAMS, POINTS),
+    functools.partial(adjust.consistency_loss, sensor=depth.beam_offsets): (
+        depth.Params(F(16, 3), F(2, 6)),
+        lambda: adjust.Measurements(PROBLEM, POINTS, FEATURES, BEAMS, F()),
+    ),
     adjust.relative_pose: (F(5, 2, 4, 4), {}, F(5, 4, 4)),
     adjust.absolute_pose: (F(5, 1, 4, 4), {}, F(5, 4, 4)),
     adjust.gravity_direction: (F(5, 1, 4, 4), {"down": F(3)}, F(5, 3)),

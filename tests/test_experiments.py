@@ -3,7 +3,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from jaxlidar import InputError, sim
+from jaxlidar.host_poses import as_poses
+from lib import depth_datasets
 
 EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 
@@ -39,3 +44,49 @@ def test_a_quick_run_gives_figures(request, tmp_path, name, flags, column):
     )
     first_table = next(iter(json.loads((tmp_path / "tables.json").read_text()).values()))
     assert first_table and all(float(row[column]) > 0 for row in first_table)
+
+
+def as_fee_corridor(folder, sweeps, poses):
+    root = folder / "sequences/seq1"
+    for name in ("static_ouster_points", "poses"):
+        (root / name).mkdir(parents=True)
+    rows = [", ".join(["poseId", "timestamp", *(f"T{k // 4}{k % 4}" for k in range(16))])]
+    for index, (sweep, pose) in enumerate(zip(sweeps, poses, strict=True)):
+        cloud = np.array(sweep.points).view([(axis, "f4") for axis in "xyz"])[..., 0]
+        np.savez(root / f"static_ouster_points/{1669300000 + index}_000000000.npz", cloud=cloud)
+        numbers = map(str, (1669300000.0 + index, *pose.ravel()))
+        rows.append(", ".join([f"{1669300000 + index}_000000000", *numbers]))
+    (root / "poses/static_poses.csv").write_text("\n".join(rows))
+
+
+def test_the_papers_tables_are_made_from_a_folder_of_fee_corridor(tmp_path):
+    recording = sim.simulate("corridor", sensor="os0_32", scans=16, step=1.0, bias=-0.1)
+    as_fee_corridor(tmp_path, recording, recording.poses)
+    flags = "--models=polynomial", "--losses=min_eigenvalue", "--centres=2000", "--steps=10"
+    script = EXPERIMENTS / "depth_correction.py"
+    subprocess.run(
+        [sys.executable, script, f"--dataset={tmp_path}", f"--out={tmp_path}", *flags], check=True
+    )
+    (losses,), errors = json.loads((tmp_path / "tables.json").read_text()).values()
+    assert losses["test loss after / before"] < 1
+    assert len(errors) == 3 and all(0 < row["translation (m)"] < 0.3 for row in errors)
+
+
+def test_kitti_360_is_cut_as_in_the_paper(tmp_path, rng):
+    drive, frames = "2013_05_28_drive_0003_sync", np.delete(np.arange(1, 162), 50)
+    scans = tmp_path / "data_3d_raw" / drive / "velodyne_points/data"
+    for folder in (scans, tmp_path / "data_poses" / drive, tmp_path / "calibration"):
+        folder.mkdir(parents=True)
+    for frame in range(165):
+        rng.normal(0, 9, (50, 4)).astype(np.float32).tofile(scans / f"{frame:010}.bin")
+    lidar_from_camera = as_poses(np.array([[0.8, 0.3, -0.2, -1.2, 1.2, -1.2]]))[0]
+    np.savetxt(tmp_path / "calibration/calib_cam_to_velo.txt", lidar_from_camera[:3].reshape(1, 12))
+    poses = as_poses(np.outer(frames, (0.5, 0, 0, 0, 0, 0.01)))
+    rows = np.column_stack([frames, (poses @ lidar_from_camera).reshape(-1, 16)])
+    np.savetxt(tmp_path / "data_poses" / drive / "cam0_to_world.txt", rows, ["%d"] + ["%.12g"] * 16)
+    (training,), (mapped,) = depth_datasets.read(tmp_path)
+    assert [int(path.stem) for path in training.scans] == list(range(104, 154, 5))
+    np.testing.assert_allclose(training.poses, poses[102:152:5], atol=1e-6)
+    assert len(mapped.scans) == len(mapped.poses) == 159
+    with pytest.raises(InputError, match="neither FEE Corridor"):
+        depth_datasets.read(scans)

@@ -28,7 +28,7 @@ def step_seconds(scans: Any, poses: np.ndarray, repeats: int) -> tuple[float, fl
     thin = functools.partial(fit_published.thin, settings)
     (sequence,), sizes = load_sequences(scans, poses, lambda: None, thin=thin)
     rounds: list[None] = []
-    arguments = sequence.scans, 2 * sizes.voxel_size, "scan", None, lambda: rounds.append(None)
+    arguments = sequence.scans, 2 * sizes.voxel_size, "scan", lambda: rounds.append(None)
     ours = common.seconds(lambda: settled(*arguments), repeats).sum() / len(rounds)
 
     roles = np.array([fit_published.TRAIN])

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxlidar
 from jaxlidar import sim
-from jaxlidar.host_poses import as_poses
+from jaxlidar.host_poses import as_poses, moved
 
 Bias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -65,20 +65,26 @@ def disturbed(poses: np.ndarray, metres: float, degrees: float, seed: int) -> np
 
 
 def with_beam_errors(points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """(..., 3) points that read too high and too long by their (..., 2) `offsets`; zeros stay."""
+    """(..., 3) points that read too high, too long and, with a third of `offsets`, too far left."""
     depths = np.linalg.norm(points, axis=-1)
-    across = np.hypot(points[..., 0], points[..., 1])
-    elevations = np.arctan2(points[..., 2], across) + offsets[..., 0]
-    level = points[..., :2] * (np.cos(elevations) / np.maximum(across, 1e-9))[..., None]
-    rays = np.concatenate([level, np.sin(elevations)[..., None]], axis=-1)
+    elevations = (
+        np.arctan2(points[..., 2], np.hypot(points[..., 0], points[..., 1])) + offsets[..., 0]
+    )
+    azimuths = np.arctan2(points[..., 1], points[..., 0]) + offsets[..., 2:].sum(axis=-1)
+    level = np.cos(elevations)
+    rays = np.stack([level * np.cos(azimuths), level * np.sin(azimuths), np.sin(elevations)], -1)
     return (rays * ((depths + offsets[..., 1]) * (depths > 0))[..., None]).astype(np.float32)
 
 
 def beam_offsets(beams: int, seed: int) -> np.ndarray:
-    """(beams, 2): elevations off by 0.15 +- 0.1 degrees, and ranges by +-15 mm, both as 1 sigma."""
-    return np.random.default_rng(seed).normal(
-        (np.radians(0.15), 0), (np.radians(0.1), 0.015), (beams, 2)
-    )
+    """(beams, 3): off by 0.15 +- 0.1 degrees, +-15 mm and +-0.1 degrees of azimuth, all as 1 sigma.
+
+    The azimuths have no mean, which would be a turn of the whole sensor.
+    """
+    rng = np.random.default_rng(seed)
+    both = rng.normal((np.radians(0.15), 0), (np.radians(0.1), 0.015), (beams, 2))
+    azimuths = rng.normal(0, np.radians(0.1), beams)
+    return np.column_stack([both, azimuths - azimuths.mean()])
 
 
 def office(scans: int, tilt_deg: float, seed: int) -> tuple[list[Any], np.ndarray]:
@@ -91,3 +97,12 @@ def office(scans: int, tilt_deg: float, seed: int) -> tuple[list[Any], np.ndarra
         jax.device_get(sim.sweep(key, recording.scene, recording.sensor, pose, noise=0.01))
         for key, pose in zip(keys, poses.astype(np.float32), strict=True)
     ], poses
+
+
+def with_range_walk(sweep: Any, pose: np.ndarray) -> tuple[jaxlidar.Cloud, np.ndarray]:
+    """A sweep of a scene in stripes of paint, whose dark returns read up to 4 cm long; and that bias."""
+    true = sweep.true_points[sweep.valid]
+    intensities = 55 + 45 * np.sin(moved(pose, true) @ (7.0, 5.0, 9.0))
+    errors = 0.05 * np.exp(-intensities / 40)
+    points = sweep.points[sweep.valid] + true * (errors / np.linalg.norm(true, axis=1))[:, None]
+    return jaxlidar.Cloud(points, {"intensity": intensities}), errors

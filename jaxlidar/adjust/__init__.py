@@ -4,6 +4,7 @@
 on the host. A new kind of measurement is a residual function, given to `make_term`.
 """
 
+from jaxlidar.adjust.consistency import Measurements, consistency_loss
 from jaxlidar.adjust.patches import Sample, with_patches
 from jaxlidar.adjust.problem import Changes, Problem, make_problem, no_changes, objective
 from jaxlidar.adjust.solver import position_sigmas, solve
@@ -11,10 +12,12 @@ from jaxlidar.adjust.terms import Term, absolute_pose, gravity_direction, make_t
 
 __all__ = [
     "Changes",
+    "Measurements",
     "Problem",
     "Sample",
     "Term",
     "absolute_pose",
+    "consistency_loss",
     "gravity_direction",
     "make_problem",
     "make_term",

@@ -10,8 +10,9 @@ from scipy import sparse
 
 from jaxlidar.adjust.patches import fit_planes
 from jaxlidar.adjust.problem import PlanarPatches, Problem
-from jaxlidar.adjust.sensor import DEVIATIONS, in_sensor, offset_directions, per_point
+from jaxlidar.adjust.sensor import DEVIATIONS, in_sensor, per_point
 from jaxlidar.adjust.terms import Term
+from jaxlidar.depth.beams import error_directions
 from jaxlidar.geometry.vectors import Vec
 from jaxlidar.host_poses import as_poses
 
@@ -74,8 +75,11 @@ def patch_rows(problem: Problem, layout: Layout, patches: PlanarPatches) -> Patc
     values = [*(by_pose * (groups >= 0))]
     columns = [*(6 * np.maximum(groups, 0) + np.arange(6)[:, None])]
     if "offsets" in layout.shared:
-        values += [-normals.dot(way) for way in offset_directions(Vec(*patches.points))]
+        values += [-normals.dot(way) for way in error_directions(Vec(*patches.points))[:2]]
         columns += [*layout.shared["offsets"]]
+    for way in patches.slopes if "model" in layout.shared else ():
+        values += [*(-normals.dot(Vec(*way.directions)) * way.values)]
+        columns += [*layout.shared["model"][way.columns]]
     for name, slopes, own in (
         ("share", by_phase, 0),
         *zip(DEVIATIONS, by_part, (scans, scans), strict=True),
@@ -87,8 +91,11 @@ def patch_rows(problem: Problem, layout: Layout, patches: PlanarPatches) -> Patc
     spreads = np.array([np.ones(patches.count), *(planes.variances[1:] + _LEAST_SPREAD)])
     basis = np.array([roots, *(planes.places[1:] * roots)])
     basis /= np.sqrt(spreads * planes.totals).take(owners, axis=1)
+    jacobian = in_rows(values, columns, layout.size)
+    if patches.slopes:
+        jacobian.eliminate_zeros()  # most of a spline's
     return PatchRows(
-        jacobian=in_rows(values, columns, layout.size),
+        jacobian=jacobian,
         residuals=planes.places[0] * roots,
         planes=in_rows([*basis], [3 * owners + k for k in range(3)], 3 * patches.count),
         by_phase=by_phase,

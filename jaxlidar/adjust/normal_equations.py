@@ -15,6 +15,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from jaxlidar.adjust.jacobians import Layout, PatchRows, patch_rows, prior_rows, term_rows
 from jaxlidar.adjust.problem import Problem
+from jaxlidar.adjust.sensor import DEVIATIONS
 from jaxlidar.adjust.threads import each
 from jaxlidar.host_poses import travelled
 
@@ -161,7 +162,7 @@ class NormalEquations:
 
     @functools.cached_property
     def _interpolation(self) -> sparse.csr_array:
-        """All unknowns from the coarse ones: the corrections of the nodes, and the few shared ones."""
+        """All unknowns from the coarse ones: the corrections of the nodes, and what all scans share."""
         layout, problem = self.layout, self._problem
         free, count = np.flatnonzero(problem.groups >= 0), len(problem.poses)
         if layout.groups <= _FEWEST_NODES or len(free) != layout.groups:
@@ -176,7 +177,8 @@ class NormalEquations:
         poses = sparse.bsr_array(
             (blocks.reshape(-1, 6, 6), ends.ravel(), 2 * np.arange(len(free) + 1))
         )
-        few = [c for own in layout.shared.values() if len(own) < count for c in own - 6 * len(free)]
+        common = (own for name, own in layout.shared.items() if name not in DEVIATIONS)
+        few = [column - 6 * len(free) for own in common for column in own]
         shared = sparse.eye_array(layout.size - 6 * len(free), format="csc")[:, few]
         spread = sparse.block_diag([poses, shared], "csr")
         spread.eliminate_zeros()

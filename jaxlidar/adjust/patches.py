@@ -109,13 +109,17 @@ def voxel_blocks(
     return [(order[a:b], _renumbered(voxels[a:b])) for a, b in itertools.pairwise(cuts)]
 
 
+def grid_shift(seed: int) -> np.ndarray:
+    """That of `with_patches`."""
+    return np.random.default_rng(seed).random(3)
+
+
 def with_patches(
     problem: Problem, sample: Sample, size: float, frames: np.ndarray, seed: int = 0
 ) -> Problem:
     """The problem with the patches that its map has, in voxels of `size` on a grid that `seed` shifts."""
-    shift = np.random.default_rng(seed).random(3)
-    blocks = voxel_blocks(problem, sample, size, frames, shift)
-    found = each(lambda block: _flat(problem, sample.some(block[0]), block[1], size), blocks)
+    blocks = voxel_blocks(problem, sample, size, frames, grid_shift(seed))
+    found = each(lambda block: _flat(problem, sample, block[0], block[1], size), blocks)
     found = [(patches, variances) for patches, variances in found if patches.count]
     if not found:
         return dataclasses.replace(problem, patches=())
@@ -129,9 +133,10 @@ def with_patches(
 
 
 def _flat(
-    problem: Problem, sample: Sample, owners: np.ndarray, size: float
+    problem: Problem, whole: Sample, members: np.ndarray, owners: np.ndarray, size: float
 ) -> tuple[PlanarPatches, np.ndarray]:
     """The voxels that are flat and that several scans see, with robust weights; and their variances."""
+    sample = whole.some(members)
     world = np.array(in_world(sample, problem.poses, problem.velocities, problem.shared))
     planes = fit_planes(world, owners, np.ones(len(owners)))
     counts, (least, middle, _) = planes.totals, planes.variances
@@ -157,6 +162,7 @@ def _flat(
         owners=_renumbered(owners[rows]),
         weights=(1 + squares / _OUTLIER**2) ** -2,
         count=int(is_patch.sum()),
+        rows=members[rows].astype(np.int32),
     )
     return patches, least[is_patch]
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxlidar.adjust.sensor import SENSOR, in_world
+from jaxlidar.adjust.sensor import SENSOR, Slopes, in_world
 from jaxlidar.adjust.terms import Term
 from jaxlidar.geometry import poses as se3
 from jaxlidar.geometry.eigen import eigh3
-from jaxlidar.geometry.vectors import dot
+from jaxlidar.geometry.vectors import TINY, dot
 
 
 @jax.tree_util.register_dataclass
@@ -27,6 +27,8 @@ class PlanarPatches:
       owners: (n,) its patch.
       weights: (n,) the inverse variance of its distance from the plane, times its robust weight.
       count: of the patches.
+      rows: (n,) each point's place in the sample that they were cut from.
+      slopes: of the points by the weights of a linear sensor model, if there is one.
     """
 
     points: Any
@@ -35,6 +37,8 @@ class PlanarPatches:
     owners: Any
     weights: Any
     count: int = dataclasses.field(metadata={"static": True})
+    rows: Any = None
+    slopes: tuple[Slopes, ...] = ()
 
 
 @jax.tree_util.register_dataclass
@@ -46,7 +50,7 @@ class Problem:
       poses: (N, 4, 4) world-from-sensor. In float32, the world's origin must be near the scans.
       groups: (N,) each scan's row of `Changes.corrections`, or -1 to hold its pose.
       velocities: (N, 6) each scan's twist for a `share` of 1, in its own frame.
-      shared: the other unknowns by name: those of `sensor.SENSOR`, `down`, and any of a new term.
+      shared: the other unknowns by name: those of `sensor.SENSOR`, `down`, `model`, and any of a new term.
       priors: the (mean, standard deviation) of those that are free. The rest are held.
       terms: the sparse ones.
       patches: in blocks, none of which shares a patch with another.
@@ -88,8 +92,13 @@ def no_changes(problem: Problem) -> Changes:
     return Changes(corrections=jnp.zeros((max(problem.groups.max() + 1, 1), 6)), shared=shared)
 
 
-def objective(changes: Changes, problem: Problem) -> Float[Array, ""]:
-    """Half the chi-squared of all terms and priors, once `changes` are made."""
+def objective(
+    changes: Changes, problem: Problem, thickness: float | Array | None = None
+) -> Float[Array, ""]:
+    """Half the chi-squared of all terms and priors, once `changes` are made.
+
+    With a `thickness` in metres, a patch whose standard deviation exceeds it counts less, by Cauchy's kernel.
+    """
     problem = jax.tree.map(jnp.asarray, problem)
     own = jnp.where(problem.groups[:, None] >= 0, changes.corrections[problem.groups], 0.0)
     poses = se3.compose(problem.poses, se3.make_pose(se3.rotation_matrix(own[:, 3:]), own[:, :3]))
@@ -102,19 +111,25 @@ def objective(changes: Changes, problem: Problem) -> Float[Array, ""]:
         total += jnp.sum(squares / (1 + squares / term.kernel**2))
     for patches in problem.patches:
         world = in_world(patches, poses, problem.velocities, shared)
-        total += _inconsistency(jnp.stack(world, axis=1), patches)
+        squares = _inconsistency(jnp.stack(world, axis=1), patches)
+        if thickness is not None:
+            usual = thickness**2 * jax.ops.segment_sum(
+                patches.weights, patches.owners, patches.count
+            )
+            squares = usual * jnp.log1p(squares / (usual + TINY))
+        total += squares.sum()
     return total / 2
 
 
-def _inconsistency(points: Float[Array, "n 3"], patches: PlanarPatches) -> Float[Array, ""]:
-    """The sum of the least eigenvalues of the patches' weighted scatter (Agishev et al., Eq. 7)."""
+def _inconsistency(points: Float[Array, "n 3"], patches: PlanarPatches) -> Float[Array, " p"]:
+    """The least eigenvalue of each patch's weighted scatter (Agishev et al., Eq. 7)."""
     weights, owners = patches.weights[:, None], patches.owners
 
     def summed(values: Array) -> Array:
         return jax.ops.segment_sum(values, owners, patches.count)
 
-    offsets = points - (summed(weights * points) / summed(weights))[owners]
+    offsets = points - (summed(weights * points) / (summed(weights) + TINY))[owners]
     scatter = summed(weights[:, None] * offsets[:, None] * offsets[:, :, None])
     # The distances keep digits that the eigenvalue loses, and the best plane adds no gradient.
     normals = jax.lax.stop_gradient(eigh3(scatter)[1][:, :, 0])
-    return jnp.sum(patches.weights * dot(offsets, normals[owners]) ** 2)
+    return summed(patches.weights * dot(offsets, normals[owners]) ** 2)

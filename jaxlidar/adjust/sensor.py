@@ -1,8 +1,9 @@
 """The sensor's unknowns, and where they put a point. It works on JAX and NumPy arrays alike."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+from jaxlidar.depth.beams import error_directions
 from jaxlidar.geometry.vectors import Vec
 
 # The size of each; None is one for each scan.
@@ -15,6 +16,24 @@ SENSOR: dict[str, int | None] = {
     "turn_deviations": None,
 }
 DEVIATIONS = ("shift_deviations", "turn_deviations")
+
+
+class Slopes(NamedTuple):
+    """How the shared unknown `model` moves points one way: each point depends on k of its weights.
+
+    Attributes:
+      directions: (3, n) measured minus true position, for an error of 1.
+      columns: (k, n) which weights.
+      values: (k, n) the error's derivatives by them.
+    """
+
+    directions: Any
+    columns: Any
+    values: Any
+
+    def errors(self, weights: Any) -> Any:
+        """(n,) under these weights."""
+        return (weights[self.columns] * self.values).sum(axis=0)
 
 
 def sweep_twists(velocities: Any, shared: Mapping[str, Any]) -> Any:
@@ -35,21 +54,14 @@ def in_world(sample: Any, poses: Any, velocities: Any, shared: Mapping[str, Any]
 def in_sensor(sample: Any, velocities: Any, shared: Mapping[str, Any]) -> Vec:
     """The same in the frame of the middle of their sweep, to second order in its turn."""
     points = Vec(*sample.points)
-    raised, rays = offset_directions(points)
+    raised, rays, _ = error_directions(points)
     points = points - raised * shared["offsets"][0] - rays * shared["offsets"][1]
+    for way in getattr(sample, "slopes", ()):
+        points = points - Vec(*way.directions) * way.errors(shared["model"])
     twists = per_point(sweep_twists(velocities, shared), sample.scans) * sample.phases
     turn = Vec(*twists[3:])
     swing = turn.cross(points)
     return points + Vec(*twists[:3]) + swing + turn.cross(swing) * 0.5
-
-
-def offset_directions(points: Vec) -> tuple[Vec, Vec]:
-    """The derivatives of points by their elevation and by their range."""
-    x, y, z = points
-    level = x * x + y * y + 1e-12
-    across = level**0.5
-    slope = z / across
-    return Vec(-x * slope, -y * slope, across), points * (level + z * z) ** -0.5
 
 
 def per_point(values: Any, scans: Any) -> Any:

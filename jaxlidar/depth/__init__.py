@@ -4,17 +4,31 @@ After Agishev, Petříček and Zimmermann, "Self-Supervised Depth Correction of 
 Map Consistency Loss".
 """
 
+from jaxlidar.depth.beams import Beams, beam_errors
+from jaxlidar.depth.cones import find_cones
 from jaxlidar.depth.losses import min_eigenvalue_loss, normalized_eigenvalue_loss, trace_loss
-from jaxlidar.depth.models import corrected_points, incidence_angles, polynomial, scaled_polynomial
+from jaxlidar.depth.models import (
+    corrected_points,
+    incidence_angles,
+    polynomial,
+    quartic,
+    scaled_polynomial,
+)
 from jaxlidar.depth.neighbourhoods import Neighbourhoods, neighbourhood_loss, select_neighbourhoods
 from jaxlidar.depth.optimize import Params, init, step
 from jaxlidar.depth.patches import Patches, make_patches, patch_loss
+from jaxlidar.depth.sensors import Features, beam_offsets
 
 __all__ = [
+    "Beams",
+    "Features",
     "Neighbourhoods",
     "Params",
     "Patches",
+    "beam_errors",
+    "beam_offsets",
     "corrected_points",
+    "find_cones",
     "incidence_angles",
     "init",
     "make_patches",
@@ -23,6 +37,7 @@ __all__ = [
     "normalized_eigenvalue_loss",
     "patch_loss",
     "polynomial",
+    "quartic",
     "scaled_polynomial",
     "select_neighbourhoods",
     "step",

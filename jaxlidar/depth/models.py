@@ -32,6 +32,14 @@ def scaled_polynomial(
     return depths * polynomial(weights, depths, angles)
 
 
+def quartic(
+    weights: Float[Array, " 1"], depths: Float[Array, "*n"], angles: Float[Array, "*n"]
+) -> Float[Array, "*n"]:
+    """Eq. 5 with its angle^4 term alone, which is what the authors' code fits."""
+    check_shapes(weights=(weights, "1"))
+    return weights[0] * depths * angles**4
+
+
 def spline(
     weights: Float[Array, " 16"], depths: Float[Array, "*n"], angles: Float[Array, "*n"]
 ) -> Float[Array, "*n"]:
@@ -40,34 +48,30 @@ def spline(
     a and b are quadratic B-splines in angle^3, which puts their knots where a bias grows fastest.
     """
     check_shapes(weights=(weights, str(2 * SPLINE_KNOTS)))
-    place, bias = (SPLINE_KNOTS - 1) * (angles / (jnp.pi / 2)) ** 3, jnp.zeros(())
+    place, bias = (SPLINE_KNOTS - 1) * (angles / (np.pi / 2)) ** 3, 0 * angles
     for k in range(SPLINE_KNOTS):
         bump = _bump(place - k - 0.5) - (k == 0) * _bump(place + 0.5)
-        bias += bump * (weights[k] + weights[SPLINE_KNOTS + k] * depths / 10)
+        bias = bias + bump * (weights[k] + weights[SPLINE_KNOTS + k] * depths / 10)
     return bias
 
 
 def _bump(x: Array) -> Array:
-    return (jnp.maximum(1.5 - jnp.abs(x), 0) ** 2 - 3 * jnp.maximum(0.5 - jnp.abs(x), 0) ** 2) / 2
+    outer, inner = 1.5 - abs(x), 0.5 - abs(x)  # no `jnp`, so that NumPy arrays stay on the host
+    return ((outer > 0) * outer**2 - 3 * (inner > 0) * inner**2) / 2
 
 
 MODELS: dict[str, Model] = {
     "polynomial": polynomial,
     "scaled_polynomial": scaled_polynomial,
+    "quartic": quartic,
     "spline": spline,
 }
-WEIGHTS = {"polynomial": slice(0, 2), "scaled_polynomial": slice(2, 4), "spline": slice(4, 20)}
-
-
-def every_model(weights: Float[Array, " 20"], depths: Array, angles: Array) -> Array:
-    """The sum of `MODELS`, each with its `WEIGHTS`, so that one pass can judge them all."""
-    parts = [model(weights[WEIGHTS[name]], depths, angles) for name, model in MODELS.items()]
-    return sum(parts[1:], parts[0])
+_WEIGHTS = {"polynomial": 2, "scaled_polynomial": 2, "quartic": 1, "spline": 2 * SPLINE_KNOTS}
 
 
 def zero_weights(name: str) -> np.ndarray:
     """Those at which one of `MODELS` corrects nothing."""
-    return np.zeros(WEIGHTS[name].stop - WEIGHTS[name].start, np.float32)
+    return np.zeros(_WEIGHTS[name], np.float32)
 
 
 def linearized(

@@ -17,6 +17,7 @@ from jaxlidar.geometry.shapes import check_shapes
 FEWEST_NEIGHBOURS = 5  # Eq. 11
 FLATNESS = 0.25  # Eq. 12: most for eigenvalue 1 over 2, and least for 2 over 3
 VIEWPOINT_DISPERSION = 0.36  # Eq. 13, in square metres
+_SHADOW_NEIGHBOURS = np.radians(1)  # between two rays, in the authors' code
 
 
 class Neighbourhoods(NamedTuple):
@@ -77,6 +78,7 @@ def select_neighbourhoods(
     radius: float,
     candidates: np.ndarray | None = None,
     flatness: float = FLATNESS,
+    max_variance: float | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Eqs. 10-13, on the host: centres with enough neighbours, flat, and seen from far apart.
 
@@ -86,6 +88,7 @@ def select_neighbourhoods(
       radius: of a neighbourhood.
       candidates: the points that may be centres; by default all.
       flatness: the most for eigenvalue 1 over 2. The authors' value lets corners pass.
+      max_variance: the most for eigenvalue 1, in square metres; a bound of the authors' code.
 
     Returns:
       The centres as rows of `world`, then `members` and `owners` as in `Neighbourhoods`.
@@ -94,7 +97,7 @@ def select_neighbourhoods(
     candidates = np.arange(len(world)) if candidates is None else candidates
     centres, members, owners, kept = [], [], [], 0
     for chunk, own, other in _within_radius(world, candidates, radius):
-        good, _ = _planes(world, chunk, own, other, flatness)
+        good, _ = _planes(world, chunk, own, other, flatness, max_variance)
         dispersion = _covariances(viewpoints, chunk, own, other)
         good &= np.trace(dispersion, axis1=1, axis2=2) >= VIEWPOINT_DISPERSION
         centres.append(chunk[good])
@@ -104,13 +107,29 @@ def select_neighbourhoods(
     return np.concatenate(centres), np.concatenate(members), np.concatenate(owners)
 
 
-def planar_normals(points: np.ndarray, radius: float, flatness: float = FLATNESS) -> np.ndarray:
+def planar_normals(
+    points: np.ndarray, radius: float, flatness: float = FLATNESS, max_variance: float | None = None
+) -> np.ndarray:
     """Section III-B, on the host: PCA normals of either sign; zero where Eq. 11 or 12 fails."""
     normals = np.zeros_like(points)
     for chunk, own, other in _within_radius(points, np.arange(len(points)), radius):
-        flat, directions = _planes(points, chunk, own, other, flatness)
+        flat, directions = _planes(points, chunk, own, other, flatness, max_variance)
         normals[chunk[flat]] = directions[flat]
     return normals
+
+
+def shadowed(points: np.ndarray, angle: float) -> np.ndarray:
+    """The authors' shadow filter, on the host: points that lie behind a neighbour, to within `angle`.
+
+    A beam that straddles an edge gives such returns, and so does any surface seen at a grazing angle.
+    """
+    rays = points / np.linalg.norm(points, axis=1, keepdims=True)
+    is_behind = np.zeros(len(points), bool)
+    for chunk, own, other in _within_radius(rays, np.arange(len(rays)), _SHADOW_NEIGHBOURS):
+        gaps = points[chunk[own]] - points[other]
+        along = np.sum(gaps * rays[chunk[own]], axis=1)
+        is_behind[chunk[own[along > np.cos(angle) * np.linalg.norm(gaps, axis=1)]]] = True
+    return is_behind
 
 
 def _within_radius(
@@ -126,13 +145,18 @@ def _within_radius(
 
 
 def _planes(
-    points: np.ndarray, chunk: np.ndarray, own: np.ndarray, other: np.ndarray, flatness: float
+    points: np.ndarray,
+    chunk: np.ndarray,
+    own: np.ndarray,
+    other: np.ndarray,
+    flatness: float,
+    max_variance: float | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which centres pass Eqs. 11 and 12, and the first eigenvector of each."""
     values, vectors = np.linalg.eigh(_covariances(points, chunk, own, other))
     flat = (values[:, 0] <= flatness * values[:, 1]) & (values[:, 1] >= FLATNESS * values[:, 2])
     flat &= (np.bincount(own, minlength=len(chunk)) >= FEWEST_NEIGHBOURS) & (values[:, 2] > 0)
-    return flat, vectors[:, :, 0]
+    return flat & (values[:, 0] <= (max_variance or np.inf)), vectors[:, :, 0]
 
 
 def _covariances(

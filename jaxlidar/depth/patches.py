@@ -7,7 +7,6 @@ weights and poses. For a model that is not linear it is exact to first order.
 """
 
 import math
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -122,31 +121,16 @@ def scan_entries(
     return ScanEntries(voxels.table.keys, sums[:, *np.triu_indices(z.shape[1])], voxels.needed)
 
 
-def rigid_entries(
-    points: Float[Array, "n 3"],
-    normals: Float[Array, "n 3"],
-    valid: Bool[Array, " n"],
-    pose: Float[Array, "4 4"],
-    size: float | Array,
-) -> tuple[ScanEntries, Int[Array, " n"]]:
-    """`scan_entries` for points that no model moves, with room for all; and each point's entry."""
-    world, facing = poses.transform(pose, points), poses.rotate(pose, normals)
-    planar = valid & (dot(normals, normals) > 0)
-    voxels, rows = voxel_map.add(voxel_map.empty(len(points), size), world, planar, facing)
-    moments = jnp.concatenate([voxels.sums[:, :4], voxels.sums[:, -6:]], axis=1)
-    return ScanEntries(voxels.table.keys, moments, voxels.needed), rows
-
-
-def patch_weights(eigenvalues: Any, counts: Any, seen_by: Any, xp: ModuleType = jnp) -> Any:
-    """Weights under which Eq. 7 sums to half a chi-squared; `xp` may be NumPy.
+def patch_weights(eigenvalues: Array, counts: Array, seen_by: Array) -> Array:
+    """Weights under which Eq. 7 sums to half a chi-squared.
 
     They are zero unless a patch is flat and two scans or more see it.
     """
     least, middle, largest = eigenvalues.T
     kept = (seen_by >= 2) & (counts >= _FEWEST_POINTS)
     kept &= (least <= FLATNESS * middle) & (middle > _LEAST_WIDTH * largest)
-    thickness = xp.maximum(least, 0)
-    usual = xp.nanmedian(xp.where(kept | ~kept.any(), thickness, xp.nan)) + _NOISE_FLOOR**2
+    thickness = jnp.maximum(least, 0)
+    usual = jnp.nanmedian(jnp.where(kept | ~kept.any(), thickness, jnp.nan)) + _NOISE_FLOOR**2
     # Geman-McClure, on the usual thickness: a patch with two surfaces in it counts for little.
     return kept * 0.5 * (counts - 1) / usual / (1 + thickness / (4 * usual)) ** 2
 

@@ -59,13 +59,11 @@ def bias_figure(
 
 
 def beams_figure(beams: Beams) -> Picture:
-    """Each beam's offsets of elevation and range, with their 95% bands."""
-    figure, both = panels(2, 3.8)
-    elevations, units = (
-        np.degrees(beams.elevations),
-        {"elevation (deg)": 180 / np.pi, "range (mm)": 1e3},
-    )
-    for k, (axes, (name, scale)) in enumerate(zip(both, units.items(), strict=True)):
+    """Each beam's offsets of elevation, range and azimuth, with their 95% bands."""
+    figure, every = panels(np.shape(beams.offsets)[1], 3.8)
+    elevations = np.degrees(beams.elevations)
+    units = {"elevation (deg)": 180 / np.pi, "range (mm)": 1e3, "azimuth (deg)": 180 / np.pi}
+    for k, (axes, (name, scale)) in enumerate(zip(every, units.items(), strict=False)):
         offsets, bands = (scale * np.asarray(table)[:, k] for table in (beams.offsets, beams.bands))
         axes.axhline(0, color=GREY, linewidth=0.6)
         axes.vlines(elevations, offsets - bands, offsets + bands, color=BLUE, alpha=0.3)

@@ -7,8 +7,8 @@ import optax
 import pytest
 
 from jaxlidar import InputError, depth
-from jaxlidar.depth import losses, patch_set, patches
-from jaxlidar.depth.neighbourhoods import planar_normals
+from jaxlidar.depth import losses, patches
+from jaxlidar.depth.neighbourhoods import planar_normals, shadowed
 from jaxlidar.depth.optimize import pose_groups
 from jaxlidar.host_poses import as_poses
 
@@ -42,8 +42,7 @@ def room(noise):
     _, owners = np.unique(np.floor(world).reshape(-1, 3), axis=0, return_inverse=True)
     flat = points.reshape(-1, 3), local.reshape(-1, 3), np.repeat(np.arange(3), 500)
     by_points = depth.Neighbourhoods(*flat, poses, GROUPS, cells + 0.5, np.arange(1500), owners)
-    rigid = moments[:, patches.square_index(10)[np.triu_indices(4)]]
-    return by_moments, by_points, patch_set.join(keys, rigid, scans, poses, GROUPS, SIZE)
+    return by_moments, by_points
 
 
 def in_float64(x, data, name):
@@ -71,7 +70,7 @@ def value_and_gradient(function, x, data):
 
 @pytest.mark.parametrize("name", losses.LOSSES)
 def test_moments_and_points_agree_with_numpy_and_finite_differences(name, rng):
-    (by_moments, by_points, _), loss = room(0.01), losses.LOSSES[name]
+    (by_moments, by_points), loss = room(0.01), losses.LOSSES[name]
     x = rng.normal(0, 0.01, 14)
     steps = 1e-6 * np.eye(14)
     slopes = [
@@ -89,7 +88,7 @@ def test_moments_and_points_agree_with_numpy_and_finite_differences(name, rng):
 
 
 def test_gradients_are_finite_on_perfect_planes_and_padding():
-    by_moments, by_points, _ = room(0.0)
+    by_moments, by_points = room(0.0)
     padded = by_moments._replace(weights=np.append(by_moments.weights, np.ones(3)))
     empty = by_points._replace(
         points=by_points.points * (np.arange(1500) > 9)[:, None],
@@ -102,17 +101,18 @@ def test_gradients_are_finite_on_perfect_planes_and_padding():
         assert abs(value) < 1e-5 and np.isfinite(gradient).all()
 
 
-def test_make_patches_equals_the_host_and_reports_overflow():
-    _, data, on_host = room(0.0)
+def test_make_patches_gives_half_a_chi_squared_and_reports_overflow():
+    _, data = room(0.002)
     scans = data.points.reshape(3, -1, 3), data.normals.reshape(3, -1, 3), np.ones((3, 500), bool)
     make = jax.jit(functools.partial(depth.make_patches, model=MODEL, capacity=64))
     found, needed = make(*scans, data.poses, SIZE, np.zeros(2))
-    weights = np.sort(found.weights[found.weights > 0])
-    np.testing.assert_allclose(weights, np.sort(on_host.patches.weights), rtol=0.02)
-    x = np.linspace(-0.01, 0.01, 14)
-    ours = value_and_gradient(depth.patch_loss, x * (np.arange(14) > 1), found)[0]
-    theirs = jax.jit(depth.patch_loss)(depth.Params(x[:0], x[2:].reshape(2, 6)), on_host.patches)
-    assert needed == 27 and ours == pytest.approx(float(theirs), rel=0.02)
+    world = np.einsum("nij,nj->ni", data.poses[data.scans, :3, :3], data.points)
+    world += data.poses[data.scans, :3, 3]
+    least = np.array([np.linalg.eigvalsh(np.cov(world[data.owners == k].T))[0] for k in range(27)])
+    ratios = least / (np.median(least) + 1e-6)
+    expected = np.sum((np.bincount(data.owners) - 1) / 2 * ratios / (1 + ratios / 4) ** 2)
+    ours = value_and_gradient(depth.patch_loss, np.zeros(14), found)[0]
+    assert needed == 27 and ours == pytest.approx(expected, rel=0.02)
     assert make(*scans, data.poses, SIZE / 4, np.zeros(2))[1] > 64
 
 
@@ -138,7 +138,7 @@ class TestCorrection(chex.TestCase):
 
 
 def test_wrong_shapes_are_named():
-    (by_moments, by_points, _), flat = room(0.0), np.zeros((5, 3))
+    (by_moments, by_points), flat = room(0.0), np.zeros((5, 3))
     three = depth.Params(np.zeros(3), np.zeros((2, 6)))
     for name, function, *arguments in [
         ("covariances", depth.trace_loss, flat),
@@ -175,6 +175,21 @@ def test_a_corner_passes_the_authors_flatness_but_not_a_strict_one(rng):
     viewpoints = np.outer(np.arange(len(world)) % 2, (2.0, 0, 0))
     assert len(depth.select_neighbourhoods(world, viewpoints, 0.5)[0]) == len(world)
     assert depth.select_neighbourhoods(world, viewpoints, 0.5, flatness=0.01)[0].min() == 75
+
+
+def test_the_bound_on_the_least_eigenvalue_drops_a_thick_plane(rng):
+    thin, thick = (rng.uniform(0, (0.3, 0.3, height), (60, 3)) for height in (0.003, 0.05))
+    world, viewpoints = np.vstack([thick, thin + 10]), np.outer(np.arange(120) % 2, (2.0, 0, 0))
+    assert len(depth.select_neighbourhoods(world, viewpoints, 0.5)[0]) == 120
+    assert depth.select_neighbourhoods(world, viewpoints, 0.5, max_variance=1e-4)[0].min() == 60
+    assert planar_normals(world, 0.5, max_variance=1e-4).any(axis=1).tolist() == [0] * 60 + [1] * 60
+
+
+def test_the_shadow_filter_drops_only_what_lies_just_behind_an_edge():
+    angles = np.radians(np.arange(20) * 0.6)
+    points = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    points *= np.repeat([4, 6, 9], (10, 1, 9))[:, None]  # a board, a mixed return, a wall
+    assert np.flatnonzero(shadowed(points, np.radians(5))).tolist() == [10, 11]
 
 
 def test_pose_modes():

@@ -14,7 +14,8 @@ from jaxlidar.metrics import ate, distance_to_reference, map_quality
 from jaxlidar.settings import CalibrationSettings
 from jaxlidar.workflows.depth import calibration
 from jaxlidar.workflows.depth.scans import Fit
-from lib import biased
+from lib import biased, planting
+from lib import robustness_cases as cases
 
 
 @pytest.fixture(scope="module")
@@ -46,13 +47,26 @@ def test_every_pose_is_refined_though_only_key_scans_give_the_model(corridor, mo
     assert after < 0.25 * before
 
 
-def test_a_fit_that_blurs_the_map_is_withdrawn(corridor, monkeypatch):
+@pytest.mark.parametrize("name", ["none", "Eq. 5", "Laconte"])
+def test_a_model_is_kept_with_32_beams_and_true_poses(name):
+    recording, bias = (
+        sim.simulate("corridor", sensor="os0_32", scans=13, step=1.5),
+        biased.BIASES[name],
+    )
+    *sweeps, unseen = recording
+    result = jaxlidar.calibrate(biased.with_bias(sweeps, bias), recording.poses[:12])
+    before, after = np.abs(biased.bias_left(unseen, bias, result.model)).mean(axis=1)
+    assert result.supported == (name != "none") and after <= 0.25 * before + 1e-6
+
+
+def test_poses_that_blur_the_map_are_withdrawn_and_the_model_stays(corridor, monkeypatch):
     sweeps, _, truth = corridor
     wrong = biased.disturbed(truth[:6], 0.02, 0.15, seed=1)
     fit = Fit(MODEL, wrong, supported=True, trusted=True, verdict="found", details={})
-    monkeypatch.setattr(calibration, "fit_patches", lambda *_: fit)
+    monkeypatch.setattr(calibration, "fit_patches", lambda *_: (fit, None, None))
     result = jaxlidar.calibrate([sweep.points for sweep in sweeps[:6]], truth[:6])
-    assert result.model.is_zero and not result.changed and "more voxels" in result.verdict
+    np.testing.assert_array_equal(result.poses, truth[:6])
+    assert result.model is MODEL and "more voxels" in result.verdict
 
 
 def test_each_beams_offsets_are_found_and_removed_from_an_unseen_scan(corridor):
@@ -64,6 +78,9 @@ def test_each_beams_offsets_are_found_and_removed_from_an_unseen_scan(corridor):
         for points in (scans[12], jaxlidar.correct(scans[12], result.model))
     )
     assert after < 0.3 * before and not np.any(result.model.weights)
+    missed = np.abs(result.model.beams.offsets - offsets[:, 0])
+    assert np.mean(missed < result.model.beams.bands) > 0.9
+    assert np.median(missed[:, 2]) < 0.3 * np.median(np.abs(offsets[..., 2]))
     assert result.details["beams"]["unrevealed"] > 0 and "does not reveal" in result.verdict
 
 
@@ -91,7 +108,7 @@ def test_a_large_nonlinear_model_is_fitted_on_patches(corridor):
     angles = np.array([0.6, 1.0, 1.3])
     assert result.supported and result.settings.method == "auto"
     np.testing.assert_allclose(result.model.bias(5, angles), -0.01 * angles**3, atol=0.002)
-    assert (result.model.band(5, angles) < 0.005).all()
+    assert (result.model.band(5, angles) < 0.3 * 0.01 * angles**3 + 0.002).all()
 
 
 ADAM = optax.adam(1e-3)
@@ -172,9 +189,33 @@ def test_courtyard_returns_from_disturbed_poses_and_an_added_bias_is_found(data)
         jaxlidar.calibrate(scans, p) for p in (poses, biased.disturbed(poses, 0.03, 0.2, 0))
     )
     assert np.abs(first.poses - second.poses).max() < 0.005
-    adding = DepthModel(depth.polynomial, np.array([0.01, 0.02]))
+    adding = DepthModel(depth.scaled_polynomial, np.array([0, 0.005]))
     found = jaxlidar.calibrate([jaxlidar.correct(scan, adding) for scan in scans], poses).model
     assert found.bias(5, 1.3) == pytest.approx(-adding.bias(5, 1.3), rel=0.3)
+
+
+def test_the_band_covers_a_bias_that_passes_for_a_range_offset(data):
+    scans, poses = real(data, "courtyard")
+    adding = DepthModel(depth.polynomial, np.array([0.01, 0.02]))
+    found = jaxlidar.calibrate([jaxlidar.correct(scan, adding) for scan in scans], poses).model
+    at = 5, np.array([0.8, 1.05, 1.3])
+    assert np.all(np.abs(found.bias(*at) + adding.bias(*at)) < found.band(*at))
+
+
+def test_a_model_does_not_bend_a_drive(data):
+    scans, truth, stamps = (part[:160] for part in cases.load(data, "kitti_drive"))
+    result = jaxlidar.calibrate(scans, jaxlidar.build_map(scans, times=stamps))
+    ours, theirs = (np.linalg.inv(poses[:-1]) @ poses[1:] for poses in (result.poses, truth))
+    bend_deg = np.degrees(np.sum(ours[:, 0, 2] - theirs[:, 0, 2])) / theirs[:, 0, 3].sum() * 100
+    assert result.supported and abs(bend_deg) < 0.4  # in 100 m; 0.8 if the patches alone decide
+
+
+@pytest.mark.parametrize("name, count", [("nuscenes", 39), ("kitti_drive", 40)])
+def test_a_common_error_that_is_planted_in_real_scans_is_found(data, name, count):
+    scans, poses = (part[:count] for part in planting.recording(data, name))
+    wrong = list(map(planting.errors(scans, seed=0)["common"], scans))
+    own, found = jaxlidar.calibrate(scans, poses).model, jaxlidar.calibrate(wrong, poses)
+    assert planting.judged(scans, wrong, own, found)["left (%)"] < 25
 
 
 def test_hiltis_doubled_walls_merge(data):
@@ -248,7 +289,7 @@ def test_a_version_1_file_opens(tmp_path):
 @pytest.mark.parametrize(
     "change, cause",
     [
-        ({"format_version": 3}, "upgrade jaxlidar"),
+        ({"format_version": 4}, "upgrade jaxlidar"),
         ({"model": ["x"]}, "'model' must be"),
         ({"weights": [1, "2"]}, "'weights' must be"),
         ({"weights": [float("nan"), 0]}, "'weights' must be"),

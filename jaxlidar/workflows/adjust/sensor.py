@@ -33,7 +33,7 @@ _NEARLY_SETTLED, _SETTLED = 0.3, 0.02  # changes of the share: to go on to finer
 # Of a turn, to either side of the start. A point there may belong to either end of the sweep, and the
 # few that are taken for the wrong one would hold the share at zero.
 _SEAM = 0.02
-_USUAL_OFFSETS = np.array([np.radians(0.3), 0.05])  # of elevation and range
+USUAL_OFFSETS = np.array([np.radians(0.3), 0.05])  # of elevation and range
 _FOLDS, _BAND = 8, 2.36  # Student's t for 95%
 _WANDERING = 0.9  # length of the mean of the first returns' directions, below which they wander
 # Shares of the patches' misfit that an unknown must explain. Scans that are deskewed already reach 0.001.
@@ -68,7 +68,7 @@ class Sensor(NamedTuple):
         """Both with this sensor, whose unknowns stay free where they are supported."""
         shared, priors = problem.shared | {"offsets": self.offsets}, dict(problem.priors)
         if self.offsets.any():
-            priors["offsets"] = 0.0, np.where(self.offsets != 0, _USUAL_OFFSETS, 1e-9)
+            priors["offsets"] = 0.0, np.where(self.offsets != 0, USUAL_OFFSETS, 1e-9)
         if self.skew:
             shared["share"] = np.array([self.skew.share])
             spread = _UNEVEN if observations.instants is None else _EVEN
@@ -119,7 +119,7 @@ def find_sensor(
         problem = with_patches(problem, sample, sizes[0] * size, keys.frames, count)
         if not problem.patches:
             return Sensor()
-        priors: dict[str, Any] = {"offsets": (0.0, np.where(free, _USUAL_OFFSETS, 1e-9))}
+        priors: dict[str, Any] = {"offsets": (0.0, np.where(free, USUAL_OFFSETS, 1e-9))}
         before, problem = problem.shared, dataclasses.replace(problem, priors=priors)
         if skew:
             problem, skew = _searched(problem, skew, firsts)

@@ -9,7 +9,9 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
+from jaxlidar.adjust.consistency import Measurements
 from jaxlidar.depth.models import MODELS, Model, polynomial, zero_weights
+from jaxlidar.depth.sensors import Sensor
 from jaxlidar.errors import InputError
 from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud
@@ -17,7 +19,7 @@ from jaxlidar.keywords import CalibrationKeywords, resolved
 from jaxlidar.runtime.kernels import to_device
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.settings import CalibrationSettings
-from jaxlidar.workflows.depth.fit_patches import fit_patches
+from jaxlidar.workflows.depth.fit_patches import Wish, fit_patches
 from jaxlidar.workflows.depth.fit_published import TEST, TRAIN, VALIDATION, fit_published, thin
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.depth.pose_check import checked, if_sharper, with_breaks
@@ -42,12 +44,15 @@ class CalibrationResult:
     Attributes:
       model: zero unless `supported`.
       sequences: one result for each sequence.
-      supported: held-out patches bear the model out, and it does not blur the map.
+      supported: the model helps on stretches that it was not fitted on.
       trusted: the data allowed a judgement, and the scans agree under the corrected poses; if not,
         nothing was changed, unless the cause is a break between segments that were calibrated.
       verdict: what was found, or what to record instead, in one sentence.
       details: the figures behind it.
       settings: as they were used.
+      params: of the user's `sensor` or bias model, as they were trained.
+      measurements: the uncorrected points that the model was fitted to, for `adjust.consistency_loss`;
+        None if there were too few.
     """
 
     model: DepthModel
@@ -58,6 +63,8 @@ class CalibrationResult:
     details: dict[str, Any]
     settings: CalibrationSettings
     _spacing: float
+    params: Any = None
+    measurements: Measurements | None = None
 
     @property
     def poses(self) -> np.ndarray:
@@ -105,6 +112,7 @@ def calibrate(
     poses: Any = None,
     *,
     model: str | Model | None = None,
+    sensor: Sensor | None = None,
     params: Any = None,
     optimizer: Any = None,
     validation: Sequence[int] = (),
@@ -120,7 +128,9 @@ def calibrate(
       poses: its (N, 4, 4) poses, their file or its `MapResult`, or a list of those; None runs
         odometry.
       model: `auto`, a model's name, or a function (params, depths, angles) -> bias.
-      params: for a function, the pytree at which it corrects nothing.
+      sensor: in place of that and of the beams' offsets, any function (params, points, features) ->
+        corrected points, where `features` are `depth.Features`.
+      params: for either function, the pytree at which it corrects nothing.
       optimizer: any optax optimiser, which then finds the model's weights in `steps` steps.
       validation: the sequences that only pick the published method's best step; it implies that method.
       progress: called after each scan that is read and each round of the fit.
@@ -131,7 +141,9 @@ def calibrate(
     chosen = resolved(
         CalibrationSettings, settings, keywords, model="auto" if callable(model) else model
     )
-    if callable(model) != (params is not None):
+    if sensor is not None and (model is not None or validation or chosen.method == "published"):
+        raise InputError("sensor", "is the whole model, and goes with the default method only")
+    if (callable(model) or sensor is not None) != (params is not None):
         raise InputError(
             "params", "go with a model that is a function, and such a model needs them"
         )
@@ -146,20 +158,24 @@ def calibrate(
     if not set(validation) < set(range(len(sequences))):
         raise InputError("validation", f"must be some but not all of {len(sequences)} sequences")
     together = joined([sequence.scans for sequence in sequences])
-    size = chosen.patch_size or _PATCH_VOXELS * sizes.voxel_size
+    size, found, data = chosen.patch_size or _PATCH_VOXELS * sizes.voxel_size, params, None
     if chosen.method == "published":
         validates = np.isin(np.arange(len(sequences)), validation)
         roles, function = np.where(validates, VALIDATION, TRAIN), function or polynomial
         fit = fit_published(together, roles, function, params, optimizer, chosen, progress)
         if fit.trusted:
-            fit = fit_patches(together, function, params, size, chosen, progress, published=fit)
+            wish = Wish(function, None, params, None)
+            fit, found, data = fit_patches(together, wish, size, chosen, progress, published=fit)
     else:
-        fit = fit_patches(together, function, params, size, chosen, progress, optimizer)
-        fit = if_sharper(fit, together, params)
+        wish = Wish(function, sensor, params, optimizer)
+        fit, found, data = fit_patches(together, wish, size, chosen, progress)
+        fit = if_sharper(fit, together)
     fit = with_breaks(checked(fit, together, params), [sequence.breaks for sequence in sequences])
     results = tuple(updated(s, fit.poses[together.sequences == k]) for k, s in enumerate(sequences))
     findings = fit.supported, fit.trusted, fit.verdict, fit.details
-    return CalibrationResult(fit.model, results, *findings, chosen, sizes.map_voxel_size)
+    return CalibrationResult(
+        fit.model, results, *findings, chosen, sizes.map_voxel_size, found, data
+    )
 
 
 def cross_validate(

@@ -18,6 +18,7 @@ from jaxlidar.depth.neighbourhoods import (
     neighbourhood_loss,
     planar_normals,
     select_neighbourhoods,
+    shadowed,
 )
 from jaxlidar.depth.optimize import Params
 from jaxlidar.host_poses import moved
@@ -28,7 +29,6 @@ from jaxlidar.workflows.depth.scans import (
     CalibrationScans,
     Fit,
     corrected_poses,
-    depths_and_angles,
     fitted_model,
     refusal,
 )
@@ -82,7 +82,11 @@ def thin(
         points, _, valid = jax.device_get(straightened(prepare(cloud), motion))
         points = rng.permutation(points[valid])
         points = points[np.unique(voxel_keys(points, _VOXEL), return_index=True)[1]]
-        thinned.append((points, planar_normals(points, settings.radius, settings.flatness)))
+        if settings.shadow_deg:
+            points = points[~shadowed(points, np.radians(settings.shadow_deg))]
+        normals = planar_normals(points, settings.radius, settings.flatness, settings.max_variance)
+        is_kept = normals.any(axis=1) | (not settings.drop_uncorrected)
+        thinned.append((points[is_kept], normals[is_kept]))
     return thinned
 
 
@@ -122,7 +126,7 @@ def make_problem(
         np.random.default_rng(settings.seed).permutation(len(world))[: settings.centres]
     )
     rows, members, owners = select_neighbourhoods(
-        apart, poses[scan, :3, 3], settings.radius, tried, settings.flatness
+        apart, poses[scan, :3, 3], settings.radius, tried, settings.flatness, settings.max_variance
     )
     role_of = roles[scans.sequences[scan]]
     role = role_of[rows]
@@ -153,9 +157,11 @@ def fit_published(
     progress: Callable[[], object],
 ) -> Fit:
     """Algorithm 1. It has no test of its model, so its fit is never `supported` by itself."""
-    seen, problem = depths_and_angles(scans), make_problem(scans, roles, settings)
-    in_range = (seen[0] >= _NEAREST) & (seen[0] <= _FARTHEST)
-    seen = seen[0][in_range], seen[1][in_range]
+    points, normals = (np.concatenate(part) for part in zip(*scans.thinned, strict=True))
+    points, normals = points[normals.any(axis=1)], normals[normals.any(axis=1)]
+    depths = np.linalg.norm(points, axis=1)
+    seen = depths, np.arccos(np.minimum(np.abs(np.sum(points * normals, axis=1)) / depths, 1))
+    problem = make_problem(scans, roles, settings)
     if problem is None:
         travelled = np.ptp(scans.poses[:, :3, 3], axis=0).max()
         reason = NO_PLANES if travelled > 2 else TOO_LITTLE_MOTION

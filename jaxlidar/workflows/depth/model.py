@@ -1,36 +1,42 @@
-"""A fitted bias model, and `model.json`."""
+"""A fitted model of a sensor, which `model.json` holds."""
 
 import dataclasses
-import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxlidar.depth.beams import Beams, beam_errors
-from jaxlidar.depth.models import MODELS, Model, corrected_points, linearized, zero_weights
+from jaxlidar.depth import tables
+from jaxlidar.depth.beams import Beams, beam_errors, displacements, error_directions
+from jaxlidar.depth.models import (
+    MODELS,
+    Model,
+    corrected_points,
+    incidence_angles,
+    linearized,
+    polynomial,
+    zero_weights,
+)
+from jaxlidar.depth.sensors import Features, Sensor
+from jaxlidar.depth.tables import Table
 from jaxlidar.errors import InputError, OutputError
-from jaxlidar.io.files import PathLike, opened
+from jaxlidar.geometry.vectors import Vec, stacked, unit
+from jaxlidar.io.files import PathLike
 from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.io.outputs.results import to_json
 from jaxlidar.runtime.kernels import to_device
+from jaxlidar.runtime.padding import padded
+from jaxlidar.workflows.depth import model_file
 
-FORMAT_VERSION = 2  # a model that needs nothing of it is written as version 1
+if TYPE_CHECKING:
+    from jaxlidar.adjust.consistency import Measurements
 
-_MOST_CONES = 4096
-_LARGEST_OFFSETS = (np.radians(5), 1.0)  # of a beam's elevation and range
-_BEAM_KEYS = (
-    "elevations",
-    "heights",
-    "elevation_offsets",
-    "range_offsets",
-    "elevation_bands",
-    "range_bands",
-)
 _LARGEST_BIAS = 5.0  # metres; a file that claims more is damaged
+_PROBES = 4096  # points at which a table is compared with its model
+_CURVE_NODES = (65, 257)  # of the depths and angles at which a user's bias model is saved
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +50,8 @@ class DepthModel:
       depth_range: the depths that it was fitted on; beyond them it keeps its value at the border.
       angle_range: the same for angles, in radians; it is not limited towards zero.
       covariance: of the flattened weights, if it was estimated.
-      beams: each beam's elevation and range offset, if any were found.
+      beams: each beam's offsets, if any were found.
+      table: a user's model over its inputs, which adds to the rest.
     """
 
     function: Model = dataclasses.field(metadata={"static": True})
@@ -53,37 +60,67 @@ class DepthModel:
     angle_range: tuple[float, float] = (0.0, np.pi / 2)
     covariance: np.ndarray | None = None
     beams: Beams | None = None
+    table: Table | None = None
+
+    @classmethod
+    def from_sensor(cls, sensor: Sensor, params: Any, data: "Measurements") -> "DepthModel":
+        """`sensor(params, points, features)` as a table, over the inputs that `data` has."""
+
+        @jax.jit
+        def errors_at(inputs: Array) -> Array:
+            points, features = tables.points_of(tuple(inputs.T))
+            moves = Vec.of(points - sensor(params, points, features))
+            ways = error_directions(Vec.of(points))
+            return stacked(*(moves.dot(way) / (way.dot(way) + 1e-12) for way in ways))
+
+        def on_the_host(inputs: np.ndarray) -> np.ndarray:
+            return np.asarray(errors_at(padded(inputs.T)[0]), float)[: inputs.shape[1]]
+
+        inputs = np.array(jax.jit(tables.inputs_of)(data.points, data.features), float)
+        probes = inputs[:, np.random.default_rng(0).permutation(inputs.shape[1])[:_PROBES]]
+        table = tables.tabulated(on_the_host, probes, np.array(data.cones[:2]))
+        depths, angles = np.percentile(probes[[0, 3]], (0, 100), axis=1).T.tolist()
+        return cls(polynomial, np.zeros(2), tuple(depths), tuple(angles), table=table)
 
     @property
     def name(self) -> str:
-        """`polynomial`, `scaled_polynomial`, `spline` or `custom`."""
+        """Of `function`: one that `calibrate --model` takes, or `custom`."""
         return next((name for name, known in MODELS.items() if known is self.function), "custom")
 
     @property
     def is_zero(self) -> bool:
         """Whether this is a named model that corrects nothing."""
-        return self.name != "custom" and not np.any(self.weights) and self.beams is None
+        has_parts = self.beams is not None or self.table is not None
+        return self.name != "custom" and not np.any(self.weights) and not has_parts
 
     def bias(self, depths: Any, angles: Any) -> np.ndarray:
-        """Measured minus true depth, in metres."""
-        return jax.device_get(
-            _bias_and_slopes(*to_device((self, *np.broadcast_arrays(depths, angles))))[0]
-        )
+        """Measured minus true depth, in metres. A table's other inputs are at their middle nodes."""
+        return jax.device_get(_bias(*to_device((self, *np.broadcast_arrays(depths, angles)))))
+
+    def slopes(self, depths: Any, angles: Any) -> np.ndarray:
+        """Its derivatives by each flattened weight."""
+        return jax.device_get(_slopes(*to_device((self, *np.broadcast_arrays(depths, angles)))))
 
     def band(self, depths: Any, angles: Any) -> np.ndarray:
         """Half the width of the 95% confidence band around `bias`; NaN if it is not known."""
         depths, angles = np.broadcast_arrays(depths, angles)
         if self.covariance is None:
             return np.full(depths.shape, np.nan)
-        slopes = jax.device_get(_bias_and_slopes(*to_device((self, depths, angles)))[1])
-        from jaxlidar.depth.evidence import BAND  # SciPy would delay the start of `map`
+        slopes = self.slopes(depths, angles)
+        from jaxlidar.adjust.evidence import BAND  # SciPy would delay the start of `map`
 
         return BAND * np.sqrt(np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0))
 
-    def apply(self, points: Array, normals: Array) -> Array:
-        """Corrected points; a pure function."""
+    def apply(self, points: Array, normals: Array, inputs: Array | None = None) -> Array:
+        """Corrected points; a pure function. A table may need their (n, 2) intensities and times."""
         corrected = corrected_points(self.limited, self.weights, points, normals)
-        return corrected if self.beams is None else corrected - beam_errors(self.beams, points)
+        if self.beams is not None:
+            corrected -= beam_errors(self.beams, points)
+        if self.table is None:
+            return corrected
+        inputs = jnp.zeros((*points.shape[:-1], 2)) if inputs is None else inputs
+        angles = incidence_angles(unit(points), normals)
+        return corrected - table_errors(self.table, points, angles, inputs)
 
     def curve(self) -> dict[str, Any]:
         """The bias and its band every five degrees, at 10 m or the nearest depth fitted."""
@@ -97,33 +134,39 @@ class DepthModel:
         }
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Writes `model.json`."""
-        if self.name == "custom":
-            raise OutputError(path, "cannot hold a custom model; keep its function and `weights`")
+        """Writes `model.json`. A custom function is saved as a table over its ranges."""
+        model = self._as_table(path) if self.name == "custom" else self
+        ways = 0 if model.beams is None else model.beams.offsets.shape[1]
+        is_third = ways > 2 or model.table is not None or model.name == "quartic"
         content = {
-            "format_version": 1 if self.beams is None and self.name != "spline" else FORMAT_VERSION,
-            "model": self.name,
-            "weights": np.asarray(self.weights),
+            "format_version": 3 if is_third else 2 if ways or model.name == "spline" else 1,
+            "model": model.name,
+            "weights": np.asarray(model.weights),
             "depth_range": self.depth_range,
             "angle_range": self.angle_range,
-            "covariance": self.covariance,
+            "covariance": model.covariance,
             "curve": self.curve(),
         }
-        if (beams := self.beams) is not None:
-            columns = beams.elevations, beams.heights, *beams.offsets.T, *beams.bands.T
-            content["beams"] = dict(zip(_BEAM_KEYS, map(np.asarray, columns), strict=True))
+        if model.beams is not None:
+            content["beams"] = model_file.beams_content(model.beams)
+        if model.table is not None:
+            if not np.isfinite(model.table.errors).all():
+                raise OutputError(path, "cannot hold a model that is not finite within its ranges")
+            content["table"] = model_file.table_content(model.table)
         with new_file(Path(path), overwrite) as file:
             file.write(to_json(content).encode())
 
     @classmethod
     def load(cls, path: PathLike) -> "DepthModel":
         """Reads `model.json`."""
-        content = _document(path)
+        content = model_file.document(path)
         if not isinstance(content.get("model"), str) or content["model"] not in MODELS:
             raise InputError(path, f"'model' must be one of {', '.join(MODELS)}")
         count = len(zero_weights(content["model"]))
-        weights = _numbers(content, "weights", (count,), path)
-        depths, angles = (_numbers(content, f"{x}_range", (2,), path) for x in ("depth", "angle"))
+        weights = model_file.numbers(content, "weights", (count,), path)
+        depths, angles = (
+            model_file.numbers(content, f"{x}_range", (2,), path) for x in ("depth", "angle")
+        )
         if not (0 <= depths[0] <= depths[1] and 0 <= angles[0] <= angles[1] <= 1.571):
             raise InputError(path, "has a 'depth_range' or 'angle_range' that is no range")
         function = MODELS[content["model"]]
@@ -132,61 +175,57 @@ class DepthModel:
         if not np.max(np.abs(largest)) <= _LARGEST_BIAS * max(depths[1] / 10, 1):
             raise InputError(path, "has 'weights' that would move points by many metres")
         known = content.get("covariance") is not None
-        covariance = _numbers(content, "covariance", (count, count), path) if known else None
+        covariance = (
+            model_file.numbers(content, "covariance", (count, count), path) if known else None
+        )
         ranges = tuple(depths.tolist()), tuple(angles.tolist())
-        return cls(function, weights, *ranges, covariance, _beams(content.get("beams"), path))
+        beams = model_file.read_beams(content.get("beams"), path)
+        table = model_file.read_table(content.get("table"), path)
+        return cls(function, weights, *ranges, covariance, beams, table)
 
     def limited(self, weights: Any, depths: Any, angles: Any) -> Array:
         """`function`, held at its value on the border of the ranges; a pure function."""
         limited = jnp.clip(depths, *self.depth_range), jnp.minimum(angles, self.angle_range[1])
         return self.function(weights, *limited)
 
+    def _as_table(self, path: PathLike) -> "DepthModel":
+        if self.table is not None:
+            raise OutputError(path, "cannot hold both a custom function and a table")
+        nearest, farthest = np.maximum(self.depth_range, (0.1, 0.2))
+        nodes = [np.zeros(1) for _ in tables.INPUTS]
+        nodes[0] = np.geomspace(nearest, max(farthest, 1.01 * nearest), _CURVE_NODES[0])
+        nodes[3] = np.linspace(0, max(self.angle_range[1], 0.01), _CURVE_NODES[1])
+        errors = np.zeros((*map(len, nodes), 3))
+        depths, angles = np.meshgrid(nodes[0], nodes[3], indexing="ij")
+        errors[..., 1] = self.bias(depths.ravel(), angles.ravel()).reshape(errors.shape[:-1])
+        table = Table._make((tuple(nodes), errors, np.array([[-0.5, 0.5], [0, 0]])))
+        return DepthModel(polynomial, np.zeros(2), beams=self.beams, table=table)
+
+
+def table_errors(table: Table, points: Array, angles: Array, inputs: Array) -> Array:
+    """Measured minus true positions. If the angle matters, a point with no normal stays."""
+    beams = tables.nearest_cones(table.cones, points)
+    features = Features(angles, beams, intensities=inputs[..., 0], times=inputs[..., 1])
+    errors = tables.looked_up(table.nodes, table.errors, tables.inputs_of(points, features))
+    is_known = (angles > 0) | (not table.depends_on("angle"))
+    return displacements(points, errors * is_known[..., None])
+
 
 @jax.jit
-def _bias_and_slopes(model: DepthModel, depths: Array, angles: Array) -> tuple[Array, Array]:
-    return linearized(model.limited, model.weights, depths, angles)
+def _bias(model: DepthModel, depths: Array, angles: Array) -> Array:
+    bias = model.limited(model.weights, depths, angles)
+    if model.table is None:
+        return bias
+    inputs = [jnp.full_like(depths, own[len(own) // 2]) for own in model.table.nodes]
+    inputs[0], inputs[3] = depths, angles
+    return bias + tables.looked_up(model.table.nodes, model.table.errors, tuple(inputs))[..., 1]
+
+
+@jax.jit
+def _slopes(model: DepthModel, depths: Array, angles: Array) -> Array:
+    return linearized(model.limited, model.weights, depths, angles)[1]
 
 
 def as_model(model: DepthModel | PathLike) -> DepthModel:
     """A model as it is, or read from its file."""
     return model if isinstance(model, DepthModel) else DepthModel.load(model)
-
-
-def _document(path: PathLike) -> dict[str, Any]:
-    with opened(path) as file:
-        try:
-            content = json.loads(file.read(1 << 22))
-        except (ValueError, RecursionError) as error:
-            raise InputError(path, f"is not whole JSON ({error})") from error
-    if not isinstance(content, dict) or type(content.get("format_version")) is not int:
-        raise InputError(path, "is no model.json: it has no 'format_version'")
-    if not 1 <= content["format_version"] <= FORMAT_VERSION:
-        version = content["format_version"]
-        raise InputError(
-            path, f"has format_version {version}, not 1 or {FORMAT_VERSION}; upgrade jaxlidar"
-        )
-    return content
-
-
-def _beams(content: Any, path: PathLike) -> Beams | None:
-    if content is None:
-        return None
-    listed = content.get("elevations") if isinstance(content, dict) else None
-    if not isinstance(listed, list) or not 2 <= len(listed) <= _MOST_CONES:
-        raise InputError(path, f"'beams' must have from 2 to {_MOST_CONES} 'elevations'")
-    table = np.column_stack([_numbers(content, key, (len(listed),), path) for key in _BEAM_KEYS])
-    if np.any(np.diff(table[:, 0]) <= 0) or np.abs(table[:, 0]).max() >= np.pi / 2:
-        raise InputError(path, "has 'elevations' that do not rise, or are not in radians")
-    if np.any(np.abs(table[:, 1:4]) > (1.0, *_LARGEST_OFFSETS)):
-        raise InputError(path, "has 'beams' with heights or offsets of over 1 m or 5 degrees")
-    return Beams._make((table[:, 0], table[:, 1], table[:, 2:4], table[:, 4:]))
-
-
-def _numbers(content: dict[str, Any], key: str, shape: tuple[int, ...], path: PathLike) -> Any:
-    try:
-        values = np.array(content.get(key))
-    except ValueError:
-        values = np.array(None)
-    if values.shape != shape or values.dtype.kind not in "fi" or not np.isfinite(values).all():
-        raise InputError(path, f"'{key}' must be {' x '.join(map(str, shape))} finite numbers")
-    return values.astype(float)

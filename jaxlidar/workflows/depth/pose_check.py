@@ -1,4 +1,4 @@
-"""Withdraws a calibration that blurs the map, or whose poses do not fit; looks for the cause."""
+"""Withdraws poses that blur the map, and a calibration whose poses do not fit; looks for the cause."""
 
 import dataclasses
 import statistics
@@ -9,11 +9,13 @@ import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxlidar.adjust.threads import each
 from jaxlidar.depth.models import zero_weights
 from jaxlidar.host_poses import make_pose, moved
 from jaxlidar.metrics.frames import CAMERA_FROM_LIDAR
 from jaxlidar.metrics.maps import distinct, voxel_codes
-from jaxlidar.runtime.kernels import in_parallel, to_device
+from jaxlidar.runtime.kernels import to_device
+from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict, overlap, pairs_of
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.depth.scans import TOO_LITTLE_MOTION, CalibrationScans, Fit, refusal
@@ -61,50 +63,43 @@ def checked(fit: Fit, scans: CalibrationScans, zero: Any) -> Fit:
     return fit._replace(verdict=verdict, details=fit.details | {"free_space": counts})
 
 
-def if_sharper(fit: Fit, scans: CalibrationScans, zero: Any) -> Fit:
-    """The fit, unless its map occupies more voxels than that of `scans` as they were given."""
+def if_sharper(fit: Fit, scans: CalibrationScans) -> Fit:
+    """The fit, with the poses of `scans` if their map occupies fewer voxels. Both maps have its model."""
     if not fit.trusted:
         return fit
-    before, reach_before = _occupied(scans, None)
-    after, reach_after = _occupied(
-        scans._replace(poses=fit.poses), fit.model if fit.supported else None
-    )
+    before, after = _occupied(scans, fit.poses, fit.model if fit.supported else None)
     details = fit.details | {"occupied_voxels": {"given": before, "fitted": after}}
-    enlarged = max(reach_after / reach_before, 1) ** 2  # ranges that read short shrink a surface
-    if after <= (1 + _MOST_GROWTH) * enlarged * before:
+    if after <= (1 + _MOST_GROWTH) * before:
         return fit._replace(details=details)
     verdict = (
-        "the poses stay as they were and the model is zero: the fit blurs the map, which would "
-        f"occupy {100 * (after / before - 1):.1f}% more voxels. The scans share too few flat "
-        "surfaces to improve on these poses"
+        f"{fit.verdict}; the poses stay as they were, since with the fitted ones the map would occupy "
+        f"{100 * (after / before - 1):.1f}% more voxels"
     )
-    return Fit(
-        _zeroed(fit.model, zero), scans.poses, False, True, verdict, details | {"beams": None}
-    )
+    return fit._replace(poses=scans.poses, verdict=verdict, details=details)
 
 
-def _occupied(scans: CalibrationScans, model: DepthModel | None) -> tuple[int, float]:
-    """The map's voxels, and its points' geometric mean range.
+def _occupied(scans: CalibrationScans, fitted: np.ndarray, model: DepthModel | None) -> list[int]:
+    """The map's voxels under its own poses and under others.
 
     The grid is askew, since a wall that lies on the voxels' border would count twice.
     """
     applied, every = model and to_device(model), -(-len(scans.poses) // _SCANS_COUNTED)
 
-    def of_scan(scan: int) -> tuple[np.ndarray, np.ndarray]:
-        points, _, valid = jax.device_get(scans.straightened(scan, applied))[:3]
-        codes = voxel_codes(moved(_ASKEW @ scans.poses[scan], points[valid]))
-        codes = codes[(codes >> 32) % every == 0] + np.uint64(scans.segments[scan])
-        return codes, np.linalg.norm(points[valid][::64], axis=1)
+    def of_scan(scan: int) -> list[np.ndarray]:
+        points, _, valid = jax.device_get(scans.straightened(scan, applied))
+        points, segment = points[valid], np.uint64(scans.segments[scan])
+        both = (voxel_codes(moved(_ASKEW @ poses[scan], points)) for poses in (scans.poses, fitted))
+        return [codes[(codes >> 32) % every == 0] + segment for codes in both]
 
-    codes, ranges = scans.processes.joined(
-        lambda: list(map(np.concatenate, zip(*in_parallel(of_scan, scans.own), strict=True)))
+    both = scans.processes.joined(
+        lambda: list(map(np.concatenate, zip(*each_scan(of_scan, scans.own), strict=True)))
     )
-    return every * distinct(codes), float(np.exp(np.log(ranges + 1e-3).mean(dtype=float)))
+    return [every * count for count in each(distinct, both)]
 
 
 def _zeroed(model: DepthModel, zero: Any) -> DepthModel:
     zero = zero if model.name == "custom" else zero_weights(model.name)
-    return dataclasses.replace(model, weights=zero, covariance=None, beams=None)
+    return dataclasses.replace(model, weights=zero, covariance=None, beams=None, table=None)
 
 
 def with_breaks(fit: Fit, breaks: Sequence[tuple[Break, ...]]) -> Fit:

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlidar.depth.beams import Beams
 from jaxlidar.depth.models import Model
 from jaxlidar.depth.optimize import pose_groups
 from jaxlidar.host_poses import as_poses
 from jaxlidar.runtime.processes import ProcessGroup
+from jaxlidar.runtime.sharding import shard_over_scans
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.slam.samples import Sample, placed_sample
+from jaxlidar.workflows.slam.samples import Sample, placed
 
-_SOME_POINTS, _CURVE_POINTS = 16384, 4096
+_placed = shard_over_scans(placed)
 
 
 class CalibrationScans(NamedTuple):
@@ -23,6 +23,7 @@ class CalibrationScans(NamedTuple):
     Attributes:
       samples: for each scan its points, normals (zero for none) and mask; None if another process has it.
       sweeps: for each scan its points' phases and its motion within the sweep; None if it is rigid.
+      inputs: for each scan its points' intensities and times; None if another process has it.
       poses: (S, 4, 4) float64 world-from-sensor; each sequence has a world of its own.
       sequences: (S,) each scan's sequence, counted from 0.
       segments: (S,) its stretch between breaks, counted through all sequences; two share no patch.
@@ -32,6 +33,7 @@ class CalibrationScans(NamedTuple):
 
     samples: list[Any]
     sweeps: list[tuple[np.ndarray, np.ndarray] | None]
+    inputs: list[Any]
     poses: np.ndarray
     sequences: np.ndarray
     segments: np.ndarray
@@ -45,7 +47,11 @@ class CalibrationScans(NamedTuple):
 
     def straightened(self, scan: int, model: DepthModel | None = None) -> Sample:
         """One of `own`, corrected by `model` and then deskewed."""
-        return placed_sample(jax.device_put(self.samples[scan]), self.sweeps[scan], model)
+        sample, sweep = self.samples[scan], self.sweeps[scan]
+        if sweep is None and model is None:
+            return sample
+        timing = sweep and tuple(np.asarray(array, np.float32) for array in sweep)
+        return _placed(sample, timing, model, self.inputs[scan] if model and model.table else None)
 
     def groups(self, mode: str) -> np.ndarray:
         """Which pose correction each scan takes; the first of each segment is held."""
@@ -56,6 +62,7 @@ class CalibrationScans(NamedTuple):
         return CalibrationScans(
             samples=[self.samples[row] for row in rows],
             sweeps=[self.sweeps[row] for row in rows],
+            inputs=[self.inputs[row] for row in rows],
             poses=self.poses[rows],
             sequences=self.sequences[rows],
             segments=self.segments[rows],
@@ -68,7 +75,7 @@ class Fit(NamedTuple):
 
     model: DepthModel
     poses: np.ndarray
-    supported: bool  # held-out patches bear the model out
+    supported: bool  # held-out stretches bear the model out
     trusted: bool  # the data allowed a judgement at all
     verdict: str
     details: dict[str, Any]
@@ -94,41 +101,15 @@ def corrected_poses(poses: np.ndarray, corrections: np.ndarray, groups: np.ndarr
     return poses @ as_poses(np.asarray(corrections)[groups] * (groups >= 0)[:, None])
 
 
-def some_points(scans: CalibrationScans) -> list[np.ndarray]:
-    """Points at random from all scans, as they were measured, and their normals."""
-    each = -(-_SOME_POINTS // len(scans.samples))
-
-    def of_scan(scan: int) -> tuple[np.ndarray, np.ndarray]:
-        sample = scans.samples[scan]
-        rows, rng = np.flatnonzero(sample.valid), np.random.default_rng(scan)
-        rows = rng.choice(rows, min(each, len(rows)), replace=False)
-        return sample.points[rows], sample.normals[rows]
-
-    return scans.processes.joined(
-        lambda: [np.concatenate(part) for part in zip(*map(of_scan, scans.own), strict=True)]
-    )
-
-
-def depths_and_angles(scans: CalibrationScans) -> tuple[np.ndarray, np.ndarray]:
-    """Of some of the points with a normal."""
-    points, normals = some_points(scans)
-    planar = np.flatnonzero(normals.any(axis=1))
-    planar = planar[np.linspace(0, len(planar) - 1, _CURVE_POINTS * bool(len(planar))).astype(int)]
-    depths = np.linalg.norm(points[planar], axis=1)
-    cosines = np.abs(np.sum(points[planar] * normals[planar], axis=1)) / depths
-    return depths, np.arccos(np.minimum(cosines, 1))
-
-
 def fitted_model(
     function: Model,
     weights: Any,
     seen: tuple[np.ndarray, np.ndarray],
     covariance: Any = None,
-    beams: Beams | None = None,
 ) -> DepthModel:
     """A model limited to the middle 99.5% of the depths and angles `seen`."""
     ranges = (
         tuple(np.percentile(v, (0.25, 99.75)).tolist()) if len(v) else (0.0, 0.0) for v in seen
     )
     depths, angles = ranges
-    return DepthModel(function, jax.device_get(weights), depths, angles, covariance, beams)
+    return DepthModel(function, jax.device_get(weights), depths, angles, covariance)

@@ -25,9 +25,10 @@ from jaxlidar.workflows.depth.scans import CalibrationScans
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.placed import Track
+from jaxlidar.workflows.slam.maps.shades import point_inputs
 from jaxlidar.workflows.slam.odometry import tracked
 from jaxlidar.workflows.slam.preparation import Preparer
-from jaxlidar.workflows.slam.samples import Sample, with_true_normals
+from jaxlidar.workflows.slam.samples import Prepared, with_true_normals
 from jaxlidar.workflows.slam.sweeps import Skew, velocities
 
 MOST_PUBLISHED = 500  # scans for the published method; the other poses follow their neighbours'
@@ -112,13 +113,14 @@ def load_sequences(
         read, good, sizes = _read_share(
             clouds, rows[used], sweeps[used], skew, sizes, processes, progress
         )
-        used, own = used[good], [read.get(k, (None, None)) for k in good]
+        used, own = used[good], [read.get(k, (None, None, None)) for k in good]
         chosen = CalibrationScans(
-            samples=[sample for sample, _ in own],
+            samples=[sample for sample, *_ in own],
             sweeps=[
                 None if phases is None else (phases, sweep)
-                for (_, phases), sweep in zip(own, sweeps[used], strict=True)
+                for (_, phases, _), sweep in zip(own, sweeps[used], strict=True)
             ],
+            inputs=[inputs for *_, inputs in own],
             poses=initial[used],
             sequences=np.zeros(len(used), int),
             segments=np.searchsorted(breaks[:, 1], used, side="right"),
@@ -148,7 +150,7 @@ def _read_share(
     processes: ProcessGroup,
     progress: Callable[[], object],
 ) -> tuple[dict[int, Any], np.ndarray, MapSettings]:
-    """This process's samples and phases by place in `rows`; all places that have one; the sizes."""
+    """This process's samples, phases and inputs by place in `rows`; all places that have one; the sizes."""
     share, samples = list(processes.share(len(rows))), {}
 
     def first_sizes() -> list[float]:
@@ -163,12 +165,18 @@ def _read_share(
         sizes = dataclasses.replace(sizes, voxel_size=voxel, map_voxel_size=spacing)
     prepare = Preparer(sizes, clouds.times, skew)
 
+    def prepared(cloud: Cloud) -> tuple[Prepared, np.ndarray]:
+        scan = prepare(cloud)
+        return scan, point_inputs(cloud)[prepare.rows if scan.dense else []]
+
     def read() -> list[np.ndarray]:
-        scans = prefetched(map(prepare, prepare.primed(clouds.some(rows[share]))))
-        for k, scan in zip(share, scans, strict=True):
+        scans = prefetched(map(prepared, prepare.primed(clouds.some(rows[share]))))
+        for k, (scan, inputs) in zip(share, scans, strict=True):
             if scan.dense is not None:
                 sample = with_true_normals(scan, jax.device_put(sweeps[k])).dense
-                samples[k] = _trimmed(jax.device_get(sample), scan.phases and scan.phases[0])
+                samples[k] = _trimmed(
+                    (jax.device_get(sample), scan.phases and scan.phases[0], inputs)
+                )
             progress()
         return [np.array(list(samples), int)]
 
@@ -178,12 +186,11 @@ def _read_share(
     return samples, good, prepare.settings
 
 
-def _trimmed(sample: Any, phases: Any) -> tuple[Sample, np.ndarray | None]:
-    """Without most of the padding, if the scan is thin."""
-    if sample.valid[_THIN_SCAN:].any():
-        return sample, phases
-    thin = Sample._make(array[:_THIN_SCAN].copy() for array in sample)
-    return thin, None if phases is None else phases[:_THIN_SCAN].copy()
+def _trimmed(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A sample and what goes with its points, without most of the padding if the scan is thin."""
+    if parts[0].valid[_THIN_SCAN:].any():
+        return parts
+    return jax.tree.map(lambda array: array[:_THIN_SCAN].copy(), parts)
 
 
 def joined(parts: Sequence[CalibrationScans]) -> CalibrationScans:
@@ -192,6 +199,7 @@ def joined(parts: Sequence[CalibrationScans]) -> CalibrationScans:
     return parts[0]._replace(
         samples=[sample for part in parts for sample in part.samples],
         sweeps=[sweep for part in parts for sweep in part.sweeps],
+        inputs=[inputs for part in parts for inputs in part.inputs],
         segments=np.concatenate([p.segments + k for p, k in zip(parts, firsts, strict=True)]),
         poses=np.concatenate([part.poses for part in parts]),
         sequences=np.repeat(np.arange(len(parts)), [len(part.poses) for part in parts]),

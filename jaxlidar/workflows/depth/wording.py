@@ -2,57 +2,62 @@
 
 from typing import Any, NamedTuple
 
-from jaxlidar.depth.candidates import LEAST_EFFECT, Candidate
+import numpy as np
+
+from jaxlidar.workflows.depth.candidates import LEAST_EFFECT
 
 
 class Findings(NamedTuple):
-    """Lengths are in metres RMS.
+    """Of the best model that the patches show. Lengths are in metres RMS.
 
     Attributes:
-      candidate: the best model that the patches show.
-      name: of its bias model.
-      bias: that model's, with its weights as they were fitted.
-      missed: its distance from the candidate's curve.
-      gain_percent: of the held-out loss.
+      supported: held-out stretches bear it out.
+      name: of its bias model, if it has one.
+      size: of that bias.
+      band: of that.
+      gains: by what share of the loss it lowers that of each held-out stretch.
       beams: as in `result.json`.
       fitted_by: `published` or `optimiser`, if the weights are theirs.
+      missed: if those fall short: the bias that the patches show, and how far they are from it.
+      params: of a user's model.
     """
 
-    candidate: Candidate
-    name: str
-    bias: float
-    missed: float
-    gain_percent: float
+    supported: bool
+    name: str | None
+    size: float
+    band: float
+    gains: np.ndarray
     beams: dict[str, Any] | None
-    fitted_by: str | None
+    fitted_by: str | None = None
+    missed: tuple[float, float] | None = None
+    params: Any = None
 
 
-def verdict(found: Findings, supported: bool) -> str:
+def verdict(found: Findings) -> str:
     """Says what the model has, or why it is zero."""
-    best, published = found.candidate, found.fitted_by == "published"
-    amount = f"{1e3 * found.bias:.1f} ± {1e3 * best.of_curve.band:.1f} mm RMS"
+    published = found.fitted_by == "published"
+    amount = f"{1e3 * found.size:.1f} ± {1e3 * found.band:.1f} mm RMS"
     fit = "the published method's fit" if published else "the best fit"
-    if not best.is_supported:
-        small = found.bias < LEAST_EFFECT
-        why = "is too small to matter" if small else "is not borne out by held-out patches"
-        return f"the data support no bias, so the model is zero: {fit} ({amount}) {why}"
-    if not supported:
+    if found.missed:
+        shown, missed = 1e3 * np.array(found.missed)
         return (
-            f"the model is zero: held-out patches show a bias of {1e3 * best.of_curve.size:.1f} mm "
-            f"RMS, but {fit} misses it by {1e3 * found.missed:.1f} mm"
-        ) + "; give the optimiser more steps or another learning rate" * (
-            found.fitted_by == "optimiser"
-        )
+            f"the model is zero: the patches show a bias of {shown:.1f} mm RMS, but {fit} misses it "
+            f"by {missed:.1f} mm"
+        ) + "; give the optimiser more steps or another learning rate" * (not published)
+    if not found.supported:
+        small = found.size < LEAST_EFFECT
+        why = "is too small to matter" if small else "is not borne out by held-out stretches"
+        return f"the data support no bias, so the model is zero: {fit} ({amount}) {why}"
     clauses = [_of_beams(found.beams)] if found.beams else []
-    if best.curve:
-        how = f", {1e3 * found.missed:.1f} mm from the patches' curve" * bool(found.fitted_by)
-        kind = f"{found.name}{', as published' * published}{how}"
-        clauses.insert(0, f"a bias of {amount} was found ({kind})")
-    clauses.append(f"the model lowers the held-out loss by {found.gain_percent:.1f}%")
-    if hidden := best.hidden.shape[1]:
+    if found.name:
+        clauses.insert(
+            0, f"a bias of {amount} was found ({found.name}{', as published' * published})"
+        )
+    clauses.append(f"the model lowers the held-out loss by {100 * found.gains.sum():.1f}%")
+    if found.beams and (hidden := found.beams["unrevealed"]):
         clauses.append(
-            f"this motion does not reveal {hidden} of the combinations of beam offsets, "
-            "which stay at zero: tilt the sensor while recording to find them"
+            f"this motion does not reveal {hidden} of the combinations of beam offsets, which stay "
+            "near zero within wide bands: tilt the sensor while recording to find them"
         )
     return "; ".join(clauses)
 

@@ -54,7 +54,7 @@ class Mapper:
         self._imu, self._stamps = ImuStream(lidar_from_imu), list[float]()
         self._first: list[Cloud] = []  # kept until they have settled the sizes and the clock
         self._scans = 0
-        self._prepare = Preparer(self._settings)
+        self._prepare = Preparer(self._settings, model=self._model)
         self._run = Run(self._prepare, self._model, None)
 
     def add_imu(
@@ -105,7 +105,7 @@ class Mapper:
 
     def _primed(self) -> tuple[Preparer, Run]:
         stamps: Any = self._stamps or None  # the list itself, which goes on growing
-        prepare = Preparer(self._settings, stamps)
+        prepare = Preparer(self._settings, stamps, model=self._model)
         run = Run(prepare, self._model, stamps)
         self._hear(run)
         for cloud in prepare.primed(self._first):

@@ -127,7 +127,7 @@ def _by_given(
     if is_rejected := are_deskewed_already(clouds, given.poses, track, settings):
         track = track._replace(poses=given.poses, sweeps=None)
     audit, scans = Audit(track.poses, track.used, progress), PlacedScans(ScanStore(), track, model)
-    prepare, prepared = read_along(clouds, track, settings)
+    prepare, prepared = read_along(clouds, track, settings, model)
     with stopping(audit.reports.__len__, keep_partial) as stops:
         for index, scan in enumerate(prepared):
             scans.store.put(index, scan)

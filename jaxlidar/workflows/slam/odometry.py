@@ -36,7 +36,8 @@ def tracked(
     lidar_from_imu: np.ndarray | None = None,
 ) -> "Draft":
     """Tracks and adjusts a recording. `guess` may know each scan's previous_from_current."""
-    source, prepare = chosen_imu(clouds, imu, lidar_from_imu), Preparer(settings, clouds.times)
+    source = chosen_imu(clouds, imu, lidar_from_imu)
+    prepare = Preparer(settings, clouds.times, model=model)
     run, told = Run(prepare, model, clouds.times, source if isinstance(source, Imu) else None), 0
 
     def tell() -> None:

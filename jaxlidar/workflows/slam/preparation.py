@@ -17,18 +17,20 @@ from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
 from jaxlidar.io.stamps import OPENING_SCANS, usual_interval
 from jaxlidar.normals import GRID_METHODS, voxel_normals
-from jaxlidar.runtime.kernels import kernel
+from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.runtime.padding import round_up
 from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.examination import in_sensor_frame, require_sensor_frame
 from jaxlidar.workflows.inputs import read_ahead
-from jaxlidar.workflows.slam.maps.shades import shades_of
+from jaxlidar.workflows.slam.maps.shades import point_inputs, shades_of
 from jaxlidar.workflows.slam.samples import (
     ODOMETRY_POINTS,
     Prepared,
     Sample,
     spread,
     taken,
+    without_errors,
 )
 from jaxlidar.workflows.slam.sweeps import Skew, SweepClock, first_azimuth
 
@@ -45,20 +47,29 @@ _VEHICLE_SHARE, _LARGEST_VEHICLE = 0.15, 2.5
 class Preparer:
     """Prepares one recording's scans, with sizes that stay fixed so that little is compiled.
 
+    It applies the table of a `model`, which needs the points' intensities and times, and no other part.
+
     Attributes:
       settings: with the sizes filled in from the first few scans if they came through `primed`,
         and else from the first that has enough points.
       usual_interval: seconds from one scan to the next, by the stamps.
       phases: of all points of the last scan that had enough.
+      rows: which of them are in its dense sample.
     """
 
     def __init__(
-        self, settings: MapSettings, stamps: np.ndarray | None = None, skew: Skew | None = None
+        self,
+        settings: MapSettings,
+        stamps: np.ndarray | None = None,
+        skew: Skew | None = None,
+        model: DepthModel | None = None,
     ) -> None:
+        self._table = None if model is None else to_device(model.table)
         self._clock = SweepClock(settings.deskew, stamps, skew)
         self.usual_interval = usual_interval(stamps)
         self.settings: Any = settings
         self.phases: np.ndarray | None = None
+        self.rows = np.zeros(0, int)
         self._given, self._rows = settings, _FEWEST_ROWS
         self._find_grid, self._shape = GridFinder(), tuple[int, ...]()
 
@@ -107,8 +118,10 @@ class Preparer:
             dense, sparse = _with_grid_normals(
                 *jax.device_put((channels.take(index, axis=1), cells)), method
             )
+        if self._table is not None:
+            dense, sparse = without_errors(self._table, dense, point_inputs(cloud)[rows])
         phases = self._clock.phases(cloud, min(grid.shape[1] / grid.turn, 1) or 1 if grid else 1)
-        self.phases, shades = phases, shades_of(cloud, rows)
+        self.phases, self.rows, shades = phases, rows, shades_of(cloud, rows)
         scan = Prepared(
             cloud.name,
             returns,

@@ -1,5 +1,6 @@
 """A prepared scan's points on the device, and how they are thinned, corrected and deskewed."""
 
+import dataclasses
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -8,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxlidar.depth.models import incidence_angles
+from jaxlidar.depth.tables import Table
+from jaxlidar.geometry.vectors import unit
 from jaxlidar.normals import voxel_normals
 from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.slam.continuous.deskewing import deskewed, skewed, unsheared
-from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.depth.model import DepthModel, table_errors
 
 ODOMETRY_POINTS = 8192
 
@@ -91,12 +95,30 @@ def placed_sample(
     return _placed(*jax.device_put((sample, timing)), model)
 
 
-@kernel
-def _placed(sample: Sample, sweep: tuple[Array, Array] | None, model: DepthModel | None) -> Sample:
-    points = sample.points if model is None else model.apply(sample.points, sample.normals)
+def placed(
+    sample: Sample,
+    sweep: tuple[Array, Array] | None,
+    model: DepthModel | None,
+    inputs: Array | None = None,
+) -> Sample:
+    """The pure function behind `placed_sample`. A table counts only with `inputs`; see `Preparer`."""
+    if model is not None and inputs is None:
+        model = dataclasses.replace(model, table=None)
+    points = sample.points if model is None else model.apply(sample.points, sample.normals, inputs)
     if sweep is None:
         return sample._replace(points=points)
     return Sample(*deskewed(points, sample.normals, *sweep), sample.valid)
+
+
+_placed = kernel(placed)
+
+
+@kernel
+def without_errors(table: Table, dense: Sample, inputs: Array) -> tuple[Sample, Sample]:
+    """A dense sample corrected by a table, and the odometry's share of that."""
+    angles = incidence_angles(unit(dense.points), dense.normals)
+    points = dense.points - table_errors(table, dense.points, angles, inputs)
+    return dense._replace(points=points), taken(points, dense.normals, spread(dense.valid - 1))
 
 
 def spread(chosen: Any, xp: ModuleType = jnp) -> Any:

@@ -107,11 +107,11 @@ def fused(samples: Iterable[Shaded], track: Track, settings: Any) -> Cloud:
 
 
 def read_along(
-    scans: Scans, track: Track, settings: MapSettings
+    scans: Scans, track: Track, settings: MapSettings, model: DepthModel | None = None
 ) -> tuple[Preparer, Iterator[Prepared]]:
     """Each scan, with the normals that it has once it is deskewed; and what prepares them."""
     clouds, deskew = Clouds(scans), "off" if track.sweeps is None else settings.deskew
-    prepare = Preparer(dataclasses.replace(settings, deskew=deskew), clouds.times)
+    prepare = Preparer(dataclasses.replace(settings, deskew=deskew), clouds.times, model=model)
 
     def read(index: int, cloud: Cloud) -> Prepared:
         scan = prepare(cloud)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxlidar.beams.times import point_times
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.formats.colours import COLOURS, in_16_bits
 
@@ -117,3 +118,13 @@ def _summed(
 
 def _ratios(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (sums / np.where(weights > 0, weights, np.nan)).astype(np.float32)
+
+
+def point_inputs(cloud: Cloud) -> np.ndarray:
+    """(N, 2) each point's intensity and time, as `depth.Features` has them."""
+    inputs = np.zeros((len(cloud), 2), np.float32)
+    if name := intensity_field(cloud):
+        inputs[:, 0] = cloud.fields[name]
+    if (seconds := point_times(cloud)) is not None:
+        inputs[:, 1] = seconds
+    return np.nan_to_num(inputs, posinf=0, neginf=0)
