@@ -15,7 +15,7 @@ from jaxlidar.report.depth import beams_figure
 from lib import biased, common, planting, rides
 from lib import robustness_cases as cases
 
-_PARTS = ("office", "held_out", "halves", "planted", "refine")
+_PARTS = ("office", "held_out", "halves", "planted", "refine", "campus")
 PARTS = flags.DEFINE_list("parts", list(_PARTS), "Which tables to make.")
 RECORDINGS = flags.DEFINE_list(
     "recordings", None, "The real ones to use (default: each part's own)."
@@ -78,9 +78,11 @@ def held_out(data: Path, names: Sequence[str]) -> Iterator[common.Row]:
                 "map": maps[k],
                 "with it": maps[k] if model.is_zero else mappers[k](model=model),
             }
-            yield {"recording": name, "half": k + 1, "other's model": biased.described(model)} | {
-                f"ATE, {key} (m)": ate(run.poses, truth[part]) for key, run in runs.items()
-            }
+            row = {"recording": name, "half": k + 1, "other's model": biased.described(model)}
+            for key, run in runs.items():
+                row[f"ATE, {key} (m)"] = ate(run.poses, truth[part])
+                row[f"walls, {key} (mm)"] = run.accuracy and 1e3 * run.accuracy.wall_thickness
+            yield row
 
 
 def halves(data: Path, report: common.Report) -> None:
@@ -148,6 +150,16 @@ def refined(data: Path, names: Sequence[str]) -> Iterator[common.Row]:
         }
 
 
+def campus(data: Path) -> Iterator[common.Row]:
+    """The map of every return under BALM2's poses, and after `calibrate` with no poses."""
+    scans, balm2, _ = cases.load(data, "campus")
+    result = jaxlidar.calibrate(cases.scans_folder(data, "campus"))
+    corrected = [jaxlidar.correct(scan, result.model) for scan in scans]
+    ours = balm2[0] @ np.linalg.solve(result.poses[0], result.poses)
+    for name, pair in {"BALM2": (balm2, scans), "calibrate": (ours, corrected)}.items():
+        yield {"poses": name, **map_quality(np.vstack(list(map(moved, *pair))))}
+
+
 def main(_: list[str]) -> None:
     if unknown := set(PARTS.value) - set(_PARTS):
         raise app.UsageError(f"--parts has {sorted(unknown)}; choose from {list(_PARTS)}")
@@ -168,6 +180,8 @@ def main(_: list[str]) -> None:
             "Errors planted in real scans",
             list(planted(data, RECORDINGS.value or planting.RECORDINGS)),
         )
+    if "campus" in parts:
+        report.table("campus", list(campus(data)))
     if "refine" in parts:
         report.table(
             "map --refine", list(refined(data, RECORDINGS.value or cases.SHORT + cases.LONG))

@@ -37,6 +37,7 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "moving": mapping.removal_rows,
     "pair": mapping.pair_rows,
     "gradients": gradients.rows,
+    "odometry_gradients": gradients.odometry_rows,
     "startup": commands.startup_rows,
     "reading": reading.rows,
     "calibration": depth.rows,

@@ -181,7 +181,7 @@ def published_options() -> Iterator[common.Row]:
     authors = {"model": "quartic", "shadow_deg": 5.0, "max_variance": (settings().radius / 8) ** 2}
     options: dict[str, dict[str, Any]] = {
         "Algorithm 1": {},
-        **{f"{key} {value}": {key: value} for key, value in authors.items()},
+        **{f"{key} {value:.4}": {key: value} for key, value in authors.items()},
         "drop_uncorrected": {"drop_uncorrected": True},
         "the authors' three": authors,
         "all four": authors | {"drop_uncorrected": True},

@@ -17,7 +17,7 @@ SEEDS = flags.DEFINE_integer("seeds", 3, "Simulated runs for each figure.", lowe
 
 METHODS = ("baseline", "labeled", "adaptive")
 
-Run = tuple[list[Any], np.ndarray]
+Walk = tuple[list[Any], np.ndarray]
 
 
 def every_second_beam(scan: Any) -> np.ndarray:
@@ -35,7 +35,7 @@ def spread(errors: Sequence[float]) -> str:
     return f"{1e3 * np.mean(errors):.1f}" + f" ± {1e3 * np.std(errors):.1f}" * (len(errors) > 1)
 
 
-def offices(seeds: int, bias: biased.Bias = biased.BIASES["none"]) -> list[Run]:
+def offices(seeds: int, bias: biased.Bias = biased.BIASES["none"]) -> list[Walk]:
     """Most of a lap with 32 beams and 2 cm of noise."""
     settings: dict[str, Any] = {
         "sensor": "os0_32",
@@ -49,7 +49,7 @@ def offices(seeds: int, bias: biased.Bias = biased.BIASES["none"]) -> list[Run]:
     return [(biased.with_bias(recording, bias), recording.poses) for recording in recordings]
 
 
-def normals_rows(name: str, runs: list[Run]) -> Iterator[common.Row]:
+def normals_rows(name: str, runs: list[Walk]) -> Iterator[common.Row]:
     """APE for each method, with all beams and with half."""
     for beams, thin in (("all", lambda scan: scan), ("half", every_second_beam))[
         : 2 - common.QUICK.value
@@ -66,7 +66,7 @@ def normals_rows(name: str, runs: list[Run]) -> Iterator[common.Row]:
         }
 
 
-def correction_row(name: str, runs: list[Run]) -> common.Row:
+def correction_row(name: str, runs: list[Walk]) -> common.Row:
     """APE without a model, and with one calibrated from the run's own odometry."""
     without, with_model, found = [], [], 0
     for scans, truth in runs:

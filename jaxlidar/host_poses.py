@@ -13,10 +13,29 @@ def make_pose(rotation: np.ndarray, translation: Any) -> np.ndarray:
 
 
 def as_poses(steps: np.ndarray) -> np.ndarray:
-    """[Exp(w), t] for rows of (t, w)."""
+    """[Exp(w), t] for (..., 6) rows of (t, w)."""
     from scipy.spatial.transform import Rotation  # slow to import, so not before the first scan
 
-    return make_pose(Rotation.from_rotvec(np.array(steps[:, 3:], float)).as_matrix(), steps[:, :3])
+    turns = Rotation.from_rotvec(np.array(steps[..., 3:], float).reshape(-1, 3)).as_matrix()
+    return make_pose(turns.reshape(*steps.shape[:-1], 3, 3), steps[..., :3])
+
+
+def as_steps(poses: np.ndarray) -> np.ndarray:
+    """The inverse of `as_poses`."""
+    return np.concatenate([poses[..., :3, 3], rotation_vectors(poses)], axis=-1)
+
+
+def rotation_vectors(poses: np.ndarray) -> np.ndarray:
+    """Of (..., 4, 4) poses or (..., 3, 3) rotations."""
+    from scipy.spatial.transform import Rotation  # slow to import, so not before the first scan
+
+    turns = Rotation.from_matrix(poses[..., :3, :3].reshape(-1, 3, 3)).as_rotvec()
+    return turns.reshape(*poses.shape[:-2], 3)
+
+
+def motions(poses: np.ndarray) -> np.ndarray:
+    """previous_from_current of each pose but the first."""
+    return np.linalg.inv(poses[:-1]) @ poses[1:]
 
 
 def travelled(poses: np.ndarray) -> np.ndarray:
@@ -66,7 +85,7 @@ def rotated(pose: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return vectors @ pose[:3, :3].T
 
 
-def rigid(pose: np.ndarray) -> np.ndarray:
+def orthonormalized(pose: np.ndarray) -> np.ndarray:
     """Takes float32's rounding out of the rotation."""
     rotation = pose[:3, :3]
     pose[:3, :3] = rotation @ (1.5 * np.eye(3) - 0.5 * rotation.T @ rotation)

@@ -73,7 +73,7 @@ KERNELS = {
         ),
         (F(5, 3, 3),),
     ),
-    **dict.fromkeys((geometry.invert, geometry.log), (POSE,)),
+    **dict.fromkeys((geometry.invert, geometry.log, geometry.orthonormalize), (POSE,)),
     **dict.fromkeys((geometry.rotate, geometry.transform), (POSE, POINTS)),
     **dict.fromkeys(normals.GRID_METHODS.values(), GRID),
     **dict.fromkeys(
@@ -108,12 +108,13 @@ KERNELS = {
     normals.surface_variation: (POINTS, VALID, N(64, 5)),
     slam.deskew: (POINTS, POINTS, F(64), POSE),
     slam.init: (F(),),
+    slam.run: (F(3, 64, 3), B(3, 64)),
+    slam.voxel_size_for: (F(3, 64, 3), B(3, 64)),
     slam.preintegrate: (POINTS, POINTS, F(64)),
     functools.partial(slam.step, phases=np.zeros(64, np.float32), imu=WINDOW): (
         like(lambda: slam.init(0.5, imu=slam.ImuState(*jnp.ones((7, 3)), jnp.zeros(1)))),
         *(POINTS, POINTS, VALID),
     ),
-    slam.step: (like(slam.init, F()), POINTS, POINTS, VALID),
     functools.partial(depth.corrected_points, depth.polynomial): (F(2), POINTS, POINTS),
     depth.incidence_angles: (POINTS, POINTS),
     functools.partial(depth.init, optimizer=ADAM): (PARAMS,),

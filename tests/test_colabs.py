@@ -18,9 +18,8 @@ OWN_FILES = {
         {"YOUR_SCANS": "scans", "YOUR_POSES": "poses.txt"},
     ),
     "learned_weights": (
-        "for k in 0, 1: jaxlidar.write(f'scans/{k}.npy', pairs[0][1 - k])\n"
-        "jaxlidar.write('scans/2.npy', pairs[0][1])\n"
-        "np.savetxt('poses.txt', [p[:3].ravel() for p in (np.eye(4), pairs[0][2], np.eye(4))])",
+        "assert np.median(errors[:, 1] / errors[:, 0]) < 0.5, errors\n"
+        f"scans, poses = jams[0]\n{SCANS}\nnp.savetxt('poses.txt', poses[:, :3].reshape(-1, 12))",
         {"YOUR_SCANS": "scans", "YOUR_POSES": "poses.txt"},
     ),
     "normals": ("jaxlidar.write('a.pcd', sweep.points)", {"YOUR_SCAN": "a.pcd"}),

@@ -1,4 +1,4 @@
-"""What the first release promised and stored, from the folder `released` beside the recordings."""
+"""What the releases promised and stored, from the folder `released` beside the recordings."""
 
 import argparse
 import dataclasses
@@ -22,6 +22,11 @@ def released(data):
     return data.parent / "released"
 
 
+@pytest.fixture(params=["", "466eebc"], ids=["64ce52b", "466eebc"])
+def each_release(released, request):
+    return released / request.param
+
+
 def flags_of(command):
     (commands,) = (a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
     return {flag for action in commands.choices[command]._actions for flag in action.option_strings}
@@ -32,9 +37,9 @@ def attributes_of(kind):
     return {*dir(kind), *(field.name for field in fields)}
 
 
-def test_every_name_argument_attribute_and_flag_exists(released):
+def test_every_name_argument_attribute_and_flag_exists(each_release):
     broken = {}
-    for name, promised in json.loads((released / "surface.json").read_text()).items():
+    for name, promised in json.loads((each_release / "surface.json").read_text()).items():
         if " " in name:
             found = flags_of(name.split()[1])
         else:
@@ -53,9 +58,14 @@ def test_every_name_argument_attribute_and_flag_exists(released):
     assert not broken
 
 
-def test_a_stored_model_corrects_as_it_did(released):
-    scan, expected = (np.load(released / name) for name in ("scan.npy", "corrected.npy"))
-    found = jaxlidar.correct(scan, released / "model.json")
+def test_every_named_tuple_keeps_its_fields_in_order(released):
+    promised = json.loads((released / "466eebc/tuples.json").read_text())
+    assert {name: list(pkgutil.resolve_name(name)._fields) for name in promised} == promised
+
+
+def test_a_stored_model_corrects_as_it_did(each_release):
+    scan, expected = (np.load(each_release / name) for name in ("scan.npy", "corrected.npy"))
+    found = jaxlidar.correct(scan, each_release / "model.json")
     assert found.dtype == expected.dtype and np.abs(expected - scan).max() > 0.01
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3)
 

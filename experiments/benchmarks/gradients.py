@@ -1,4 +1,4 @@
-"""The benchmark's part on derivatives through ICP."""
+"""The benchmark's part on derivatives through ICP and the odometry."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ import numpy as np
 import jaxlidar
 from jaxlidar import geometry, urban
 from jaxlidar.host_poses import moved
-from lib import common
+from lib import common, sensitivity
 
 
 def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
@@ -26,6 +26,27 @@ def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
         yield {"recording": name, "work": "icp", **_passes(_icp, source, voxels, repeats)}
         flat = source[:512, :2], target[:2048, :2]
         yield {"recording": name, "work": "icp2d", **_passes(_icp2d, *flat, repeats)}
+
+
+def odometry_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
+    """`slam.run` on 20 scans of each recording: its gradient's cost, and error against finite differences."""
+    forward, zero = jax.jit(sensitivity.changed_run), jnp.zeros(len(sensitivity.CHANGES))
+    for name, (folder, _) in recordings.items():
+        clip = sensitivity.clip(s.points[s.valid] for s in jaxlidar.read_sequence(folder))
+        works: dict[str, Callable[[], object]] = {
+            "forward": functools.partial(forward, zero, clip),
+            "both": functools.partial(sensitivity.run_and_slopes, zero, np.ones(3, "f"), clip),
+        }
+        alone, both = common.in_turn(works, repeats).values()
+        errors = sensitivity.errors(
+            clip._replace(displacement=np.float32(0.04)), sensitivity.CHANGES
+        )
+        row = {
+            "recording": name,
+            "forward ms": 1e3 * alone,
+            "with backward / forward": both / alone,
+        }
+        yield row | {f"{change} (%)": 100 * error for change, error in errors.items()}
 
 
 def _icp(points: jax.Array, weights: jax.Array, voxels: geometry.VoxelMap) -> jax.Array:

@@ -11,7 +11,7 @@ import numpy as np
 import jaxlidar
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.slam.odometer import Odometer
+from jaxlidar.workflows.slam.odometer import Odometer, Source
 from jaxlidar.workflows.slam.preparation import Preparer
 from lib import common, peers
 
@@ -75,10 +75,10 @@ def removal_rows(recordings: common.Recordings, repeats: int) -> Iterator[common
 def registered(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """first_from_second as `map` finds it, from no guess: grids, normals, voxels and the wide search."""
     prepare = Preparer(MapSettings())
-    odometer = Odometer(prepare, None, None)
+    odometer = Odometer(Source(prepare))
     for points in (first, second):
         odometer.add(prepare(jaxlidar.Cloud(points)), None)
-    odometer.settle()
+    odometer.wait_for_result()
     return odometer.poses[1]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlidar.host_poses import rigid
+from jaxlidar.host_poses import orthonormalized
 
 THREADS = os.cpu_count() or 1
 
@@ -202,7 +202,7 @@ def small_gicp_vgicp(scans: Iterable[np.ndarray], voxel_size: float) -> np.ndarr
         pose = np.eye(4)
         if poses:
             found = small_gicp.align(target, source, poses[-1] @ motion, num_threads=THREADS)
-            pose = rigid(np.array(found.T_target_source))
+            pose = orthonormalized(np.array(found.T_target_source))
             motion = np.linalg.inv(poses[-1]) @ pose
         target.insert(source, pose)
         poses.append(pose)

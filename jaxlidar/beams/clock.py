@@ -13,7 +13,7 @@ _HOUR = 3600.0  # sensors count from the top of the hour, and time zones differ 
 _LATENCY = 0.5  # seconds; stamps that are further from their points' times are on another clock
 
 
-class Sweep(NamedTuple):
+class SweepTimes(NamedTuple):
     """What one scan shows of the clock, in the unit of its time field.
 
     Attributes:
@@ -53,7 +53,7 @@ class Clock(NamedTuple):
     restarts: bool
 
 
-def sweep_of(cloud: Cloud, row: int) -> Sweep | None:
+def sweep_of(cloud: Cloud, row: int) -> SweepTimes | None:
     """None if the scan has no point times, or all are equal."""
     if (ticks := ticks_of(cloud)) is None or (span := span_of(ticks.values)) is None:
         return None
@@ -62,10 +62,10 @@ def sweep_of(cloud: Cloud, row: int) -> Sweep | None:
     steps_back = np.count_nonzero(np.diff(times) < (first - last) / 2)
     restarts = steps_back > 8 and _is_one_turn(cloud.points[ticks.valid])
     centre = ticks.origin + (first + last) / 2
-    return Sweep(row, ticks.field, centre, last - first, len(times), bool(restarts))
+    return SweepTimes(row, ticks.field, centre, last - first, len(times), bool(restarts))
 
 
-def settled(sweeps: Sequence[Sweep], stamps: np.ndarray | None) -> Clock:
+def settled(sweeps: Sequence[SweepTimes], stamps: np.ndarray | None) -> Clock:
     """The clock that most of these scans agree on, so that no short or damaged one decides."""
     usual = sorted(sweeps, key=lambda sweep: sweep.duration)[len(sweeps) // 2]
     sweeps = [sweep for sweep in sweeps if sweep.field == usual.field]

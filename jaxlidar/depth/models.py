@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxlidar.geometry.shapes import check_shapes
-from jaxlidar.geometry.vectors import dot, safe_norm, stored, unit
+from jaxlidar.geometry.vectors import dot, safe_norm, stored, stores_result, unit
 
 Model = Callable[[Any, Array, Array], Array]
 
@@ -103,15 +103,16 @@ def corrected_points(
 ) -> Float[Array, "*n 3"]:
     """Points moved along their rays by minus the bias (Eq. 3). One with a zero normal stays."""
     check_shapes(points=(points, "*n 3"), normals=(normals, "*m 3"))
-    return points - stored(biases(model, params, points, normals))[..., None] * unit(points)
+    return points - biases(model, params, points, normals)[..., None] * unit(points)
 
 
+@stores_result
 def biases(
     model: Model, params: Any, points: Float[Array, "*n 3"], normals: Float[Array, "*n 3"]
 ) -> Float[Array, "*n"]:
     """The model's bias at each point; zero where the normal is."""
     known = dot(normals, normals) > 0
     depths = jnp.where(known, safe_norm(points), 1.0)  # a model need not be finite at no depth
-    return jnp.where(
-        known, model(params, depths, stored(incidence_angles(unit(points), normals))), 0.0
-    )
+    angles = incidence_angles(unit(points), normals)
+    angles = stored(angles)
+    return jnp.where(known, model(params, depths, angles), 0.0)

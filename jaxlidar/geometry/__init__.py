@@ -2,9 +2,9 @@
 
 from jaxlidar.geometry.eigen import eigh3
 from jaxlidar.geometry.pairs.alignment import register_surfaces
-from jaxlidar.geometry.pairs.surfaces import Surface
-from jaxlidar.geometry.poses import compose, exp, invert, log, rotate, transform
+from jaxlidar.geometry.poses import compose, exp, invert, log, orthonormalize, rotate, transform
 from jaxlidar.geometry.registration import IcpResult, icp
+from jaxlidar.geometry.surfaces import Surface
 from jaxlidar.geometry.voxel_map import VoxelMap
 from jaxlidar.geometry.voxel_map import add as add_points
 from jaxlidar.geometry.voxel_map import empty as empty_voxel_map
@@ -22,6 +22,7 @@ __all__ = [
     "icp",
     "invert",
     "log",
+    "orthonormalize",
     "register_surfaces",
     "rotate",
     "transform",

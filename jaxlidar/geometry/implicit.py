@@ -16,31 +16,44 @@ Equations = Callable[[Array, Any], Array]
 _SINGULAR = 1e-6  # of the largest singular value; the root does not move along smaller ones
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def root_offset(equations: Equations, size: int, inputs: Any) -> Float[Array, " size"]:
     """Zero, with the derivative of the x that solves `equations(x, inputs) = 0` near zero.
 
     The equations are evaluated only under differentiation. They must not close over traced values.
     """
-    return jnp.zeros(size)
+    return with_derivative(
+        functools.partial(_newton_step, equations, size), jnp.zeros(size), inputs
+    )
 
 
-@functools.partial(root_offset.defjvp, symbolic_zeros=True)
-def _root_offset_jvp(
-    equations: Equations, size: int, primals: tuple[Any], tangents: tuple[Any]
-) -> tuple[Array, Array]:
-    zero, (leaves, tree) = jnp.zeros(size), jax.tree.flatten(primals[0])
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivative(function: Callable[[Any], Any], value: Any, inputs: Any) -> Any:
+    """`value`, with the derivative of `function(inputs)`, which is evaluated only under differentiation.
+
+    That lets a loop give the value, and something that JAX can differentiate in reverse its derivative.
+    """
+    return value
+
+
+@functools.partial(with_derivative.defjvp, symbolic_zeros=True)
+def _with_derivative_jvp(
+    function: Callable[[Any], Any], primals: tuple[Any, Any], tangents: tuple[Any, Any]
+) -> tuple[Any, Any]:
+    leaves, tree = jax.tree.flatten(primals[1])
     changes = {
         index: change
-        for index, change in enumerate(jax.tree.leaves(tangents[0]))
+        for index, change in enumerate(jax.tree.leaves(tangents[1]))
         if not isinstance(change, SymbolicZero)
     }
 
-    def at_root(changed: dict[int, Array]) -> Array:
-        return equations(
-            zero, jax.tree.unflatten(tree, [changed.get(*leaf) for leaf in enumerate(leaves)])
-        )
+    def of_changed(changed: dict[int, Array]) -> Any:
+        return function(tree.unflatten([changed.get(*leaf) for leaf in enumerate(leaves)]))
 
-    _, imbalance = jax.jvp(at_root, ({index: leaves[index] for index in changes},), (changes,))
-    inverse = jnp.linalg.pinv(jax.jacfwd(equations)(zero, primals[0]), rtol=_SINGULAR)
-    return zero, -matmul(inverse, imbalance)
+    _, tangent = jax.jvp(of_changed, ({index: leaves[index] for index in changes},), (changes,))
+    return primals[0], tangent
+
+
+def _newton_step(equations: Equations, size: int, inputs: Any) -> Float[Array, " size"]:
+    both = jax.jacfwd(lambda x: (equations(x, inputs),) * 2, has_aux=True)  # from one evaluation
+    jacobian, imbalance = both(jnp.zeros(size))
+    return -matmul(jnp.linalg.pinv(jax.lax.stop_gradient(jacobian), rtol=_SINGULAR), imbalance)

@@ -1,90 +1,93 @@
 """Data association: the voxels that correspond to a cloud's points."""
 
 import itertools
-from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxlidar.geometry import voxel_hash, voxel_map
 from jaxlidar.geometry.eigen import eigh3
-from jaxlidar.geometry.vectors import dot, stored
+from jaxlidar.geometry.gauss_newton import Residuals
+from jaxlidar.geometry.surfaces import Surface
+from jaxlidar.geometry.vectors import Vec, dot, stored
 from jaxlidar.geometry.voxel_map import ROUGH, Moments, VoxelMap
 
-_AGREEMENT = 0.7  # least cosine between the normals of a point and of its voxel
-_ROUGH_WEIGHT = 0.005  # the information in a match to a voxel's mean, against one to a plane
+AGREEMENT = 0.7  # least cosine between the normals of a point and of its voxel
+
+_ROUGH_RELIABILITY = 0.005  # the information in a match to a voxel's mean, against one to a plane
 
 
-class Matches(NamedTuple):
-    """Up to k planes for each of n points. A match to a point is one plane for each axis.
-
-    Attributes:
-      normals: of the planes.
-      distances: signed, from each plane to its point.
-      variances: of the voxel's own points along the normal.
-      source_normals: weighted, for the information matrix.
-      shares: how much each match counts, from 0 for none to 1.
-    """
-
-    normals: Float[Array, "k n 3"]
-    distances: Float[Array, "k n"]
-    variances: Float[Array, "k n"]
-    source_normals: Float[Array, "k n 3"]
-    shares: Float[Array, "k n"]
-
-
-def match_by_normal(
-    voxels: VoxelMap,
-    points: Float[Array, "n 3"],
-    normals: Float[Array, "n 3"],
-    valid: Bool[Array, " n"],
-    level: Array | int,
-) -> Matches:
+def match_by_normal(voxels: VoxelMap, level: Array | int, source: Surface) -> Residuals:
     """The planes of the two voxels along each point's normal that face its way.
 
-    Looking on both sides of the nearest border keeps a surface on that border from being cut off.
     A point with no normal is matched to its own voxel's mean, along two axes that alternate from
     point to point; that makes poles and trunks count at no extra cost.
     """
-    faces = voxel_map.face_of(normals)
-    keys = voxel_map.keys_of(voxels, points, faces, level)
-    side, rough = jnp.arange(2)[:, None], faces == ROUGH
-    step = (faces[:, None] // 2 == jnp.arange(3)) * _nearer_side(voxels, points, level)
-    rows = voxel_hash.find(voxels.table, keys + side[..., None] * jnp.pad(step, ((0, 0), (0, 1))))
-    voxel = voxel_map.moments(voxels, rows)
-    axes = ((jnp.arange(len(points)) + side) % 3)[..., None] == jnp.arange(3)
-    planes, offsets = stored((jnp.where(rough[:, None], axes, voxel.normals), points - voxel.means))
-    found = valid & jnp.where(rough, voxel.weights >= 3, dot(planes, normals) > _AGREEMENT)
-    variances = jnp.maximum(voxel.variance_along(planes), 0)
-    source_normals = jnp.where(rough[:, None], _ROUGH_WEIGHT * axes, normals)
+    points, normals, valid = source
+    voxel, rough = (
+        facing_voxels(voxels, points, normals, level),
+        voxel_map.face_of(normals) == ROUGH,
+    )
+    axes = ((jnp.arange(len(points)) + jnp.arange(2)[:, None]) % 3)[..., None] == jnp.arange(3)
+    planes, offsets = jnp.where(rough[:, None], axes, voxel.normals), points - voxel.means
+    planes, offsets = stored((planes, offsets))
+    found = valid & jnp.where(rough, voxel.weights >= 3, dot(planes, normals) > AGREEMENT)
     # Beyond the border there may be only the tail of a surface's noise, which must count as little.
     held = stored(found * voxel.weights)
     shares = jnp.where(rough, held > 0, held / jnp.maximum(held[0] + held[1], 1e-9))
-    return Matches(
-        planes, *stored((dot(planes, offsets), variances)), source_normals, stored(shares)
+    distances, variances = dot(planes, offsets), jnp.maximum(voxel.variance_along(planes), 0)
+    distances, variances, shares = stored((distances, variances, shares))
+    return Residuals(
+        directions=Vec.of(planes),
+        distances=distances,
+        variances=variances,
+        weights=shares,
+        source_directions=Vec.of(jnp.where(rough[:, None], axes, normals)),
+        reliability=jnp.where(rough, _ROUGH_RELIABILITY, 1.0),
     )
 
 
-def match_to_planes(
-    voxels: VoxelMap, points: Float[Array, "n 3"], valid: Bool[Array, " n"], level: Array | int
-) -> Matches:
+def match_to_planes(voxels: VoxelMap, level: Array | int, source: Surface) -> Residuals:
     """The plane fitted to the nearest voxel's points, if they are flat."""
-    voxel, found = _nearest(voxels, points, level, least_weight=6)
+    voxel, found = _nearest(voxels, source.points, level, least_weight=6)
     values, vectors = eigh3(voxel.covariances)
     flat = (values[..., 0] < 0.1 * values[..., 1]) & (values[..., 1] > 0.02 * values[..., 2])
-    normals, variances = vectors[..., 0], jnp.maximum(values[..., 0], 0)
-    distances = dot(normals, points - voxel.means)
-    return Matches(normals, distances, variances, normals, (valid & found & flat) * 1.0)
+    normals = Vec.of(vectors[..., 0])
+    return Residuals(
+        directions=normals,
+        distances=normals.dot(Vec.of(source.points - voxel.means)),
+        variances=jnp.maximum(values[..., 0], 0),
+        weights=(source.valid & found & flat) * 1.0,
+        source_directions=normals,
+    )
 
 
-def match_to_points(
-    voxels: VoxelMap, points: Float[Array, "n 3"], valid: Bool[Array, " n"], level: Array | int
-) -> Matches:
-    """The nearest voxel's mean."""
-    voxel, found = _nearest(voxels, points, level, least_weight=1e-6)
-    axes = jnp.broadcast_to(jnp.eye(3)[:, None], (3, *points.shape))
-    offsets = (points - voxel.means[0]).T
-    return Matches(axes, offsets, 0 * offsets, axes, (valid & found) * jnp.ones_like(offsets))
+def match_to_points(voxels: VoxelMap, level: Array | int, source: Surface) -> Residuals:
+    """The nearest voxel's mean, as one plane for each axis."""
+    voxel, found = _nearest(voxels, source.points, level, least_weight=1e-6)
+    axes = Vec.of(jnp.broadcast_to(jnp.eye(3)[:, None], (3, *source.points.shape)))
+    offsets = (source.points - voxel.means[0]).T
+    return Residuals(
+        directions=axes,
+        distances=offsets,
+        variances=0 * offsets,
+        weights=(source.valid & found) * jnp.ones_like(offsets),
+        source_directions=axes,
+    )
+
+
+def facing_voxels(
+    voxels: VoxelMap, points: Float[Array, "n 3"], normals: Float[Array, "n 3"], level: Array | int
+) -> Moments:
+    """(2, n): each point's voxel for the side that its normal faces, and the next along that normal.
+
+    Looking on both sides of the nearest border keeps a surface on that border from being cut off.
+    """
+    faces = voxel_map.face_of(normals)
+    step = (faces[:, None] // 2 == jnp.arange(3)) * _nearer_side(voxels, points, level)
+    steps = jnp.arange(2)[:, None, None] * jnp.pad(step, ((0, 0), (0, 1)))
+    keys = voxel_map.keys_of(voxels, points, faces, level) + steps
+    return voxel_map.moments(voxels, voxel_hash.find(voxels.table, keys))
 
 
 def _nearest(

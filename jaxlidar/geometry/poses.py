@@ -47,6 +47,7 @@ def invert(pose: Float[Array, "*n 4 4"]) -> Float[Array, "*n 4 4"]:
 
 def orthonormalize(pose: Float[Array, "*n 4 4"]) -> Float[Array, "*n 4 4"]:
     """Removes the rounding that a chain of products leaves in a rotation (one Newton step)."""
+    check_shapes(pose=(pose, "*n rows 4"))
     rotation = pose[..., :3, :3]
     gram = matmul(jnp.swapaxes(rotation, -1, -2), rotation)
     return make_pose(matmul(rotation, 1.5 * jnp.eye(3) - 0.5 * gram), pose[..., :3, 3])

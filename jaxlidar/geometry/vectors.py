@@ -1,12 +1,15 @@
 """Vector arithmetic that is exact to float32 on every device and has a gradient at zero."""
 
-from typing import NamedTuple, TypeVar
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Fields = TypeVar("Fields")  # any tree of arrays
+Arguments = ParamSpec("Arguments")
 
 TINY = 1e-18  # a squared length below which a vector counts as zero
 UPPER = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))  # triangle of a symmetric 3x3 matrix
@@ -58,6 +61,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def congruent(jacobian: Array, covariance: Array) -> Array:
+    """The covariance of `jacobian @ x`."""
+    return matmul(jacobian, matmul(covariance, jacobian.T))
+
+
 def dot(a: Float[Array, "*n 3"], b: Float[Array, "*n 3"]) -> Float[Array, "*n"]:
     """Dot products along the last axis."""
     # Written out, because XLA fuses this with its neighbours and does not fuse a reduction.
@@ -97,5 +105,22 @@ def stored(fields: Fields) -> Fields:
 
     XLA's CPU compiler copies cheap arithmetic into everything that reads it, which multiplies the
     work of stacked stencils. It never copies a division, and it ignores `optimization_barrier`.
+    Other devices get the fields as they are.
     """
-    return jax.tree.map(lambda field: field / jax.lax.stop_gradient(1 + 0 * field), fields)
+    if jax.default_backend() != "cpu":
+        return fields
+    return jax.tree.map(_divided_by_one, fields)
+
+
+def stores_result(function: Callable[Arguments, Fields]) -> Callable[Arguments, Fields]:
+    """`stored` as a decorator, which keeps it out of an equation's lines."""
+
+    @functools.wraps(function)
+    def storing(*args: Arguments.args, **keywords: Arguments.kwargs) -> Fields:
+        return stored(function(*args, **keywords))
+
+    return storing
+
+
+def _divided_by_one(field: Array) -> Array:
+    return field / (1 + 0 * jax.lax.stop_gradient(field))

@@ -130,7 +130,7 @@ def retain(voxels: VoxelMap, kept: Bool[Array, " capacity"]) -> tuple[VoxelMap, 
     capacity = len(voxels.sums)
     kept &= jnp.arange(capacity) < voxels.table.size
     table, rows = voxel_hash.insert(voxel_hash.empty(capacity), voxels.table.keys, kept)
-    sums = jnp.zeros_like(voxels.sums).at[rows].set(voxels.sums, mode="drop")
+    sums = jnp.zeros_like(voxels.sums).at[rows].add(voxels.sums, mode="drop")
     return voxels._replace(table=table, sums=sums), rows
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.geometry.voxel_keys import voxel_hashes
 
 _CENTRES = 3000
 _FEWEST_NEIGHBOURS = 10
 _UPRIGHT = 0.3  # the largest vertical part of a wall's normal
 _VOXEL = 0.1
-_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
 
 def map_quality(points: np.ndarray, radius: float = 0.3) -> dict[str, float]:
@@ -47,7 +47,7 @@ def map_quality(points: np.ndarray, radius: float = 0.3) -> dict[str, float]:
 
 def voxel_codes(points: np.ndarray) -> np.ndarray:
     """A hash of the voxel of each finite point; two voxels hardly ever share one."""
-    return np.floor(points / _VOXEL).astype(np.int64).view(np.uint64) @ _MIXERS
+    return voxel_hashes([np.floor(column / _VOXEL).astype(np.int64) for column in points.T])
 
 
 def distinct(codes: np.ndarray) -> int:

@@ -13,7 +13,7 @@ from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.io.formats.colours import in_16_bits
 from jaxlidar.report.figures import some_rows, upright
 from jaxlidar.report.templates import render
-from jaxlidar.workflows.slam.maps.shades import intensity_field
+from jaxlidar.workflows.slam.maps.intensity_rgb import intensity_field
 
 _MOST_BYTES = 5_400_000  # 450,000 points with normals, and 7.2 MB of the page
 _MOST_POSES = 5000

@@ -43,7 +43,7 @@ GAITS = {
 }
 
 
-class Trajectory:
+class CarriedPath:
     """World-from-sensor poses with a continuous acceleration, from time 0 to `seconds`.
 
     The sensor is already moving at time 0, at a mean of `speed` m/s. `seed` sets the waves' phases.

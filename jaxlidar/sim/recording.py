@@ -14,7 +14,7 @@ from jaxlidar.keywords import SimulationKeywords, resolved
 from jaxlidar.settings import SimulationSettings
 from jaxlidar.sim import city, clutter, indoor
 from jaxlidar.sim.builder import SceneBuilder, within_reach
-from jaxlidar.sim.motions import GAITS, Trajectory
+from jaxlidar.sim.motions import GAITS, CarriedPath
 from jaxlidar.sim.raycast import Scene, Solids
 from jaxlidar.sim.returns import RichSweep, World, rich_sweep
 from jaxlidar.sim.routes import Route
@@ -52,10 +52,10 @@ class Recording:
         step = route.step if settings.step is None else settings.step
         count = settings.scans or int(route.length / (step or route.step)) + 1
         self.times = settings.sweep_seconds * np.arange(count)
-        self.trajectory: Trajectory | None = None
+        self.trajectory: CarriedPath | None = None
         if settings.motion or settings.imu:
             gait, speed = GAITS[settings.motion or "steady"], step / settings.sweep_seconds
-            self.trajectory = Trajectory(route, gait, speed, self.times[-1], settings.seed)
+            self.trajectory = CarriedPath(route, gait, speed, self.times[-1], settings.seed)
             self.poses = self.trajectory(self.times)
         else:
             distances = step * np.arange(count)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxlidar.geometry import poses, voxel_map
-from jaxlidar.geometry.vectors import dot, stored
+from jaxlidar.geometry import surfaces, voxel_map
+from jaxlidar.geometry.implicit import with_derivative
+from jaxlidar.geometry.vectors import dot
 from jaxlidar.geometry.voxel_map import LEVEL_FACTOR, LEVELS, VoxelMap
 from jaxlidar.slam import pyramid
 from jaxlidar.slam.pyramid import Pyramid
@@ -55,15 +56,17 @@ def add(
     A voxel of that level takes only its first few points. The pyramid so follows the surfaces and not
     the sensor's density, which would pull each scan back towards where the sensor has been.
     """
-    points = stored(poses.transform(pose, scan.points))
-    has_normal = scan.valid & (dot(scan.normals, scan.normals) > 0)
-    planes, rows = voxel_map.add(
-        mapped.planes, points, has_normal, poses.rotate(pose, scan.normals)
-    )
-    is_new = scan.valid & (pyramid.counts(mapped.pyramid, points, level) < _VOXEL_POINTS)
+    points, normals, valid = surfaces.moved(pose, scan.surface)
+    has_normal = valid & (dot(normals, normals) > 0)
+    planes, rows = voxel_map.add(mapped.planes, points, has_normal, normals, weights=scan.weights)
+    is_new = valid & (pyramid.counts(mapped.pyramid, points, level) < _VOXEL_POINTS)
     levels = jnp.full(len(points), level)
     parts = [
-        (points[::every], (scan.valid if above < 0 else is_new)[::every], levels[::every] + above)
+        (
+            points[::every],
+            (scan.weights * (valid if above < 0 else is_new))[::every],
+            levels[::every] + above,
+        )
         for above, every in _ADDED
     ]
     return LocalMap(
@@ -75,21 +78,18 @@ def add(
 
 def make_room(mapped: LocalMap, rows: int, number: Array, clear: Array) -> LocalMap:
     """Forgets the planes seen longest ago if `rows` more might not fit, or everything on `clear`."""
-    capacity = len(mapped.seen)
+    given = mapped.planes, mapped.seen, number, clear
+    must_forget = clear | (mapped.planes.needed + rows > len(mapped.seen))
 
-    def forget(carry: tuple[LocalMap, Array]) -> tuple[LocalMap, Array]:
-        planes, seen, distributions = carry[0]
-        ages = 2 ** (jnp.arange(64) / 3)
-        young = jnp.sum(number - seen <= ages[:, None], axis=1)
-        oldest = jnp.max(jnp.where(young <= capacity * 2 // 3, ages, 0))
-        planes, kept = voxel_map.retain(planes, (number - seen <= oldest) & ~clear)
-        seen = jnp.zeros_like(seen).at[kept].set(seen, mode="drop")
-        distributions = distributions._replace(keys=distributions.keys * ~clear)
-        return LocalMap(planes, seen, distributions), jnp.array(False)
+    def forget(carry: tuple[VoxelMap, Array, Array, Array]) -> tuple[VoxelMap, Array, Array, Array]:
+        planes, seen, keys, _ = carry
+        return *_recent(planes, seen, number, clear), keys * ~clear, jnp.array(False)
 
-    full = mapped.planes.needed + rows > capacity
     # A loop of at most one turn updates the map in place, where lax.cond would copy it every scan.
-    return jax.lax.while_loop(lambda carry: carry[1], forget, (mapped, full | clear))[0]
+    start = jax.lax.stop_gradient(mapped.planes), mapped.seen, mapped.pyramid.keys, must_forget
+    planes, seen, keys, _ = jax.lax.while_loop(lambda carry: carry[-1], forget, start)
+    planes = planes._replace(sums=with_derivative(_sums_left, planes.sums, (given, must_forget)))
+    return LocalMap(planes=planes, seen=seen, pyramid=mapped.pyramid._replace(keys=keys))
 
 
 def recentred(mapped: LocalMap, position: Float[Array, " 3"]) -> tuple[LocalMap, Array]:
@@ -100,3 +100,17 @@ def recentred(mapped: LocalMap, position: Float[Array, " 3"]) -> tuple[LocalMap,
     planes = mapped.planes._replace(origin=mapped.planes.origin + cells)
     distributions = mapped.pyramid._replace(origin=mapped.pyramid.origin + units)
     return mapped._replace(planes=planes, pyramid=distributions), cells * size
+
+
+def _recent(planes: VoxelMap, seen: Array, number: Array, clear: Array) -> tuple[VoxelMap, Array]:
+    """The planes seen last that fill up to two thirds of the capacity, and when they were seen."""
+    ages = 2 ** (jnp.arange(64) / 3)
+    young = jnp.sum(number - seen <= ages[:, None], axis=1)
+    oldest = jnp.max(jnp.where(young <= len(seen) * 2 // 3, ages, 0))
+    planes, kept = voxel_map.retain(planes, (number - seen <= oldest) & ~clear)
+    return planes, jnp.zeros_like(seen).at[kept].set(seen, mode="drop")
+
+
+def _sums_left(inputs: tuple[tuple[VoxelMap, Array, Array, Array], Array]) -> Array:
+    given, must_forget = inputs
+    return jax.lax.cond(must_forget, lambda: _recent(*given)[0].sums, lambda: given[0].sums)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -16,6 +17,13 @@ _UNKNOWN: np.ndarray = np.diag(
 _FIRST_NOISE: np.ndarray = np.diag(np.repeat(np.array([0.1, 0.1], np.float32), 3) ** 2)
 _LEAST_NOISE: np.ndarray = np.diag(np.repeat(np.array([0.01, 0.005], np.float32), 3) ** 2)
 _PACE_NOISE = 0.1  # share of the velocity by which it may always change
+_TURN_PERSISTENCE = 1.3
+_GAP_NOISE = 0.1
+_LARGEST_JOLT = 9.0
+_SPREAD_NOISE = 0.1
+_FIRST_PACE_NOISE = 0.05
+_TIMED_GAIN = 10.0
+_NOISE_MEMORY = 0.9
 _LONGEST_GAP = 50.0  # steps; a velocity says nothing beyond that
 _BLOCKS = np.kron(np.eye(2, dtype=np.float32), np.ones((3, 3), np.float32))
 _YAW_FIRST: np.ndarray = np.diag(np.array([1e-6, 2e-6, 4e-6], np.float32))
@@ -77,14 +85,14 @@ def moving(motion: Motion, twist: Float[Array, " 6"], noise: Float[Array, "6 6"]
 def predict(motion: Motion, interval: Array) -> Prediction:
     """The step over `interval`. A rotation carries on as far as the earlier ones did."""
     ratio = _ratio(motion, interval)
-    kept = jnp.clip(1.3 * motion.persistence[0] / motion.persistence[1], 0.0, 1.0)
+    kept = jnp.clip(_TURN_PERSISTENCE * motion.persistence[0] / motion.persistence[1], 0.0, 1.0)
     twist = motion.twist.at[3:].multiply(kept)
     pace = jnp.where(motion.timed > 0, ratio, 1.0)
-    along = jnp.outer(twist, twist) * (_PACE_NOISE**2 + 0.1 * (ratio - 1) ** 2)
+    along = jnp.outer(twist, twist) * (_PACE_NOISE**2 + _GAP_NOISE * (ratio - 1) ** 2)
     noise = (motion.process_noise + _LEAST_NOISE) * jnp.maximum(pace, 1)
     return Prediction(
         twist=twist * pace,
-        covariance=noise + along + motion.covariance * pace**2,
+        covariance=jax.lax.stop_gradient(noise + along + motion.covariance * pace**2),
         alternative=twist * ratio / pace,
     )
 
@@ -102,25 +110,38 @@ def with_measured(predicted: Prediction, twist: Array, covariance: Array) -> Pre
 def update(
     motion: Motion, interval: Array, twist: Array, covariance: Array, surprise: Array
 ) -> Motion:
-    """Takes in a measured step. `surprise` is its distance from the prediction, as the estimator's."""
+    """Takes in a measured step. `surprise` is its distance from the prediction, as the estimator's.
+
+    Only the twist keeps its derivative: what the model learns counts as constant.
+    """
+    measured, (motion, twist) = twist, jax.lax.stop_gradient((motion, twist))
     ratio = _ratio(motion, interval)
     pace = jnp.where(motion.timed > 0, jnp.maximum(ratio, 1), 1.0)
     change = twist - predict(motion, interval).twist
     # One jolt widens the noise by no more than a step of three standard deviations would.
-    noise = jnp.outer(change, change) * _BLOCKS * jnp.minimum(1, 9 / (surprise + 1e-6)) / pace
-    noise += 0.1 * jnp.diag(matmul(jnp.asarray(_BLOCKS), jnp.diag(noise)))
-    first = _FIRST_NOISE + jnp.diag(jnp.arange(6) < 3) * 0.05 * dot(twist[:3], twist[:3])
+    noise = (
+        jnp.outer(change, change)
+        * _BLOCKS
+        * jnp.minimum(1, _LARGEST_JOLT / (surprise + 1e-6))
+        / pace
+    )
+    noise += _SPREAD_NOISE * jnp.diag(matmul(jnp.asarray(_BLOCKS), jnp.diag(noise)))
+    first = _FIRST_NOISE + jnp.diag(jnp.arange(6) < 3) * _FIRST_PACE_NOISE * dot(
+        twist[:3], twist[:3]
+    )
     misses = [jnp.linalg.norm(twist[:3] - k * motion.twist[:3]) for k in (1, ratio)]
     turn, last_turn = twist[3:], motion.twist[3:]
     products = jnp.array([dot(turn, last_turn), dot(last_turn, last_turn)])
     return Motion(
-        twist=twist,
+        twist=measured,
         interval=interval,
         covariance=covariance,
-        process_noise=jnp.where(motion.known, _mean(motion.process_noise, noise), first),
+        process_noise=jnp.where(
+            motion.known, noise + _NOISE_MEMORY * (motion.process_noise - noise), first
+        ),
         turns=_mean(motion.turns, jnp.outer(turn, turn) + 10 * _YAW_FIRST),
         persistence=_mean(motion.persistence, products + 1e-9),
-        timed=_mean(motion.timed, jnp.clip(10 * (misses[0] - misses[1]), -10, 10) + 1e-3),
+        timed=_mean(motion.timed, jnp.clip(_TIMED_GAIN * (misses[0] - misses[1]), -10, 10) + 1e-3),
         known=jnp.array(True),
     )
 

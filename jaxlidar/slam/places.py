@@ -1,18 +1,26 @@
-"""Place recognition: submaps seen from above, compared by their spectra. NumPy, on the host.
+"""Place recognition: submaps seen from above, compared by their spectra.
 
 A Fourier magnitude does not change with a shift, and turns with the image. So it ranks the earlier
-places and gives the heading, whatever the drift; phase correlation then gives the shift.
+places and gives the heading, whatever the drift; phase correlation then gives the shift. All but
+that is NumPy, on the host.
 """
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, Float
 from scipy import fft, ndimage
-from scipy.spatial.transform import Rotation
+
+from jaxlidar.geometry import correlation, poses
+from jaxlidar.host_poses import levelling, moved
 
 _SIDE = 128  # pixels
 _HEADINGS = 120  # in half a turn
 _RINGS = np.arange(4, 44, 2)  # spatial frequencies, in cycles an image
+_WHITENING = 0.75
 _LAYERS = 8  # most occupied heights that a pixel counts
 _LEVEL = np.cos(np.radians(30))  # normals this near the rough vertical refine it
 
@@ -49,10 +57,9 @@ def describe(
         level = (normals * np.sign(along)[:, None])[np.abs(along) > _LEVEL]
         up = np.median(level, axis=0) if len(level) > len(points) / 50 else up
         up = up / np.linalg.norm(up)
-    pose = np.eye(4)
-    pose[:3, :3] = Rotation.align_vectors([0, 0, 1], up)[0].as_matrix()
+    pose = levelling(-up)
     pose[:3, 3] = -pose[:3, :3] @ middle
-    cells = np.floor((points @ pose[:3, :3].T + pose[:3, 3]) / pixel + _SIDE / 2).astype(int)
+    cells = np.floor(moved(pose, points) / pixel + _SIDE / 2).astype(int)
     cells = cells[((cells >= 0) & (cells < _SIDE)).all(axis=1)]
     occupied = np.unique(np.ravel_multi_index(tuple(cells.T), (_SIDE,) * 3))
     layers = np.bincount(occupied // _SIDE, minlength=_SIDE**2).reshape(_SIDE, _SIDE)
@@ -72,23 +79,29 @@ def likeness(new: Place, old: list[Place]) -> np.ndarray:
     return fft.irfft((theirs * fft.rfft(new.spectrum).conj()).sum(axis=1), _HEADINGS)
 
 
-def aligned(new: Place, old: Place, headings: np.ndarray) -> tuple[np.ndarray, float]:
-    """old_from_new at the best of the two likeliest `headings`, either way round; and its peak.
+def aligned(new: Place, old: Place, likenesses: Float[Array, " headings"]) -> tuple[Array, Array]:
+    """old_from_new at the best of the two likeliest headings, either way round; and its peak.
 
-    The peak is in standard deviations of the phase correlation.
+    The peak is in standard deviations of the phase correlation. This is a pure JAX function.
     """
-    is_peak = (headings >= np.roll(headings, 1)) & (headings >= np.roll(headings, -1))
-    peaks = np.argsort(np.where(is_peak, -headings, np.inf))[:2]
-    theirs, best = fft.rfft2(old.image, (2 * _SIDE,) * 2), (np.eye(4), -np.inf)
-    for angle in np.append(peaks, peaks + _HEADINGS) * np.pi / _HEADINGS:
-        turned = ndimage.rotate(new.image, np.degrees(angle), reshape=False, order=1)
-        product = theirs * fft.rfft2(turned, (2 * _SIDE,) * 2).conj()
-        surface = fft.irfft2(product / (np.abs(product) + 1e-6) ** 0.75)
-        peak = float(surface.max() / (surface.std() + 1e-12))
-        if peak > best[1]:
-            pose = np.eye(4)
-            pose[:3, :3] = Rotation.from_rotvec([0, 0, angle]).as_matrix()
-            at = np.array(np.unravel_index(surface.argmax(), surface.shape))
-            pose[:2, 3] = ((at + _SIDE) % (2 * _SIDE) - _SIDE) * new.pixel
-            best = pose, peak
-    return np.linalg.inv(old.level_from_submap) @ best[0] @ new.level_from_submap, best[1]
+    is_peak = (likenesses >= jnp.roll(likenesses, 1)) & (likenesses >= jnp.roll(likenesses, -1))
+    headings = jax.lax.top_k(jnp.where(is_peak, likenesses, -jnp.inf), 2)[1] * (np.pi / _HEADINGS)
+    padded, middle = (2 * _SIDE, 2 * _SIDE), (_SIDE - 1) / 2
+    pixels = jax.lax.complex(*(jnp.indices((_SIDE, _SIDE)) - middle))
+
+    def turned(turn: Array) -> Array:
+        before = pixels * jnp.conj(turn)
+        image = map_coordinates(new.image, [before.real + middle, before.imag + middle], order=1)
+        return jnp.fft.rfft2(image, padded)[None]
+
+    theirs = jnp.fft.rfft2(old.image, padded)[None]
+    peaks = correlation.correlate(theirs, turned, headings, 1, whitening=_WHITENING)
+    scores = peaks.scores[:, 0] / (peaks.spreads + 1e-12)
+    best = jnp.argmax(scores)
+    corner = peaks.pixels[best, 0] - (best >= 2) * (_SIDE - 1)  # half a turn swaps the corners
+    shift = ((corner + _SIDE) % (2 * _SIDE) - _SIDE) * new.pixel
+    turn = poses.rotation_matrix(jnp.eye(3)[2] * peaks.headings[best])
+    level_from_new = poses.compose(
+        poses.make_pose(turn, jnp.pad(shift, (0, 1))), new.level_from_submap
+    )
+    return poses.compose(poses.invert(old.level_from_submap), level_from_new), scores[best]

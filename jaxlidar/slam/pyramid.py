@@ -8,17 +8,21 @@ import functools
 import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt
+from jaxtyping import Array, Float, Int, UInt
 
-from jaxlidar.geometry.vectors import SQUARE, UPPER, stacked, stored
+from jaxlidar.geometry.implicit import with_derivative
+from jaxlidar.geometry.vectors import SQUARE, UPPER, stacked, stored, stores_result
+from jaxlidar.geometry.voxel_keys import slots_of, voxel_hashes
 
+_LEAST_COUNT = 1e-3
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
-_PRIMES = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F], np.uint32)
-_CORNER_KEYS = (_CORNERS.astype(np.uint32) * _PRIMES[:3]).sum(axis=1, dtype=np.uint32)
+_CORNER_KEYS = voxel_hashes(list(_CORNERS.astype(np.int32).T))
 # A row holds its count four times, the sum of its offsets twice, and the sum of their products. Two
 # weighted sums of rows, with these factors of each voxel's centre, move all to one common centre.
+_FIRST = slice(3, 7)  # one count, and one sum of the offsets
 _CENTRE_FACTORS = np.array(
     [
         [[1, x, y, z, 1, 1, 1, x, x, x, *[1] * 6] for x, y, z in _CORNERS - 0.5],
@@ -74,52 +78,61 @@ def width(pyramid: Pyramid, level: Array) -> Array:
 
 
 def add(
-    pyramid: Pyramid, points: Float[Array, "n 3"], valid: Bool[Array, " n"], level: Int[Array, " n"]
+    pyramid: Pyramid,
+    points: Float[Array, "n 3"],
+    weights: Float[Array, " n"],
+    level: Int[Array, " n"],
 ) -> Pyramid:
-    """Adds each valid point to its own level."""
+    """Adds each point that has a weight to its own level."""
     keys, within = _locate(pyramid, points, level, back=0.0)
     nowhere = len(pyramid.keys)
-    slots = jnp.where(valid, _slots(pyramid, keys), nowhere)
+    slots = jnp.where(weights > 0, slots_of(keys, nowhere), nowhere)
     taken = jnp.where(jnp.take(pyramid.keys, slots, mode="clip") == keys, nowhere, slots)
     holders = pyramid.keys.at[taken].set(0, mode="drop").at[taken].max(keys, mode="drop")
-    sums = pyramid.sums.at[taken].set(0.0, mode="drop")
     slots = jnp.where(jnp.take(holders, slots, mode="clip") == keys, slots, nowhere)
-    d = stored([axis - 0.5 for axis in within])
+    d = [axis - 0.5 for axis in within]
+    d = stored(d)
     terms = stacked(*[jnp.ones(len(points))] * 4, *d, *d, *(d[i] * d[j] for i, j in UPPER))
-    return pyramid._replace(keys=holders, sums=sums.at[slots].add(terms, mode="drop"))
+    sums, terms = jax.lax.stop_gradient((pyramid.sums, weights[:, None] * terms))
+    sums = sums.at[taken].set(0.0, mode="drop").at[slots].add(terms, mode="drop")
+    sums = with_derivative(_first_moments, sums, (pyramid.sums, taken, slots, weights, d))
+    return pyramid._replace(keys=holders, sums=sums)
+
+
+def _first_moments(given: tuple[Array, Array, Array, Array, list[Array]]) -> Array:
+    """`add` for the only columns whose derivatives are read. Emptying by a product has a cheap one."""
+    sums, taken, slots, weights, d = given
+    terms = jnp.stack([weights, *(weights * axis for axis in d)], axis=1)
+    return sums.at[taken].multiply(0.0, mode="drop").at[slots, _FIRST].add(terms, mode="drop")
 
 
 def counts(pyramid: Pyramid, points: Float[Array, "n 3"], level: Array) -> Float[Array, " n"]:
     """How many mapped points share each point's voxel."""
     keys, _ = _locate(pyramid, points, level, back=0.0)
-    slots = _slots(pyramid, keys)
+    slots = slots_of(keys, len(pyramid.keys))
     return jnp.where(_rows(pyramid.keys, slots) == keys, pyramid.sums[slots, 0], 0.0)
 
 
 def around(pyramid: Pyramid, points: Float[Array, "n 3"], level: Int[Array, "#n"]) -> Gaussians:
     """The eight voxels nearest to each point, merged with trilinear weights.
 
-    The window moves with the point, so the voxels' borders leave no mark on the result.
+    The window moves with the point, so the voxels' borders leave no mark on the result. Only the offsets
+    have a derivative, which is that with the window held.
     """
     first_keys, within = _locate(pyramid, points, level, back=0.5)
     within, keys = stored(within), first_keys + _CORNER_KEYS[:, None]
-    slots = _slots(pyramid, keys)
+    slots = slots_of(keys, len(pyramid.keys))
     weights = (_rows(pyramid.keys, slots) == keys) * 1.0
     for axis in range(3):
         weights *= jnp.where(_CORNERS[:, axis, None], within[axis], 1 - within[axis])
-    a, b = _weighted_rows(pyramid.sums, slots, stored(weights))
+    sums, weights = jax.lax.stop_gradient((pyramid.sums, stored(weights)))
+    a, b = _weighted_rows(sums, slots, weights)
 
-    share = stored(1 / jnp.maximum(a[:, 0], 1e-6))
-    mean = stored([(a[:, 1 + axis] + a[:, 4 + axis]) * share for axis in range(3)])
-    mixed = a[:, 7:10], b[:, 4:7], b[:, 7:10]
-    centres = a[:, 0] / 4, b[:, 0], b[:, 1], a[:, 0] / 4, b[:, 2], a[:, 0] / 4
-    spread = stored(
-        [
-            (a[:, 10 + k] + mixed[i][:, j] + mixed[j][:, i] + centres[k]) * share
-            - mean[i] * mean[j]
-            for k, (i, j) in enumerate(UPPER)
-        ]
-    )
+    share = 1 / jnp.maximum(a[:, 0], 1e-6)
+    share = stored(share)
+    mean = _mean(a, share)
+    spread = _spread(a, b, share, mean)
+    mean = with_derivative(_mean_of_rows, mean, (pyramid.sums, slots, weights))
     return Gaussians(
         counts=a[:, 0],
         offsets=stacked(*(within[axis] - 0.5 - mean[axis] for axis in range(3))),
@@ -127,6 +140,35 @@ def around(pyramid: Pyramid, points: Float[Array, "n 3"], level: Int[Array, "#n"
     )
 
 
+def _mean_of_rows(given: tuple[Array, Array, Array]) -> list[Array]:
+    """From a single gather, whose transpose is a single scatter into the whole table."""
+    sums, slots, weights = given
+    rows = sums.at[slots, _FIRST].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    counts, *offsets = (weights * column for column in jnp.unstack(rows, axis=-1))
+    total = jnp.maximum(sum(counts), _LEAST_COUNT)
+    centres = (_CORNERS - 0.5).T[..., None].astype(np.float32)
+    return [
+        sum(own + counts * centre) / total for own, centre in zip(offsets, centres, strict=True)
+    ]
+
+
+@stores_result
+def _mean(a: Array, share: Array) -> list[Array]:
+    return [(a[:, 1 + axis] + a[:, 4 + axis]) * share for axis in range(3)]
+
+
+@stores_result
+def _spread(a: Array, b: Array, share: Array, mean: list[Array]) -> list[Array]:
+    """The upper triangle of the covariance."""
+    mixed = a[:, 7:10], b[:, 4:7], b[:, 7:10]
+    centres = a[:, 0] / 4, b[:, 0], b[:, 1], a[:, 0] / 4, b[:, 2], a[:, 0] / 4
+    return [
+        (a[:, 10 + k] + mixed[i][:, j] + mixed[j][:, i] + centres[k]) * share - mean[i] * mean[j]
+        for k, (i, j) in enumerate(UPPER)
+    ]
+
+
+@stores_result
 def _weighted_rows(sums: Array, slots: Array, weights: Array) -> list[Array]:
     """Both sums of `_CENTRE_FACTORS`.
 
@@ -134,10 +176,8 @@ def _weighted_rows(sums: Array, slots: Array, weights: Array) -> list[Array]:
     fast. The needless `abs` keeps XLA from sharing the gathers between the two sums.
     """
     return [
-        stored(
-            functools.reduce(
-                jnp.add, (_rows(sums, at[c]) * (weights[c, :, None] * factors[c]) for c in range(8))
-            )
+        functools.reduce(
+            jnp.add, (_rows(sums, at[c]) * (weights[c, :, None] * factors[c]) for c in range(8))
         )
         for at, factors in zip((slots, jnp.abs(slots)), _CENTRE_FACTORS, strict=True)
     ]
@@ -147,20 +187,14 @@ def _locate(
     pyramid: Pyramid, points: Array, level: Array, back: float
 ) -> tuple[Array, list[Array]]:
     """The key of the voxel at `back` widths behind each point, and the place in it on each axis."""
-    keys, within = jnp.asarray(level, jnp.uint32) * _PRIMES[3], []
+    cells, within = [], []
     for axis in range(3):
         rest = pyramid.origin[axis] & ((1 << level) - 1)
-        place = stored((points[:, axis] / pyramid.unit + rest) / (1 << level) - back)
-        cell = jnp.floor(place)
-        index = cell.astype(jnp.int32) + (pyramid.origin[axis] >> level)
-        keys += index.astype(jnp.uint32) * _PRIMES[axis]
-        within.append(place - cell)
-    return keys, within
-
-
-def _slots(pyramid: Pyramid, keys: Array) -> Array:
-    mixed = (keys ^ (keys >> 15)) * _PRIMES[1]
-    return (mixed >> (33 - len(pyramid.keys).bit_length())).astype(jnp.int32)
+        place = (points[:, axis] / pyramid.unit + rest) / (1 << level) - back
+        place = stored(place)
+        cells.append(jnp.floor(place).astype(jnp.int32) + (pyramid.origin[axis] >> level))
+        within.append(place - jnp.floor(place))
+    return voxel_hashes([*cells, jnp.asarray(level)]), within
 
 
 def _rows(table: Array, slots: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.geometry.voxel_map import VoxelMap
 from jaxlidar.slam import free_space, local_map, motion, reduction
 from jaxlidar.slam.continuous import filters
-from jaxlidar.slam.continuous.deskewing import Sweep
+from jaxlidar.slam.continuous.deskewing import SweepMotion
 from jaxlidar.slam.continuous.filters import Filters
 from jaxlidar.slam.continuous.inertial import ImuState
 from jaxlidar.slam.motion import Motion
@@ -96,7 +96,7 @@ class Info(NamedTuple):
     conflict: Float[Array, ""]
     surprise: Float[Array, ""]
     restarted: Bool[Array, ""]
-    sweep: Sweep
+    sweep: SweepMotion
     by_imu: Bool[Array, ""]
     width: Float[Array, ""]
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxlidar.geometry.pairs import gicp, surfaces
+from jaxlidar.geometry import surfaces
+from jaxlidar.geometry.pairs import gicp
 from jaxlidar.geometry.pairs.gicp import Noise
-from jaxlidar.geometry.pairs.surfaces import Neighbours, Surface
+from jaxlidar.geometry.surfaces import Neighbours, Surface
 from jaxlidar.geometry.vectors import Vec
 
 # Metres between a survey's point and its match: the mean of a planar voxel, or a point of a crown.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
-from jaxlidar.geometry.pairs.search import highest_peaks
+from jaxlidar.geometry import correlation
 from jaxlidar.urban.relief import STEP, Relief
 
 REACH = 64.0  # metres from the scan's centre that take part
@@ -183,25 +183,16 @@ def correlate(
     image: Float[Array, "n n"], template: Float[Array, "m 3"]
 ) -> tuple[Float[Array, "headings peaks"], Int[Array, "headings peaks 2"]]:
     """The highest peaks of each heading, for a template of rows (x, y, weight) in pixels."""
-    size, spectrum = len(image), jnp.fft.rfft2(image)
+    size, (x, y, weights) = len(image), template.T
     inner = jnp.abs(jnp.arange(size) - (size - 1) / 2) < size / 2 - _MARGIN
-    x, y, weights = template.T
-
-    def peaks(scores: Array) -> tuple[Array, Array]:
-        return highest_peaks(jnp.where(inner[:, None] & inner, scores, -jnp.inf), _PEAKS_A_HEADING)
-
-    def opposite_pair(heading: Array) -> list[tuple[Array, Array]]:
-        cosine, sine = jnp.cos(heading), jnp.sin(heading)
-        pixels = [
-            jnp.round(c).astype(jnp.int32) % size
-            for c in (cosine * x - sine * y, sine * x + cosine * y)
-        ]
-        own = jnp.fft.rfft2(jnp.zeros_like(image).at[pixels[0], pixels[1]].add(weights))
-        # Half a turn more mirrors the template, which conjugates its spectrum.
-        return [peaks(jnp.fft.irfft2(spectrum * s, image.shape)) for s in (jnp.conj(own), own)]
-
-    first, second = jax.lax.map(opposite_pair, jnp.arange(_HEADINGS // 2) * (2 * np.pi / _HEADINGS))
-    return jnp.concatenate([first[0], second[0]]), jnp.concatenate([first[1], second[1]])
+    peaks = correlation.correlate(
+        jnp.fft.rfft2(image)[None],
+        lambda turn: correlation.spectra(jax.lax.complex(x, y) * turn, weights[None], size),
+        jnp.arange(_HEADINGS // 2) * (2 * np.pi / _HEADINGS),
+        _PEAKS_A_HEADING,
+        allowed=inner[:, None] & inner,
+    )
+    return peaks.scores, peaks.pixels
 
 
 def _crop(image: np.ndarray, origin: np.ndarray, size: int) -> np.ndarray:

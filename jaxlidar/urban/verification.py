@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from jaxlidar.geometry import registration, voxel_map
 from jaxlidar.geometry.eigen import eigh3
-from jaxlidar.geometry.pairs.surfaces import Surface
+from jaxlidar.geometry.surfaces import Surface
 from jaxlidar.geometry.voxel_map import VoxelMap
 from jaxlidar.host_poses import planar_pose
 from jaxlidar.settings import IcpSettings

@@ -2,15 +2,7 @@
 
 import numpy as np
 
-
-def voxel_keys(points: np.ndarray, size: float) -> np.ndarray:
-    """An integer for the voxel of each of (N, 3) points, or the pixel of (N, 2); they sort by x first."""
-    keys = np.zeros(len(points), np.int64)
-    for column in points.T if len(points) else ():
-        cells = np.floor(column / size).astype(np.int64)
-        cells -= cells.min()
-        keys = keys * (cells.max() + 1) + cells
-    return keys
+from jaxlidar.geometry.voxel_keys import slots_of, voxel_hashes, voxel_keys
 
 
 def downsampled(points: np.ndarray, size: float) -> np.ndarray:
@@ -23,8 +15,8 @@ def evened(points: np.ndarray, most: int, size: float) -> np.ndarray:
     """At most `most` of the points, with the same cap on those in each voxel."""
     if len(points) <= most:
         return points
-    x, y, z = (np.floor(column / size).astype(np.int64) for column in points.T)
-    cells = (x * 73856093 + y * 19349663 + z * 83492791) % (4 * most)
+    hashes = voxel_hashes([np.floor(column / size).astype(np.int32) for column in points.T])
+    cells = slots_of(hashes, 4 << (most - 1).bit_length())
     counts = np.bincount(cells)
     sizes, caps = counts[counts > 0], np.geomspace(1, counts.max(), 40)
     cap = np.interp(0.99 * most, np.minimum(sizes, caps[:, None]).sum(axis=1), caps)

@@ -28,6 +28,27 @@ def align(source, target, own=None, theirs=None, valid=ALL, size=1.0, metric="pl
     return geometry.icp(source, valid, voxels, np.eye(4), normals=own, settings=settings)
 
 
+def test_a_loop_at_constant_velocity_keeps_its_rotations_orthonormal(rng):
+    points, step = (
+        np.float32(walls(rng)[0]),
+        np.asarray(geometry.exp(np.float32([0, 0, 0, 0, 0, 0.05]))),
+    )
+    voxels, _ = geometry.add_points(geometry.empty_voxel_map(COUNT, 1.0), points, ALL)
+
+    @jax.jit
+    def follow(last, pose, truth):
+        guess = geometry.compose(pose, geometry.compose(geometry.invert(last), pose))
+        return pose, geometry.icp(
+            geometry.transform(geometry.invert(truth), points), ALL, voxels, guess
+        ).pose
+
+    truth, (last, pose) = np.eye(4), np.float32([np.eye(4)] * 2)
+    for _ in range(60):
+        truth = truth @ step
+        last, pose = follow(last, pose, truth)
+    np.testing.assert_allclose(pose, truth, atol=2e-3)
+
+
 @pytest.mark.parametrize("with_normals", [True, False])
 def test_point_to_plane_finds_the_pose_despite_outliers(with_normals, rng):
     (source, own), (target, theirs) = walls(rng), walls(rng)

@@ -9,7 +9,7 @@ add, around = jax.jit(pyramid.add), jax.jit(pyramid.around)
 def test_a_window_has_the_trilinear_moments_of_its_points(rng):
     points, queries = rng.uniform(-2, 2, (2, 400, 3)).astype(np.float32)
     level, origin = np.full(400, 3), np.int32([10**8 + 3, -5, 0])
-    mapped = add(pyramid.empty(1 << 18, 0.1)._replace(origin=origin), points, level > 0, level)
+    mapped = add(pyramid.empty(1 << 18, 0.1)._replace(origin=origin), points, np.ones(400), level)
     found = around(mapped, queries, level)
 
     places, asked = ((p / 0.1 + origin % 8) / 8 for p in (points, queries))
@@ -26,7 +26,7 @@ def test_a_full_table_gives_way_to_new_voxels_and_never_mixes_two(rng):
     level, mapped = np.zeros(400, np.int32), pyramid.empty(256, 1.0)
     for batch in range(3):
         points = np.float32([[k, batch, 0] for k in range(400)]) + 0.5
-        mapped = add(mapped, points, level == 0, level)
+        mapped = add(mapped, points, np.ones(400), level)
     counts = np.asarray(pyramid.counts(mapped, points, level))
     assert set(counts) == {0, 1} and counts.sum() > 150
 

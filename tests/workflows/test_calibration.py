@@ -84,6 +84,20 @@ def test_each_beams_offsets_are_found_and_removed_from_an_unseen_scan(corridor):
     assert result.details["beams"]["unrevealed"] > 0 and "does not reveal" in result.verdict
 
 
+def test_a_curve_of_the_wrong_shape_borrows_no_range_from_the_beams():
+    (sweeps, truth), offsets = biased.office(25, 20, seed=0), biased.beam_offsets(32, seed=0)
+    *scans, unseen = (
+        biased.with_beam_errors(points, offsets[:, None])
+        for points in biased.with_bias(sweeps, biased.BIASES["Laconte"])
+    )
+    model = jaxlidar.calibrate(scans, biased.disturbed(truth[:24], 0.02, 0.15, seed=0)).model
+    before, after = (
+        np.linalg.norm(points - sweeps[24].points, axis=-1)[sweeps[24].valid].mean()
+        for points in (unseen, jaxlidar.correct(unseen, model))
+    )
+    assert after < 0.25 * before
+
+
 def test_a_mounting_error_is_found_over_two_sequences():
     recording = sim.simulate("office", sensor="os0_64", scans=12, step=3.3)
     scans, error = (

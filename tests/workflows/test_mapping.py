@@ -131,7 +131,7 @@ def test_the_hot_loops_make_no_hidden_transfers(office):
             jax.jit(abs)(np.ones(1))
         assert jaxlidar.build_map(timed, model=model).trusted
         assert jaxlidar.estimate_normals(scans[0]).valid.any()
-        moved = settled(loaded, 1.0, "scan", None, lambda: None)[0].poses - loaded.poses
+        moved = settled(loaded, 1.0, "scan", lambda: None).poses - loaded.poses
         assert 0 < np.abs(moved).max() < 0.01
     finally:
         jax.config.update("jax_transfer_guard", None)

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 
-import jax
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -14,9 +13,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import Imu, read_poses
 from jaxlidar.metrics import ate
 from jaxlidar.settings import MapSettings
-from jaxlidar.slam import odometry, reduction
-from jaxlidar.slam.continuous import filters
-from jaxlidar.workflows.slam import run, steps
+from jaxlidar.workflows.slam import kernels, tracker
 from jaxlidar.workflows.slam.imu import alignment
 from jaxlidar.workflows.slam.imu.signals import Signals
 from jaxlidar.workflows.slam.preparation import Preparer
@@ -103,7 +100,7 @@ def test_a_wrong_mount_is_overruled(swing):
 
 
 def test_an_imu_joins_a_run_whose_opening_is_gone(swing, without_imu, monkeypatch):
-    monkeypatch.setattr(run, "OPENING", 18)
+    monkeypatch.setattr(tracker, "MOST_REPLAYED", 18)
     result, error = mapped(swing, swing.imu)
     assert 10 < result.imu.scans < 25 and error < without_imu[1]
 
@@ -117,18 +114,7 @@ def test_a_blind_tunnel_is_a_break_without_an_imu_and_is_crossed_with_one():
     assert sum("unconstrained" in scan.flags for scan in result.scans) > 15
 
 
-def test_the_pure_step_follows_the_swing_with_an_imu(swing, monkeypatch):
-    """Its stages are compiled one by one, as the workflow has them, which saves a minute."""
-
-    def stage(kernel):
-        return lambda state, *rest: kernel(state._replace(filters=None), *rest[:-1])
-
-    monkeypatch.setattr(odometry, "track", stage(steps._track))
-    monkeypatch.setattr(odometry, "follow_sweep", stage(steps._follow_sweep))
-    monkeypatch.setattr(odometry, "commit", jax.jit(odometry.commit, static_argnums=5))
-    monkeypatch.setattr(reduction, "reduce", steps._reduce)
-    monkeypatch.setattr(filters, "update", steps._update)
-    monkeypatch.setattr(filters, "foresee", jax.jit(filters.foresee))
+def test_the_pure_step_follows_the_swing_with_an_imu(swing):
     signals, truth = Signals(swing.imu), swing.world_from_sensor(swing.stamps[:15])
     known = alignment.Alignment(swing.lidar_from_imu, 0.0, 0.01, 0.001, is_given=True)
     first, _ = alignment.first_state(signals, known, swing.stamps[:15], truth, at_end=False)
@@ -136,7 +122,9 @@ def test_the_pure_step_follows_the_swing_with_an_imu(swing, monkeypatch):
     prepare = Preparer(MapSettings(), swing.stamps)
     for stamp, scan in zip(swing.stamps[:15], map(prepare, swing.clouds), strict=False):
         window = signals.window(stamp, 1.0, 0.5, 0.1)
-        state, info = slam.step(state, *scan.sparse, phases=scan.phases[1], imu=window)
+        state, info = slam.step(
+            state, *scan.sparse, phases=scan.phases[1], imu=window, jit=kernels.compiled
+        )
         poses.append(poses[-1] @ info.motion)
     assert info.by_imu and ate(np.array(poses[1:]), truth) < 0.003
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import jaxlidar
 from jaxlidar import Cloud, sim
@@ -19,7 +20,7 @@ from jaxlidar.workflows.slam import fusion
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
-from jaxlidar.workflows.slam.odometer import Odometer
+from jaxlidar.workflows.slam.odometer import Odometer, Source
 from jaxlidar.workflows.slam.preparation import Preparer
 
 
@@ -27,10 +28,10 @@ from jaxlidar.workflows.slam.preparation import Preparer
 def ring():
     recording = sim.simulate("ring_corridor", noise=0.02, step=0.4, scans=215, seed=4)
     prepare = Preparer(MapSettings())
-    odometer = Odometer(prepare, None, None)
+    odometer = Odometer(Source(prepare))
     for cloud in as_clouds(recording):
         odometer.add(prepare(cloud), None)
-    odometer.settle()
+    odometer.wait_for_result()
     result = MapResult(
         np.array(odometer.poses),
         None,
@@ -82,7 +83,9 @@ def test_a_long_run_merges_in_shares_to_the_same_map(ring, monkeypatch):
     whole = fusion.merge(submaps[:], poses, settings.map_voxel_size)
     monkeypatch.setattr(fusion, "_MERGED_AT_ONCE", 50_000)
     parts = fusion.merge(submaps[:], poses, settings.map_voxel_size)
-    np.testing.assert_allclose(np.sort(parts.points, axis=0), np.sort(whole.points, axis=0))
+    gaps, twins = KDTree(whole.points).query(parts.points)
+    assert len(set(twins)) == len(parts) == len(whole) and gaps.max() < 1e-6
+    np.testing.assert_allclose(parts.normals, whole.normals[twins], atol=1e-5)
 
 
 def test_two_identical_rooms_are_not_one():

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxlidar.geometry import poses
-from jaxlidar.geometry.pairs import gicp, search, surfaces
+from jaxlidar.geometry import gauss_newton, poses, surfaces
+from jaxlidar.geometry.pairs import gicp, search
 from jaxlidar.geometry.pairs.gicp import Noise
-from jaxlidar.geometry.pairs.surfaces import Neighbours, Surface
 from jaxlidar.geometry.shapes import check_shapes
+from jaxlidar.geometry.surfaces import Neighbours, Surface
 from jaxlidar.geometry.vectors import dot, matmul
 
 # Lengths here are in voxels.
@@ -189,6 +189,7 @@ def _around(initial: Array, source: Surface, size: Array) -> Float[Array, "k 4 4
 
 def _least_certain(covariance: Array, placed: Surface, length: Array) -> Float[Array, "6 4 4"]:
     """Motions by about `length` each way along the covariance's three longest axes."""
-    middle, scale = gicp.extent(placed)
+    extent = gauss_newton.extent_of(placed)
+    middle, scale = extent.centroid, gicp.to_radians(extent)
     axes = jnp.linalg.eigh(covariance / scale / scale[:, None])[1].T[3:]
     return jax.vmap(poses.about, (None, 0))(middle, jnp.vstack([axes, -axes]) * scale * length)

@@ -4,15 +4,18 @@ It matches points, not voxels, so it also serves clouds too sparse to fill one. 
 target's axes, and rotate about the aligned source's centroid.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxlidar.geometry import poses
-from jaxlidar.geometry.pairs.surfaces import Neighbours, Surface, centroid, moved, nearest, spread
+from jaxlidar.geometry import gauss_newton, poses
+from jaxlidar.geometry.gauss_newton import Extent, Residuals
+from jaxlidar.geometry.surfaces import Neighbours, Surface, nearest, spread
 from jaxlidar.geometry.vectors import Vec, matmul, stored
+from jaxlidar.geometry.voxel_keys import slots_of, voxel_hashes
 
 _KERNEL = 2.0  # standard deviations at which Geman-McClure has cut a weight to a quarter
 _SLIDING = 0.1  # the weight of an offset along a plane, against one between rough points
@@ -62,18 +65,7 @@ def refine(
     source: Surface, target: Neighbours, pose: Float[Array, "4 4"], schedule: Noise
 ) -> Float[Array, "4 4"]:
     """target_from_source after one Gauss-Newton step for each entry of `schedule`."""
-    middle, scale = extent(source)
-
-    def step(pose: Array, noise: Noise) -> tuple[Array, None]:
-        pivot = poses.transform(pose, middle)
-        rows, weights = _linearized(moved(pose, source), target, pivot, scale, noise)
-        rows = rows.reshape(7, -1)
-        system = matmul(rows * weights.ravel(), rows.T)
-        hessian = system[:6, :6] + (1e-5 * jnp.trace(system[:6, :6]) + 1e-9) * jnp.eye(6)
-        twist = -jnp.linalg.solve(hessian, system[:6, 6])
-        return poses.compose(poses.about(pivot, twist * scale), pose), None
-
-    return jax.lax.scan(step, pose, schedule)[0]
+    return gauss_newton.refine(source, pose, partial(_residuals, target), schedule)
 
 
 def covariance(
@@ -88,21 +80,21 @@ def covariance(
     The Hessian is measured by moving the source and matching anew. That of fixed matches would claim
     to know the position along a corridor, or within foliage, where any point has a neighbour.
     """
-    middle, scale = extent(source)
-    source, pivot = moved(pose, source), poses.transform(pose, middle)
+    extent, associate = gauss_newton.extent_of(source), partial(_residuals, target, noise)
 
     def gradients(twist: Array) -> Float[Array, "6 n"]:
-        nudged = moved(poses.about(pivot, twist * scale), source)
-        rows, weights = _linearized(nudged, target, pivot + twist[:3], scale, noise)
-        return jnp.sum(rows[:6] * (weights * rows[6]), axis=1)
+        nudged = gauss_newton.stepped(pose, extent, twist)
+        linear = gauss_newton.linearise(source, extent, nudged, associate)
+        pulls = linear.residuals.precisions * linear.residuals.distances
+        return jnp.sum(linear.jacobian[:6].reshape(6, *pulls.shape) * pulls, axis=1)
 
     step = noise.across
     slopes = jax.lax.map(gradients, step * jnp.vstack([jnp.eye(6), -jnp.eye(6)]))
     hessian = jnp.sum(slopes[:6] - slopes[6:], axis=-1) / (2 * step)
     values, axes = jnp.linalg.eigh((hessian + hessian.T) / 2)
     inverse = matmul(axes / jnp.maximum(values, 1e-4), axes.T)
-    cells = jnp.floor(source.points / block).astype(jnp.int32)
-    groups = (cells[:, 0] + 19 * cells[:, 1] + 101 * cells[:, 2]) % _BLOCKS
+    cells = jnp.floor(poses.transform(pose, source.points) / block).astype(jnp.int32)
+    groups, scale = slots_of(voxel_hashes(list(cells.T)), _BLOCKS), to_radians(extent)
     pulls = matmul(jax.ops.segment_sum(slopes.mean(axis=0).T, groups, _BLOCKS), inverse)
     left = jnp.sum(pulls, axis=0)  # the Newton step that is still to go
     return (matmul(pulls.T, pulls) + jnp.outer(left, left) + inverse) * scale * scale[:, None]
@@ -115,22 +107,24 @@ def uncertainty(covariance: Float[Array, "6 6"], source: Surface) -> Float[Array
     return jnp.sqrt(jnp.trace(covariance[:3, :3]) + jnp.sum(covariance[3:, 3:] * inertia))
 
 
-def extent(source: Surface) -> tuple[Array, Array]:
-    """The centroid, and the factors to a twist from one whose rotation is scaled by the radius."""
-    radius = jnp.sqrt(jnp.trace(spread(source)) + 1e-9)
-    return centroid(source), jnp.where(jnp.arange(6) < 3, 1.0, 1 / radius)
+def to_radians(extent: Extent) -> Float[Array, " 6"]:
+    """The factors to a twist from one whose rotation is scaled by the radius."""
+    return jnp.where(jnp.arange(6) < 3, 1.0, 1 / extent.radius)
 
 
-def _linearized(
-    source: Surface, target: Neighbours, pivot: Array, scale: Array, noise: Noise
-) -> tuple[Float[Array, "7 4 n"], Float[Array, "4 n"]]:
-    """The Jacobian and then the residual, along the normal and the three axes; and their weights."""
+def _residuals(target: Neighbours, noise: Noise, source: Surface) -> Residuals:
+    """Along the normal and the three axes. One robust weight covers all four of a point."""
     offsets, normals, bend = paired(source, target)
-    arms, zero = Vec.of((source.points - pivot) * scale[3]), jnp.zeros_like(bend)
-    axes = [normals, *(Vec(*(zero + (i == j) for j in range(3))) for i in range(3))]
-    rows = jnp.stack([jnp.stack([*n, *arms.cross(n), n.dot(offsets)]) for n in axes], axis=1)
-    across, along = 1 / (noise.across**2 + bend * noise.along**2), 1 / noise.along**2
-    squared = across * normals.dot(offsets) ** 2 + along * offsets.dot(offsets)
+    across, along = noise.across**2 + bend * noise.along**2, noise.along**2 + 0 * bend
+    squared = normals.dot(offsets) ** 2 / across + offsets.dot(offsets) / along
     robust = source.valid / (1 + squared / _KERNEL**2) ** 2 * (squared < 100)
-    along = along * (1 - (1 - _SLIDING) * normals.dot(normals))
-    return rows, robust * jnp.stack([across, along, along, along])
+    sliding = robust * (1 - (1 - _SLIDING) * normals.dot(normals))
+    units = jnp.eye(3)[..., None] * jnp.ones_like(bend)
+    directions = Vec(*(jnp.vstack([n, unit]) for n, unit in zip(normals, units, strict=True)))
+    return Residuals(
+        directions=directions,
+        distances=jnp.stack([normals.dot(offsets), *offsets]),
+        variances=jnp.stack([across, along, along, along]),
+        weights=jnp.stack([robust, sliding, sliding, sliding]),
+        source_directions=directions,
+    )

@@ -1,13 +1,14 @@
 """Candidate poses with no guess: both clouds are levelled, and correlated as seen from above."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxlidar.geometry import poses
-from jaxlidar.geometry.pairs import surfaces
-from jaxlidar.geometry.pairs.surfaces import Surface
+from jaxlidar.geometry import correlation, poses, surfaces
+from jaxlidar.geometry.surfaces import Surface
 from jaxlidar.geometry.vectors import Vec, dot, matmul, unit
 
 MAX_TILT = np.radians(40)  # of a cloud's z from its vertical
@@ -46,20 +47,14 @@ def candidates(
     ours, theirs = (_levelling(surface) for surface in (source, target))
     source, target = surfaces.moved(ours, source), surfaces.moved(theirs, target)
     template = _upright(source, pixel, SOURCE_REACH, 1024)
-    wanted = _spectra(*_upright(target, pixel, side // 2, side**2 // 4), 0.0, side)
+    wanted = _spectra(*_upright(target, pixel, side // 2, side**2 // 4), side, 1.0)
     squared = np.fft.fftfreq(side)[:, None] ** 2 + np.fft.rfftfreq(side) ** 2
     # A band-pass: the blur forgives the step in heading, and dense places gain nothing.
     wanted *= np.float32(np.exp(-10 * squared) - np.exp(-200 * squared))
 
-    def opposite_pair(heading: Array) -> list[tuple[Array, Array]]:
-        own = _spectra(*template, heading, side)
-        # Half a turn more mirrors the image, which conjugates its spectrum.
-        products = (sum(wanted[k] * s[k] for k in range(3)) for s in (jnp.conj(own), own))
-        return [highest_peaks(jnp.fft.irfft2(p, (side, side)), _PEAKS_A_HEADING) for p in products]
-
-    headings = jnp.arange(_HEADINGS) * (2 * np.pi / _HEADINGS)
-    halves = jax.lax.map(opposite_pair, headings[: _HEADINGS // 2])
-    scores, pixels = (jnp.concatenate(parts) for parts in zip(*halves, strict=True))
+    headings = jnp.arange(_HEADINGS // 2) * (2 * np.pi / _HEADINGS)
+    turned = functools.partial(_spectra, *template, side)
+    scores, pixels, headings, _ = correlation.correlate(wanted, turned, headings, _PEAKS_A_HEADING)
     headings, pixels = jnp.repeat(headings, _PEAKS_A_HEADING), pixels.reshape(-1, 2)
     shifts = (pixels + side // 2) % side - side // 2
     places = jnp.column_stack([shifts / 3, 6 * jnp.cos(headings), 6 * jnp.sin(headings)])
@@ -80,20 +75,6 @@ def distinct(scores: Float[Array, " n"], places: Float[Array, "n d"], count: int
     return jax.lax.scan(take, scores, length=count)[1]
 
 
-def highest_peaks(
-    scores: Float[Array, "n n"], count: int
-) -> tuple[Float[Array, " count"], Int[Array, "count 2"]]:
-    """The values and pixels of an image's highest maxima, at most one in each block of 8 by 8."""
-    size, block = len(scores), 8
-    blocks = scores.reshape(size // block, block, size).max(axis=1).reshape(-1, block).max(axis=1)
-    best, which = jax.lax.top_k(blocks, count)
-    corners = jnp.stack(jnp.divmod(which, size // block), axis=-1) * block
-    within = jax.vmap(lambda c: jnp.argmax(jax.lax.dynamic_slice(scores, c, (block, block))))(
-        corners
-    )
-    return best, corners + jnp.stack(jnp.divmod(within, block), axis=-1).astype(corners.dtype)
-
-
 def _levelling(surface: Surface) -> Float[Array, "4 4"]:
     """Turns the vertical to z, and puts the centroid at zero."""
     up = vertical(surface)
@@ -112,13 +93,11 @@ def _upright(surface: Surface, pixel: Array, reach: int, count: int) -> tuple[Ar
     return jax.lax.complex(*places[rows].T), jax.lax.complex(*normals[rows, :2].T)
 
 
-def _spectra(places: Array, normals: Array, heading: Array | float, side: int) -> Array:
+def _spectra(places: Array, normals: Array, side: int, turn: Array | float) -> Array:
     """Of three images: how much is upright, and the cosine and sine of twice its normals' bearing."""
-    turn = jax.lax.complex(jnp.cos(heading), jnp.sin(heading))
-    places, doubled = places * turn, (normals * turn) ** 2
-    x, y = (jnp.round(part).astype(jnp.int32) % side for part in (places.real, places.imag))
-    values = jnp.stack([jnp.ones(len(x)), doubled.real, doubled.imag])
-    return jnp.fft.rfft2(jnp.zeros((3, side, side)).at[:, x, y].add(values))
+    doubled = (normals * turn) ** 2
+    values = jnp.stack([jnp.ones(len(places)), doubled.real, doubled.imag])
+    return correlation.spectra(places * turn, values, side)
 
 
 def _heights(source: Surface, target: Surface, found: Array, pixel: Array) -> Array:

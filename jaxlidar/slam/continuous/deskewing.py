@@ -13,7 +13,7 @@ from jaxlidar.geometry.vectors import Vec, stacked, stored
 
 DEGREE = 5
 
-Sweep = Float[Array, "degree 6"]
+SweepMotion = Float[Array, "degree 6"]
 
 
 def deskew(
@@ -39,7 +39,7 @@ def deskew(
     return deskewed(points, normals, phases, steady(poses.log(motion)))
 
 
-def steady(twist: Float[Array, " 6"]) -> Sweep:
+def steady(twist: Float[Array, " 6"]) -> SweepMotion:
     """The sweep of a constant twist for each unit of phase: the series of `poses.exp`."""
     rows, shift = [twist], twist[:3]
     for power in range(2, DEGREE + 1):
@@ -52,24 +52,23 @@ def deskewed(
     points: Float[Array, "n 3"],
     normals: Float[Array, "n 3"],
     phases: Float[Array, " n"],
-    sweep: Sweep,
+    sweep: SweepMotion,
 ) -> tuple[Float[Array, "n 3"], Float[Array, "n 3"]]:
     """Points and normals, each in the sensor's frame at its own phase, in that of phase zero."""
     shift, turn = _at(phases, sweep)
-    moved = _turned(Vec.of(points), turn) + shift
-    return stacked(*stored(moved)), stacked(*stored(_turned(Vec.of(normals), turn)))
+    return _as_arrays(_turned(Vec.of(points), turn) + shift, _turned(Vec.of(normals), turn))
 
 
 def skewed(
     points: Float[Array, "n 3"],
     normals: Float[Array, "n 3"],
     phases: Float[Array, " n"],
-    sweep: Sweep,
+    sweep: SweepMotion,
 ) -> tuple[Float[Array, "n 3"], Float[Array, "n 3"]]:
     """The inverse of `deskewed`."""
     shift, turn = _at(phases, sweep)
-    moved = _turned(Vec.of(points) - shift, turn * -1.0)
-    return stacked(*stored(moved)), stacked(*stored(_turned(Vec.of(normals), turn * -1.0)))
+    back = turn * -1.0
+    return _as_arrays(_turned(Vec.of(points) - shift, back), _turned(Vec.of(normals), back))
 
 
 def unsheared(
@@ -77,7 +76,7 @@ def unsheared(
     normals: Float[Array, "n 3"],
     phases: Float[Array, " n"],
     valid: Bool[Array, " n"],
-    sweep: Sweep,
+    sweep: SweepMotion,
 ) -> Float[Array, "n 3"]:
     """Normals from a spinning sensor's grid, without the shear that motion puts between its columns.
 
@@ -95,7 +94,11 @@ def unsheared(
     return stacked(*(n - gradient * speed).unit())
 
 
-def _at(phases: Array, sweep: Sweep) -> tuple[Vec, Vec]:
+def _as_arrays(points: Vec, normals: Vec) -> tuple[Array, Array]:
+    return stacked(*stored(points)), stacked(*stored(normals))
+
+
+def _at(phases: Array, sweep: SweepMotion) -> tuple[Vec, Vec]:
     """The sensor's position and rotation vector at each phase, by Horner's rule."""
     sweep, values = stored(sweep), [jnp.zeros_like(phases)] * 6
     for row in sweep[::-1]:

@@ -1,16 +1,16 @@
-"""Runs both models of the sweep side by side. The one that has foreseen the scans better leads."""
+"""Runs both models of the sweep side by side. The one that has predicted the scans better leads."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxlidar.geometry import poses
 from jaxlidar.geometry.vectors import choose
 from jaxlidar.slam import motion
 from jaxlidar.slam.continuous import inertial, kalman, kinematic
-from jaxlidar.slam.continuous.deskewing import DEGREE, Sweep, steady
+from jaxlidar.slam.continuous.deskewing import DEGREE, SweepMotion, steady
 from jaxlidar.slam.continuous.inertial import ImuState, ImuWindow
 from jaxlidar.slam.continuous.kalman import MEASURED, Belief, Forecast, Measurement
 from jaxlidar.slam.motion import Prediction
@@ -51,13 +51,13 @@ class Expected(NamedTuple):
 
     step: Float[Array, "4 4"]
     rates: Float[Array, " 12"]
-    sweep: Sweep
+    sweep: SweepMotion
     covariance: Float[Array, "18 18"]
     reach: Float[Array, ""]
     by_imu: Bool[Array, ""]
 
 
-class Foreseen(NamedTuple):
+class Forecasts(NamedTuple):
     """What the leading model expects, the forecasts of both, and whether this is a seeded first scan."""
 
     expected: Expected
@@ -77,7 +77,7 @@ def init(imu: ImuState | None = None) -> Filters:
     return plain if imu is None else with_imu(plain, imu, inertial.FIRST_SIGMAS, leads=True)
 
 
-def seeded(filters: Filters, sweep: Sweep) -> Filters:
+def seeded(filters: Filters, sweep: SweepMotion) -> Filters:
     """With a guess at the first scan's sweep."""
     spread = jnp.diag(jnp.repeat(jnp.array(_SEED_SIGMAS), 3) ** 2)
     return filters._replace(kinematic=kinematic.init(sweep, spread), is_current=jnp.array(True))
@@ -91,14 +91,14 @@ def with_imu(
     return filters._replace(inertial=inertial.init(first, sigmas), lead=lead)
 
 
-def foresee(
+def predict(
     filters: Filters,
     predicted: Prediction,
     interval: Array,
     is_first: Array,
-    reach: Array,
+    reach: Array | float,
     imu: ImuWindow | None,
-) -> tuple[Foreseen, Prediction]:
+) -> tuple[Forecasts, Prediction]:
     """For the next scan; and the step to track it from, which is the IMU's if that leads."""
     elapsed, reach = jnp.where(is_first, 0.0, interval), jnp.maximum(reach, _LEAST_REACH)
     fresh = kinematic.init(steady(predicted.twist / interval), predicted.covariance / interval**2)
@@ -115,27 +115,27 @@ def foresee(
             predicted, poses.log(expected.step), expected.covariance[:6, :6]
         )
         predicted = choose(by_imu, measured, predicted)
-    return Foreseen(
+    return Forecasts(
         expected=expected, kinematic=smooth, inertial=driven, is_seed=is_first & filters.is_current
     ), predicted
 
 
 def update(
-    filters: Filters, foreseen: Foreseen, measured: Measurement, is_measured: Array
+    filters: Filters, forecasts: Forecasts, measured: Measurement, is_measured: Array
 ) -> Filters:
     """Gives the scan to both models."""
-    smooth, rival_odds = kalman.update(foreseen.kinematic, measured, is_measured)
-    filters = filters._replace(kinematic=smooth, is_current=is_measured | foreseen.is_seed)
-    if foreseen.inertial is None:
+    smooth, rival_odds = kalman.update(forecasts.kinematic, measured, is_measured)
+    filters = filters._replace(kinematic=smooth, is_current=is_measured | forecasts.is_seed)
+    if forecasts.inertial is None:
         return filters
-    driven, odds = kalman.update(foreseen.inertial, measured, is_measured)
+    driven, odds = kalman.update(forecasts.inertial, measured, is_measured)
     lead = _MEMORY * filters.lead + jnp.clip(odds - rival_odds, *_EVIDENCE)
     return filters._replace(inertial=driven, lead=jnp.where(is_measured, lead, filters.lead))
 
 
 def skipped(filters: Filters) -> Filters:
     """After a scan that the models did not see."""
-    return filters._replace(is_current=np.array(False))  # type: ignore[arg-type]
+    return filters._replace(is_current=jax.device_put(False))
 
 
 def _turn_variance(expected: Expected) -> Array:
@@ -147,7 +147,7 @@ def _expected(forecast: Forecast, reach: Array, *, by_imu: bool) -> Expected:
         step=forecast.moved.step,
         rates=forecast.moved.states[: MEASURED - 6],
         sweep=forecast.moved.sweep,
-        covariance=forecast.covariance()[:MEASURED, :MEASURED],
+        covariance=jax.lax.stop_gradient(forecast.covariance()[:MEASURED, :MEASURED]),
         reach=reach,
         by_imu=jnp.array(by_imu),
     )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import polynomial
 
 from jaxlidar.geometry import poses
-from jaxlidar.geometry.vectors import matmul
+from jaxlidar.geometry.vectors import congruent, matmul
 from jaxlidar.slam.continuous import kalman
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.slam.continuous.kalman import MEASURED, Belief, Forecast, Moved
@@ -17,7 +17,7 @@ from jaxlidar.slam.continuous.preintegration import Preintegrated, preintegrate
 
 _STEPS = 12  # of the integration between two scans, and over each half of a sweep
 _GYRO_NOISE, _FORCE_NOISE = 5e-4, 1e-2  # the least, in rad/s and m/s² for each root of a hertz
-_FIRST_DECADES = 1.0
+_FIRST_LOG10_SCALE = 1.0
 _GRAVITY, _GRAVITY_TOLERANCE = 9.81, 1.5  # m/s²
 _UNSOUND = 1e6  # factor of the noises' variance where samples are missing or clipped
 
@@ -87,7 +87,7 @@ def init(first: ImuState, sigmas: tuple[float | Array, ...]) -> Belief:
     return Belief(
         mean=jnp.pad(jnp.concatenate(first), (MEASURED, 0)),
         covariance=jnp.diag(jnp.pad(jnp.concatenate(spread), (MEASURED, 0)) ** 2),
-        decades=jnp.zeros(2) + _FIRST_DECADES,
+        log10_noise_scale=jnp.zeros(2) + _FIRST_LOG10_SCALE,
     )
 
 
@@ -122,14 +122,14 @@ def forecast(belief: Belief, elapsed: Array, reach: Array, imu: ImuWindow) -> Fo
     wander = walks**2 * seconds + jnp.zeros(len(walks)).at[_GRAVITY_ROWS].set(drift)
     return Forecast(
         moved=moved,
-        carried=kalman.congruent(jacobian, belief.covariance) + jnp.diag(wander),
+        carried=congruent(jacobian, belief.covariance) + jnp.diag(wander),
         noises=jnp.stack(
             [
                 noise(_FORCE_BIAS, _FORCE_NOISE, slice(0, 3), integrals=1),
                 noise(_GYRO_BIAS, _GYRO_NOISE, slice(3, 6), integrals=0),
             ]
         ),
-        decades=belief.decades,
+        log10_noise_scale=belief.log10_noise_scale,
     )
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxlidar.geometry import poses
-from jaxlidar.geometry.vectors import matmul
+from jaxlidar.geometry.vectors import congruent, matmul
 from jaxlidar.slam.continuous import deskewing, kalman
 from jaxlidar.slam.continuous.kalman import MEASURED, Belief, Forecast, Moved
 
 _FADING = 5.0  # the acceleration's time constant
 _LONGEST = 10.0  # the noise stops growing after this time; it has long left all to the scan
 _LEAST_JERK = (1e-3, 3e-4)  # metres and radians
-_FIRST_DECADES = (2.0, 3.0)
+_FIRST_LOG10_SCALE = (2.0, 3.0)
 # The covariance of position, velocity and half the acceleration after unit time. The diagonal is
 # raised, since a sweep's best parabola is not quite its Taylor series.
 _UNIT_NOISE = np.array(
@@ -23,12 +23,12 @@ _UNIT_NOISE = np.array(
 ) * (1 + 0.05 * np.eye(3, dtype=np.float32))
 
 
-def init(sweep: deskewing.Sweep, covariance: Float[Array, "6 6"]) -> Belief:
+def init(sweep: deskewing.SweepMotion, covariance: Float[Array, "6 6"]) -> Belief:
     """From a guess at a sweep, and the covariance of its velocity."""
     return Belief(
         mean=jnp.pad(sweep[:2].ravel(), (6, 0)),
         covariance=jnp.kron(jnp.diag(jnp.array([0.0, 1.0, 0.1])), covariance),
-        decades=jnp.array(_FIRST_DECADES),
+        log10_noise_scale=jnp.array(_FIRST_LOG10_SCALE),
     )
 
 
@@ -40,9 +40,9 @@ def forecast(belief: Belief, elapsed: Array) -> Forecast:
     parts = [np.diag(np.repeat(np.eye(2)[k] * _LEAST_JERK, 3) ** 2) for k in range(2)]
     return Forecast(
         moved=moved,
-        carried=kalman.congruent(jacobian, belief.covariance),
+        carried=congruent(jacobian, belief.covariance),
         noises=jnp.stack([jnp.kron(in_time, part.astype(np.float32)) for part in parts]),
-        decades=belief.decades,
+        log10_noise_scale=belief.log10_noise_scale,
     )
 
 

@@ -1,12 +1,17 @@
-"""Data association: what pulls on each point of a scan, in up to three directions."""
+"""Data association: what pulls on each point of a scan, in up to three directions.
 
-from typing import NamedTuple
+Under differentiation the matches are held: their weights, their variances, and the axes of distributions.
+Those vary with a point's place in its voxel, and would add far more noise than signal to a gradient.
+"""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxlidar.geometry import voxel_hash, voxel_map
 from jaxlidar.geometry.eigen import eigh3
+from jaxlidar.geometry.gauss_newton import Residuals
+from jaxlidar.geometry.matching import AGREEMENT, facing_voxels
+from jaxlidar.geometry.surfaces import Surface
 from jaxlidar.geometry.vectors import Vec, choose, dot, stored
 from jaxlidar.geometry.voxel_map import VoxelMap
 from jaxlidar.slam import pyramid
@@ -19,28 +24,11 @@ _DIFFUSE = 0.15  # from this variance on, a distribution says nothing about a di
 _ROUGHNESS = 0.15**2  # added to the variances of what is no plane
 _FEWEST, _ENOUGH = 4.0, 12.0  # mapped points for a plane, and for the next finer level to have some
 _WIDE = 2  # levels above the finest at which `surroundings` looks
-_AGREEMENT = 0.7  # least cosine between the normals of a point and of its plane
-_ROUGH_WORTH = 0.3
-
-
-class Residuals(NamedTuple):
-    """Three for each of n points. A match to a plane uses one, and a match to a distribution all.
-
-    Attributes:
-      directions: unit vectors, as fields of shape (3, n).
-      distances: of the point from the map along them, in metres.
-      variances: of the mapped points along them.
-      weights: from 0 for no residual to 1.
-      source_directions: the scan's own estimate of each direction, or else the map's.
-      worth: (n,) how far a match proves a constraint: a distribution may be the sensor's pattern.
-    """
-
-    directions: Vec
-    distances: Float[Array, "3 n"]
-    variances: Float[Array, "3 n"]
-    weights: Float[Array, "3 n"]
-    source_directions: Vec
-    worth: Float[Array, " n"]
+_ROUGH_RELIABILITY = 0.3
+_LEAST_OWN_WEIGHT = 0.1
+_PLANE_DOUBT = 3.0
+_VOXEL_DOUBT = 0.3
+_WIDE_FLAT = _FLAT / 2
 
 
 def surroundings(
@@ -52,18 +40,13 @@ def surroundings(
     """
     near = pyramid.around(mapped, points, level + _WIDE)
     values, vectors = eigh3(near.covariances)
-    planar = (values[:, 0] < _FLAT / 2 * values[:, 1]) & (values[:, 1] > _PLANE_EXTENT / 2)
+    planar = (values[:, 0] < _WIDE_FLAT * values[:, 1]) & (values[:, 1] > _PLANE_EXTENT / 2)
     finer = sum((near.counts > _ENOUGH * 4**k).astype(jnp.int32) for k in range(_WIDE))
     return vectors[:, :, 0] * (planar & (near.counts > _FEWEST))[:, None], level + _WIDE - finer
 
 
 def to_distributions(
-    mapped: Pyramid,
-    points: Float[Array, "n 3"],
-    normals: Float[Array, "n 3"],
-    valid: Bool[Array, " n"],
-    level: Int[Array, "#n"],
-    coverage: Float[Array, " n"],
+    mapped: Pyramid, scan: Surface, level: Int[Array, "#n"], coverage: Float[Array, " n"]
 ) -> Residuals:
     """Matches each point to the mapped points around it.
 
@@ -73,6 +56,7 @@ def to_distributions(
     trunk, or into a clump of leaves. The edge of what has been seen looks like that too, so all but
     planes count only by their `coverage`, from 0 to 1.
     """
+    points, normals, valid = scan._replace(normals=jax.lax.stop_gradient(scan.normals))
     near, width = pyramid.around(mapped, points, level), pyramid.width(mapped, level)
     values, vectors = eigh3(near.covariances)
     spreads = [jnp.maximum(values[:, k], 0) for k in range(3)]
@@ -88,57 +72,52 @@ def to_distributions(
     weights = [
         jnp.where(
             planar,
-            ~has_normal | (jnp.abs(agreement) > _AGREEMENT),
-            jnp.maximum(weights[0], 0.1 * by_own),
+            ~has_normal | (jnp.abs(agreement) > AGREEMENT),
+            jnp.maximum(weights[0], _LEAST_OWN_WEIGHT * by_own),
         ),
         weights[1] * rough,
         weights[2] * rough,
     ]
-    doubt = jnp.where(planar, 3 * spreads[0] / (near.counts + 1e-3), _ROUGHNESS)
+    doubt = jnp.where(planar, _PLANE_DOUBT * spreads[0] / (near.counts + 1e-3), _ROUGHNESS)
     support = jnp.where(planar, 1.0, coverage * jnp.minimum(near.counts / _FEWEST, 1))
     facing = own * jnp.where(planar & (agreement < 0), -1.0, 1.0)
+    shares = jnp.stack(weights) * (valid * support)
+    sources = _stacked([choose(has_normal, facing, axes[0]), *axes[1:]])
     return Residuals(
         directions=_stacked(axes),
         distances=jnp.stack([axis.dot(Vec.of(near.offsets)) * width for axis in axes]),
         variances=jnp.stack([(spread + doubt) * width**2 for spread in spreads]),
-        weights=jnp.stack(weights) * (valid * support),
-        source_directions=_stacked([choose(has_normal, facing, axes[0]), *axes[1:]]),
-        worth=jnp.where(rough, _ROUGH_WORTH, 1.0),
+        weights=shares,
+        source_directions=sources * jnp.where(rough, shares**2, 1.0),
+        reliability=jnp.where(rough, _ROUGH_RELIABILITY, 1.0),
     )
 
 
-def with_oriented_planes(
-    residuals: Residuals,
-    planes: VoxelMap,
-    points: Float[Array, "n 3"],
-    normals: Float[Array, "n 3"],
-    valid: Bool[Array, " n"],
-) -> Residuals:
+def with_oriented_planes(residuals: Residuals, planes: VoxelMap, scan: Surface) -> Residuals:
     """Replaces a point's residuals by those to the voxels of averaged normals that face its way.
 
     These keep a wall apart from the floor and from its own far side, which a distribution cannot.
     """
-    faces = voxel_map.face_of(normals)
-    keys = voxel_map.keys_of(planes, points, faces, 0)
-    # Looking on both sides of the nearest border keeps a surface on that border from being cut off.
-    sides = jnp.where(jnp.mod(points / planes.voxel_size, 1) < 0.5, -1, 1)
-    across = jnp.pad((faces[:, None] // 2 == jnp.arange(3)) * sides, ((0, 0), (0, 1)))
-    rows = voxel_hash.find(planes.table, keys + jnp.arange(2)[:, None, None] * across)
-    voxel = voxel_map.moments(planes, rows)
-    directions, offsets = stored((voxel.normals, points - voxel.means))
-    counts = stored(voxel.weights * (valid & (dot(directions, normals) > _AGREEMENT)))
+    points, normals, valid = scan
+    voxel = facing_voxels(planes, points, normals, 0)
+    directions, offsets = voxel.normals, points - voxel.means
+    directions, offsets = stored((directions, offsets))
+    counts = voxel.weights * (valid & (dot(directions, normals) > AGREEMENT))
+    counts = jax.lax.stop_gradient(stored(counts))
     total = counts[0] + counts[1]
     # One point says nothing of how flat its voxel is, so the distribution's spread stands in.
-    doubt = 0.3 * residuals.variances[0] / jnp.maximum(total, 1) ** 2
+    doubt = _VOXEL_DOUBT * residuals.variances[0] / jnp.maximum(total, 1) ** 2
+    distances = dot(directions, offsets)
+    variances = jnp.maximum(voxel.variance_along(directions), 0) + doubt
+    distances, variances = stored((distances, jax.lax.stop_gradient(variances)))
 
     def merged(theirs: Array, ours: Array) -> Array:
         theirs = jnp.broadcast_to(theirs, counts.shape)
         return jnp.where(total > 0, jnp.pad(theirs, ((0, 1), (0, 0))), ours)
 
-    variances = stored(jnp.maximum(voxel.variance_along(directions), 0) + doubt)
     return residuals._replace(
         directions=Vec(*map(merged, Vec.of(directions), residuals.directions)),
-        distances=merged(stored(dot(directions, offsets)), residuals.distances),
+        distances=merged(distances, residuals.distances),
         variances=merged(variances, residuals.variances),
         weights=merged(counts / jnp.maximum(total, 1), residuals.weights),
         source_directions=Vec(*map(merged, Vec.of(normals), residuals.source_directions)),

@@ -1,30 +1,30 @@
 """One update of an iterated Kalman filter: a scan's residuals, weighed against the motion prior.
 
-A pose's error is a shift and a turn about the sensor, both in the map's axes. Inside, a turn is about
-the scan's centroid and scaled by its radius, so that all six parts are metres that its points move.
+A pose's error is a shift and a turn about the sensor, both in the map's axes.
 """
 
-from collections.abc import Sequence
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from jaxlidar.geometry import poses
-from jaxlidar.geometry.vectors import Vec, matmul, stored
-from jaxlidar.slam.registration.association import Residuals
-from jaxlidar.slam.registration.linearisation import LEAST_SHARE, Linearised
+from jaxlidar.geometry import gauss_newton, poses
+from jaxlidar.geometry.gauss_newton import Extent, Linearisation, Solution, solve_symmetric
+from jaxlidar.geometry.vectors import congruent, dot, matmul, stored, stores_result
 
 _REWEIGHTINGS = 4  # of each association on the finest level
-_NOISE_FACTOR = (
-    2.0  # over the residuals' own deviation, since real surfaces' errors are not independent
-)
+_NOISE_FACTOR = 2.0
 _CORRELATION = 1.5  # by which neighbouring residuals' common errors widen the covariance
 _DEGENERATE = 5e-3  # share of the information below which a direction is degenerate
+_WEAK_GROWTH = 10.0
 # In voxel widths: the errors that do not average away, and the least noise.
 _COARSE_ERROR, _FINE_ERROR, _LEAST_NOISE = 0.1, 0.01, 0.003
+_LONGEST_STEP = 1.5  # no residual says anything beyond its window
+_INLIER = 0.15  # an inlier's reach, in voxel widths
+_LEAST_SHARE = 3e-3  # every axis is credited with this in the score, or noise would decide
+_MOST_WIDENING = jnp.inf
 
 
 class Prior(NamedTuple):
@@ -66,22 +66,24 @@ class Estimate(NamedTuple):
     change: Float[Array, ""]
 
 
-class Extent(NamedTuple):
-    """Of a scan: how many points it has, their centroid, and their RMS distance from that."""
+class _Update(NamedTuple):
+    """What stays fixed over the reweightings of one association, in twists of `gauss_newton`.
 
-    points: Int[Array, ""]
-    centroid: Float[Array, " 3"]
-    radius: Float[Array, ""]
+    Attributes:
+      linear: the residuals.
+      offset: of the estimate from the prior.
+      expected: the prior's covariance.
+      systematic: the covariance of the scan's errors that do not average away.
+      degenerate: how many directions the scan leaves to the prior.
+      outwards: the matrix that takes such a twist to an error about the sensor.
+    """
 
-
-class _Solution(NamedTuple):
-    """Of one reweighting: the update with the prior, and the scan's `own` with its `error`."""
-
-    twist: Array
-    noise: Array
-    covariance: Array
-    own: Array
-    error: Array
+    linear: Linearisation
+    offset: Array
+    expected: Array
+    systematic: Array
+    degenerate: Array
+    outwards: Array
 
 
 def unmatched(prior: Prior, noise: Array | float = 0.0) -> Estimate:
@@ -94,7 +96,7 @@ def unmatched(prior: Prior, noise: Array | float = 0.0) -> Estimate:
         residual=jnp.zeros(size),
         error=prior.covariance,
         noise=zero + noise,
-        score=zero + 3 * jnp.log(LEAST_SHARE),
+        score=zero + 3 * jnp.log(_LEAST_SHARE),
         overlap=zero,
         degenerate=jnp.int32(6),
         change=zero + jnp.inf,
@@ -104,72 +106,77 @@ def unmatched(prior: Prior, noise: Array | float = 0.0) -> Estimate:
 def update(
     before: Estimate,
     prior: Prior,
-    residuals: Residuals,
-    arms: Float[Array, "n 3"],
+    linear: Linearisation,
     extent: Extent,
     width: Array,
     *,
     coarse: bool,
-    basis: Sequence[Float[Array, " n"]] = (),
+    point_weights: Float[Array, " n"] | float = 1.0,
 ) -> Estimate:
     """Robust Gauss-Newton on residuals that were found at `before`.
 
     Args:
       before: the last estimate.
       prior: the motion model's.
-      residuals: of the scan.
-      arms: from the sensor to its points, in the map's axes.
+      linear: the scan's residuals.
       extent: of the scan.
       width: of the voxels, in metres.
       coarse: the voxels are too wide to show which directions are degenerate, or to settle any.
-      basis: for each six of the rates, how much of them moves each point.
+      point_weights: which the residuals' weights include.
     """
-    pivot, blocks = poses.rotate(before.pose, extent.centroid), jnp.eye(1 + len(basis))
-    inwards, outwards = (jnp.kron(blocks, part) for part in _about(pivot, extent.radius))
-    fit = Linearised(residuals, stored(Vec.of((arms - pivot) / extent.radius)), (1.0, *basis))
-    rows = fit.rows()
-    if coarse:
-        systematic, degenerate = (_COARSE_ERROR * width) ** 2 * jnp.eye(6), jnp.int32(0)
-    else:
-        shares = fit.shares(rows, before.noise) / extent.points
-        systematic, degenerate = _systematic_error(shares, width)
-    systematic = jnp.kron(blocks, systematic)
-    expected = matmul(inwards, matmul(prior.covariance, inwards.T))
-    offset = matmul(inwards, jnp.append(difference(before.pose, prior.pose), before.rates))
-
-    def reweight(_: int, last: _Solution) -> _Solution:
-        errors = fit.errors(last.twist)
-        kept = stored(fit.robust(errors, last.noise))
-        weights = stored(kept / (residuals.variances + last.noise**2))
-        own, inverse = _least_squares(rows, weights, last.twist)
-        error = _CORRELATION * inverse + systematic
-        fused, covariance = _fuse(expected, offset + own, error)
-        # The kernel narrows no faster than the pose settles, or it would cut off what still pulls.
-        wanted = _NOISE_FACTOR * _deviation(errors, weights**2 / (kept + 1e-9))
-        wanted = jnp.maximum(wanted, 0.5 * jnp.linalg.norm(fused - offset - last.twist))
-        noise = jnp.maximum(jnp.clip(wanted, 0.4 * last.noise, last.noise), _LEAST_NOISE * width)
-        return _Solution(fused - offset, noise, covariance, own, error)
-
-    start = _Solution(jnp.zeros_like(offset), before.noise, expected, offset, expected)
-    found = reweight(0, start) if coarse else jax.lax.fori_loop(0, _REWEIGHTINGS, reweight, start)
-    change = jnp.linalg.norm(found.twist) / width
-    # No residual says anything beyond its window.
-    twist = found.twist * jnp.minimum(1, 1.5 / (change + 1e-9))
-    score, overlap = fit.quality(rows, twist, width, extent.points)
-    turn = poses.rotation_matrix(twist[3:6] / extent.radius)
-    position = before.pose[:3, 3] + twist[:3] + pivot - poses.rotate(turn, pivot)
-    return Estimate(
-        pose=poses.make_pose(matmul(turn, before.pose[:3, :3]), position),
-        rates=before.rates + matmul(outwards[6:], twist),
-        covariance=matmul(outwards, matmul(found.covariance, outwards.T)),
-        residual=matmul(outwards, found.own - twist),
-        error=matmul(outwards, matmul(found.error, outwards.T)),
-        noise=found.noise,
+    fixed = _prepared(before, prior, linear, extent, width, coarse)
+    extras = fixed.expected, fixed.offset, fixed.expected
+    start = Solution(twist=jnp.zeros_like(fixed.offset), noise=before.noise, extras=extras)
+    solve, count = functools.partial(_solved, fixed), 1 if coarse else _REWEIGHTINGS
+    twist, noise, (covariance, own, error) = gauss_newton.reweighted(
+        solve, start, _LEAST_NOISE * width, count
+    )
+    change = jnp.linalg.norm(twist) / width
+    twist *= jnp.minimum(1, _LONGEST_STEP / (change + 1e-9))
+    score, overlap = _quality(linear, twist, width, extent.points, point_weights)
+    return displaced(before, extent, twist)._replace(
+        covariance=congruent(fixed.outwards, covariance),
+        residual=matmul(fixed.outwards, own - twist),
+        error=congruent(fixed.outwards, error),
+        noise=noise,
         score=score,
         overlap=overlap,
-        degenerate=degenerate,
+        degenerate=fixed.degenerate,
         change=change,
     )
+
+
+def optimality(
+    estimate: Estimate, prior: Prior, linear: Linearisation, extent: Extent
+) -> Float[Array, " k"]:
+    """Zero where `update` has converged: the scan's pull less the prior's, by the Kalman gain.
+
+    Only the distances, their weights and the two poses have derivatives.
+    """
+    held, found = jax.lax.stop_gradient((linear, estimate))
+    distances = linear.residuals.distances
+    weights = _weights(linear, distances, found.noise)
+    _, inverse = _least_squares(
+        held, jax.lax.stop_gradient(weights), jnp.zeros(len(found.residual))
+    )
+    slope = matmul(held.jacobian[:-1], (weights * distances).ravel())
+    residual = -matmul(matmul(_about_centroid(found, extent)[1], inverse), slope)
+    offset, gain = from_prior(estimate, prior), solve_symmetric(found.error, found.covariance).T
+    return matmul(gain, offset + residual) - offset
+
+
+def displaced(estimate: Estimate, extent: Extent, twist: Float[Array, " k"]) -> Estimate:
+    """With its pose and rates after a twist of `gauss_newton`."""
+    outwards = _about_centroid(estimate, extent)[1]
+    return estimate._replace(
+        pose=gauss_newton.stepped(estimate.pose, extent, twist[:6]),
+        rates=estimate.rates + matmul(outwards[6:], twist),
+    )
+
+
+def from_prior(estimate: Estimate, prior: Prior) -> Float[Array, " k"]:
+    """The error that takes the prior's mean to the estimate."""
+    return jnp.append(difference(estimate.pose, prior.pose), estimate.rates)
 
 
 def difference(pose: Float[Array, "4 4"], other: Float[Array, "4 4"]) -> Float[Array, " 6"]:
@@ -181,41 +188,75 @@ def difference(pose: Float[Array, "4 4"], other: Float[Array, "4 4"]) -> Float[A
 def surprise(prior: Prior, pose: Float[Array, "4 4"]) -> Float[Array, ""]:
     """The squared Mahalanobis distance of a pose from the prior, for each degree of freedom."""
     offset = difference(pose, prior.pose)
-    return jnp.sum(offset * _solve(prior.covariance, offset)) / 6
+    return jnp.sum(offset * solve_symmetric(prior.covariance, offset)) / 6
 
 
-def _about(pivot: Array, radius: Array) -> tuple[Array, Array]:
-    """The matrix that takes an error about the sensor to one about `pivot`, and its inverse."""
-    swing, eye, zero = jnp.cross(pivot, jnp.eye(3)), jnp.eye(3), jnp.zeros((3, 3))
-    return (
-        jnp.block([[eye, swing], [zero, eye * radius]]),
-        jnp.block([[eye, -swing / radius], [zero, eye / radius]]),
+def _prepared(
+    before: Estimate,
+    prior: Prior,
+    linear: Linearisation,
+    extent: Extent,
+    width: Array,
+    coarse: bool,
+) -> _Update:
+    inwards, outwards = _about_centroid(before, extent)
+    if coarse:
+        systematic, degenerate = (_COARSE_ERROR * width) ** 2 * jnp.eye(6), jnp.int32(0)
+    else:
+        shares = linear.information(before.noise) / extent.points
+        systematic, degenerate = _systematic_error(shares, width)
+    return _Update(
+        linear=linear,
+        offset=matmul(inwards, from_prior(before, prior)),
+        expected=congruent(inwards, prior.covariance),
+        systematic=jnp.kron(jnp.eye(len(linear.basis)), systematic),
+        degenerate=degenerate,
+        outwards=outwards,
     )
 
 
-def _deviation(errors: Array, weights: Array) -> Array:
-    """Weighted by squared precision, so that the planes decide and not the wide distributions."""
-    return jnp.sqrt(jnp.sum(weights * errors**2) / (jnp.sum(weights) + 1e-6))
+def _solved(fixed: _Update, last: Solution) -> Solution:
+    """One reweighting. Its extras are the covariance, and the scan's own twist with its error."""
+    linear, errors = fixed.linear, fixed.linear.errors(last.twist)
+    weights = _weights(linear, errors, last.noise)
+    own, inverse = _least_squares(linear, weights, last.twist)
+    error = _CORRELATION * inverse + fixed.systematic
+    fused, covariance = _fuse(fixed.expected, fixed.offset + own, error)
+    # Weighted by squared precision, so that the planes decide and not the wide distributions.
+    precisions = 1 / (linear.residuals.variances + last.noise**2)
+    noise = _NOISE_FACTOR * gauss_newton.weighted_rms(errors, weights * precisions)
+    return Solution(twist=fused - fixed.offset, noise=noise, extras=(covariance, own, error))
 
 
-def _least_squares(rows: Array, weights: Array, near: Array) -> tuple[Array, Array]:
+@stores_result
+def _weights(linear: Linearisation, errors: Array, noise: Array) -> Array:
+    return linear.robust_weights(errors, noise) / (linear.residuals.variances + noise**2)
+
+
+def _least_squares(linear: Linearisation, weights: Array, near: Array) -> tuple[Array, Array]:
     """The twist that the scan alone asks for, and the inverse of its Hessian."""
-    system, size = matmul(rows * weights.ravel(), rows.T), len(near)
-    hessian = system[:size, :size] + (1e-6 * jnp.trace(system[:6, :6]) + 1e-3) * jnp.eye(size)
-    inverse = _solve(hessian, jnp.eye(size))
-    return near - matmul(inverse, matmul(system[:size], jnp.append(near, 1.0))), inverse
+    equations = linear.normal_equations(weights)
+    return gauss_newton.newton_step(equations, near, 1e-6 * jnp.trace(equations[:6, :6]) + 1e-3)
+
+
+def _about_centroid(estimate: Estimate, extent: Extent) -> tuple[Array, Array]:
+    """The matrix that takes an error about the sensor to a twist about the centroid, and its inverse."""
+    swing = jnp.cross(poses.rotate(estimate.pose, extent.centroid), jnp.eye(3))
+    eye, zero, blocks = jnp.eye(3), jnp.zeros((3, 3)), jnp.eye(1 + len(estimate.rates) // 6)
+    inwards = jnp.block([[eye, swing], [zero, eye * extent.radius]])
+    outwards = jnp.block([[eye, -swing / extent.radius], [zero, eye / extent.radius]])
+    return jnp.kron(blocks, inwards), jnp.kron(blocks, outwards)
 
 
 def _systematic_error(shares: Array, width: Array) -> tuple[Array, Array]:
     """The covariance that no number of points averages away, and the count of degenerate directions.
 
-    `shares` is the normalised information matrix, from the map's directions times the scan's, which
-    cancels the noise of both. What is left along a direction with almost no share is the scan
-    pattern, so the error there grows steeply, and the prior takes over by degrees.
+    `shares` is the normalised information matrix. What is left along a direction with almost no share
+    is the scan pattern, so the error there grows steeply, and the prior takes over by degrees.
     """
-    strengths, axes = jnp.linalg.eigh((shares + shares.T) / 2)
+    strengths, axes = jnp.linalg.eigh(shares)
     weakness = _DEGENERATE / jnp.maximum(strengths, _DEGENERATE / 32)
-    variances = (_FINE_ERROR * width) ** 2 * (1 + 10 * weakness**4)
+    variances = (_FINE_ERROR * width) ** 2 * (1 + _WEAK_GROWTH * weakness**4)
     # A long, thin scan has a small share about its own axis, however well that turn is pinned.
     is_shift = jnp.sum(axes[:3] ** 2, axis=0) > 0.5
     degenerate = jnp.sum(weakness > jnp.where(is_shift, 1, 5), dtype=jnp.int32)
@@ -224,13 +265,24 @@ def _systematic_error(shares: Array, width: Array) -> tuple[Array, Array]:
 
 def _fuse(expected: Array, measured: Array, error: Array) -> tuple[Array, Array]:
     """The Kalman update of a prior about zero, which widens as a Student's t does when it is far off."""
-    expected *= jnp.maximum(1, jnp.mean(measured * _solve(expected + error, measured)))
-    gain = _solve(expected + error, expected).T
+    expected *= jnp.clip(
+        jnp.mean(measured * solve_symmetric(expected + error, measured)), 1, _MOST_WIDENING
+    )
+    gain = solve_symmetric(expected + error, expected).T
     covariance = matmul(gain, error)
     return matmul(gain, measured), (covariance + covariance.T) / 2
 
 
-def _solve(matrix: Array, right: Array) -> Array:
-    """For a covariance. Its diagonal is raised by what float32 may have rounded away."""
-    raised = matrix + 1e-6 * jnp.diag(jnp.diag(matrix))
-    return cho_solve((jnp.linalg.cholesky(raised), True), right)
+def _quality(
+    linear: Linearisation, twist: Array, width: Array, points: Array, most: Array | float
+) -> tuple[Array, Array]:
+    """The score and the overlap after a twist. A point counts for at `most` its own weight."""
+    residuals, directions = linear.residuals, linear.jacobian[:3]
+    reach = residuals.variances + (_INLIER * width) ** 2
+    inliers = residuals.weights * jnp.exp(-0.5 * linear.errors(twist) ** 2 / reach)
+    inliers = stored(inliers)
+    proven = inliers * residuals.reliability
+    proven = stored(proven).ravel()
+    a, b, c = matmul(directions * proven, directions.T) / points + _LEAST_SHARE * jnp.eye(3)
+    overlap = jnp.sum(jnp.minimum(inliers[0] + inliers[1] + inliers[2], most)) / points
+    return jnp.log(jnp.abs(dot(a, jnp.cross(b, c)))), overlap

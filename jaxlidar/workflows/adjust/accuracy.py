@@ -11,6 +11,7 @@ from jaxlidar.adjust import Problem, Sample, make_problem
 from jaxlidar.adjust.patches import fit_planes, voxel_blocks
 from jaxlidar.adjust.sensor import in_world
 from jaxlidar.adjust.threads import each
+from jaxlidar.geometry.voxel_keys import voxel_keys
 from jaxlidar.host_poses import travelled
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import prefetched
@@ -18,9 +19,8 @@ from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, Seam
 from jaxlidar.workflows.adjust.observations import NOTHING, Part, as_sample, quota
 from jaxlidar.workflows.adjust.rounds import FINE
-from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.slam.loops import revisits
-from jaxlidar.workflows.slam.maps.placed import PlacedScans, Shaded, fused
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, SampleWithColours, fused
 
 _NEAR, _DETOUR = 8.0, 60.0  # voxels between two passes, and along the path
 _AROUND = 4  # scans to either side that stand for a pass
@@ -52,11 +52,11 @@ def measured_map(
     downs = (-poses[0, :3, 2] if down is None else down) @ poses[:, :3, :3]
     most, walls = quota(len(poses)) // 2, [NOTHING] * len(poses)
 
-    def read(index: int) -> Shaded:
-        sample, shades = scans.shaded(index)
+    def read(index: int) -> SampleWithColours:
+        sample, intensity_rgb = scans.with_intensity_rgb(index)
         if sample is not None:
             walls[index] = _wall_returns(sample, downs[index], size, most, index)
-        return sample, shades
+        return sample, intensity_rgb
 
     samples = prefetched(map(read, range(len(poses))))
     cloud = fused(samples, scans.track, settings) if fuses else None

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxlidar.adjust import (
     Problem,
@@ -19,7 +18,7 @@ from jaxlidar.adjust.normal_equations import NormalEquations
 from jaxlidar.adjust.patches import first_points, fit_planes
 from jaxlidar.adjust.sensor import in_world
 from jaxlidar.adjust.threads import serial_blas
-from jaxlidar.host_poses import levelling, travelled
+from jaxlidar.host_poses import levelling, rotation_vectors, travelled
 from jaxlidar.urban.gravity import ground_aided_gravity
 from jaxlidar.workflows.adjust.observations import Observations
 
@@ -157,7 +156,7 @@ def _guess(poses: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """Down by the sensor's z axis, unless the carrier turns about another, or the ground is above it."""
     up = _unit(poses[:, :3, 2].mean(axis=0) + 1e-3 * poses[0, :3, 2])
     some = poses[:: len(poses) // 50 + 1, :3, :3]
-    turns = Rotation.from_matrix(some @ some[0].T).as_rotvec()
+    turns = rotation_vectors(some @ some[0].T)
     strengths, axes = np.linalg.eigh(turns.T @ turns)
     if np.ptp(turns @ axes[:, 2]) > _LEAST_TURN and strengths[2] > 10 * strengths[1]:
         up = axes[:, 2] if axes[:, 2] @ poses[0, :3, 2] >= 0 else -axes[:, 2]

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxlidar.adjust import Problem, Term, absolute_pose, make_term, relative_pose
 from jaxlidar.adjust.solver import believed
 from jaxlidar.adjust.terms import pose_covariances
-from jaxlidar.host_poses import travelled
+from jaxlidar.host_poses import motions, travelled
 from jaxlidar.workflows.slam.breaks import Break
 
 LEVER = 30  # voxels at which a turn is weighed against a shift
@@ -56,7 +56,7 @@ def steps(
         sigma = along[last] - along[first] if is_slide else _BROKEN * voxel_size
         covariances[first:last] += pose_covariances(sigma, lever) / (last - first)
     rows = np.arange(len(poses))
-    measured = np.linalg.inv(poses[:-1]) @ poses[1:]
+    measured = motions(poses)
     return make_term(relative_pose, np.column_stack([rows[:-1], rows[1:]]), measured, covariances)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxlidar.adjust import Problem, Sample
+from jaxlidar.geometry.voxel_keys import voxel_keys
 from jaxlidar.geometry.voxel_map import face_of
-from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.slam.sweeps import sweeps_of
 
 # On the real recordings 1,500 points a scan are no better, and take half as long again.

@@ -13,7 +13,7 @@ from jaxlidar.adjust.solver import stepped
 from jaxlidar.adjust.threads import serial_blas
 from jaxlidar.depth.beams import Beams
 from jaxlidar.depth.models import polynomial
-from jaxlidar.host_poses import following, rotation_angles
+from jaxlidar.host_poses import following, motions, rotation_angles
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.adjust import links
 from jaxlidar.workflows.adjust.observations import Observations
@@ -161,7 +161,7 @@ def key_scans(poses: np.ndarray, size: float) -> np.ndarray:
     """All scans, or `KEY_SCANS` that are spread over the motion and still share patches of `size`."""
     if len(poses) <= KEY_SCANS:
         return np.arange(len(poses))
-    steps = np.linalg.inv(poses[:-1]) @ poses[1:]
+    steps = motions(poses)
     legs = np.linalg.norm(steps[:, :3, 3], axis=1) / size + rotation_angles(steps) / _KEY_TURN
     along = np.append(0, np.cumsum(np.minimum(legs, 1)))
     spacing = min(max(along[-1] / KEY_SCANS, 1e-9), 2)

@@ -94,7 +94,8 @@ def chosen(candidates: Sequence[Candidate], loss: float) -> Candidate | None:
     A range offset c and a bias of c (1 - 1 / cos) differ by a shift of every surface along its normal,
     which no patch shows. Either alone may be the truth, however far it moves points; but a model with both
     pays for that, or a curve of the wrong shape would borrow centimetres of range. Beams can mimic
-    a curve at little cost, so one that exceeds its band beside them is kept.
+    a curve at little cost, so one that exceeds its band beside them is kept; and if it grows with depth,
+    it cannot be borrowing range, and need not pay.
     """
     supported = [candidate for candidate in candidates if candidate.is_supported]
     if not supported:
@@ -106,13 +107,18 @@ def chosen(candidates: Sequence[Candidate], loss: float) -> Candidate | None:
         is_worse = has_both or helps(best.fit.gains - other.fit.gains, lead)
         return bool(is_worse) and helps(best.merits - other.merits, lead)
 
-    rivals = [candidate for candidate in supported if not is_beaten(candidate)]
-    choice = min(rivals, key=lambda candidate: (candidate.freedom, -candidate.merits.sum()))
+    choice = _simplest([candidate for candidate in supported if not is_beaten(candidate)])
     with_curves = [
         other
         for other in supported
         if choice.parts.beams == other.parts.beams == "each"
         and other.of_curve.size > other.of_curve.band
-        and not helps(choice.fit.gains - other.fit.gains, lead)
+        and (other.parts.grows_with_depth or not is_beaten(other))
     ]
-    return min(with_curves, key=lambda c: c.of_curve.band / c.of_curve.size, default=choice)
+    closest = max([choice, *with_curves], key=lambda candidate: candidate.fit.gains.sum())
+    as_close = [c for c in with_curves if not helps(closest.fit.gains - c.fit.gains, lead)]
+    return _simplest(as_close) if as_close else choice
+
+
+def _simplest(candidates: Sequence[Candidate]) -> Candidate:
+    return min(candidates, key=lambda candidate: (candidate.freedom, -candidate.merits.sum()))

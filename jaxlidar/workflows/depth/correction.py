@@ -24,7 +24,7 @@ from jaxlidar.workflows.depth.model import DepthModel, as_model, table_errors
 from jaxlidar.workflows.examination import in_sensor_frame, require_sensor_frame, stations_of
 from jaxlidar.workflows.inputs import Scan, one_cloud
 from jaxlidar.workflows.normals.estimation import estimate_normals, on_grid
-from jaxlidar.workflows.slam.maps.shades import point_inputs
+from jaxlidar.workflows.slam.maps.intensity_rgb import point_inputs
 
 
 def correct(scan: Scan, model: DepthModel | PathLike) -> Any:

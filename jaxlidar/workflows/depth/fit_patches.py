@@ -165,11 +165,14 @@ def _model_of(
 def _with_band_around_zero(
     keys: KeyProblem, evidence: Evidence, beams: str | None, model: DepthModel
 ) -> DepthModel:
-    """A model with no bias, whose band covers any bias that its beams' offsets could be mimicking."""
+    """A model with no bias, whose band covers any bias that its beams' offsets could be mimicking.
+
+    It must reach that bias plus its own band, and (a + b)² is at most 2 (a² + b²).
+    """
     fit = candidates.judged(keys, evidence, Parts(beams, model.name)).fit
     own = keys.unknowns.of_curve[model.name]
     missed = np.outer(fit.weights[own], fit.weights[own]) / BAND**2
-    return dataclasses.replace(model, covariance=fit.covariance[np.ix_(own, own)] + missed)
+    return dataclasses.replace(model, covariance=2 * (fit.covariance[np.ix_(own, own)] + missed))
 
 
 def _with_others_weights(

@@ -21,6 +21,7 @@ from jaxlidar.depth.neighbourhoods import (
     shadowed,
 )
 from jaxlidar.depth.optimize import Params
+from jaxlidar.geometry.voxel_keys import voxel_keys
 from jaxlidar.host_poses import moved
 from jaxlidar.settings import CalibrationSettings, MapSettings
 from jaxlidar.workflows.depth.scans import (
@@ -32,7 +33,6 @@ from jaxlidar.workflows.depth.scans import (
     fitted_model,
     refusal,
 )
-from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.preparation import Preparer
 from jaxlidar.workflows.slam.samples import straightened

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from jaxlidar.adjust.threads import each
 from jaxlidar.depth.models import zero_weights
-from jaxlidar.host_poses import make_pose, moved
+from jaxlidar.host_poses import as_poses, make_pose, moved
 from jaxlidar.metrics.frames import CAMERA_FROM_LIDAR
 from jaxlidar.metrics.maps import distinct, voxel_codes
 from jaxlidar.runtime.kernels import to_device
@@ -28,7 +28,7 @@ _LEAST_OVERLAP = 0.2
 _PREFERENCE = 0.9  # a straight run fits several mountings, so a likelier one wins when this close
 _MOST_GROWTH = 0.002  # of the occupied voxels; an equally sharp map differs by this much
 _SCANS_COUNTED = 500  # with more, only a share of the voxels is counted
-_ASKEW = make_pose(Rotation.from_rotvec([0.5, 0.6, 0.3]).as_matrix(), 0)
+_ASKEW = as_poses(np.array([0, 0, 0, 0.5, 0.6, 0.3]))
 
 _WORLD_FRAME = (
     "they agree with no poses at all, so unless the sensor barely moved, the scans are in the "

@@ -24,8 +24,8 @@ from jaxlidar.workflows.depth.pose_solver import with_found_skew
 from jaxlidar.workflows.depth.scans import CalibrationScans
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.maps.intensity_rgb import point_inputs
 from jaxlidar.workflows.slam.maps.placed import Track
-from jaxlidar.workflows.slam.maps.shades import point_inputs
 from jaxlidar.workflows.slam.odometry import tracked
 from jaxlidar.workflows.slam.preparation import Preparer
 from jaxlidar.workflows.slam.samples import Prepared, with_true_normals

@@ -30,6 +30,11 @@ class Parts(NamedTuple):
     curve: str | None = None
     half: int | None = None
 
+    @property
+    def grows_with_depth(self) -> bool:
+        """Whether its curve is proportional to the depth."""
+        return self.curve in ("scaled_polynomial", "quartic") or self.half == 1
+
 
 class Rays(NamedTuple):
     """Points as a model sees them.

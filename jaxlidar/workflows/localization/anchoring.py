@@ -29,7 +29,7 @@ class Fix(NamedTuple):
 Placer = Callable[[np.ndarray, np.ndarray | None], Fix | None]
 
 
-class Trajectory:
+class SubmapPath:
     """Poses cut into short submaps, none of which spans a break.
 
     Attributes:

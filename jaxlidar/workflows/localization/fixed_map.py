@@ -1,16 +1,15 @@
 """Tracks scans against a map that they do not change."""
 
-import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxlidar.host_poses import make_pose, rigid
+from jaxlidar.geometry.voxel_keys import voxel_keys
+from jaxlidar.host_poses import make_pose, orthonormalized
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import to_device
 from jaxlidar.slam.reduction import SURFELS
-from jaxlidar.workflows.downsampling import voxel_keys
 from jaxlidar.workflows.normals.estimation import local_planes
-from jaxlidar.workflows.slam import cloud_maps, steps
+from jaxlidar.workflows.slam import cloud_maps
 from jaxlidar.workflows.slam.samples import Sample, thinned
 
 _REACH = 70  # voxels from the path
@@ -31,7 +30,7 @@ class FixedMap:
         self._points = points[np.unique(keys, return_index=True)[1]]
         self._tree, self._size = KDTree(self._points), voxel_size
         self._normals = np.full(self._points.shape, np.nan, np.float32)
-        self._centre, self._state = np.eye(4), steps.started(voxel_size)
+        self._centre, self._state = np.eye(4), cloud_maps.filled(points[:0], points[:0], voxel_size)
 
     def load(self, path: np.ndarray) -> None:
         """For scans at these (N, 3) positions."""
@@ -56,12 +55,9 @@ class FixedMap:
         """map_from_sensor, if the scan fits near the guess in every direction."""
         start = np.linalg.inv(self._centre) @ guess
         sigmas = np.repeat(_SIGMAS, 3) * np.repeat([self._size, 1], 3)
-        state, still = (
-            self._state._replace(pose=to_device(start)),
-            cloud_maps.at_rest(np.diag(sigmas**2)),
-        )
-        fit = jax.device_get(steps.fitted(state, thinned(sample), still))
-        pose = rigid(np.array(fit.pose, float))
+        state = self._state._replace(pose=to_device(start))
+        fit = cloud_maps.fitted(state, thinned(sample), np.diag(sigmas**2))
+        pose = orthonormalized(np.array(fit.pose, float))
         is_near = np.linalg.norm((pose - start)[:3, 3]) < _FARTHEST * self._size
         fits = is_near and fit.overlap > _LEAST_OVERLAP and not fit.degenerate
         return self._centre @ pose if fits else None

@@ -15,7 +15,7 @@ from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.examination import distortion
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans, checked_pose, one_cloud
-from jaxlidar.workflows.localization.anchoring import Fix, Trajectory
+from jaxlidar.workflows.localization.anchoring import Fix, SubmapPath
 from jaxlidar.workflows.localization.fixed_map import FixedMap
 from jaxlidar.workflows.localization.runs import anchor, conclude, tie
 from jaxlidar.workflows.pairs.registration import register_to
@@ -77,7 +77,7 @@ def localize(
 
 
 def _fits(
-    draft: Draft, path: Trajectory, is_placed: np.ndarray, fixed: FixedMap, sigma: float
+    draft: Draft, path: SubmapPath, is_placed: np.ndarray, fixed: FixedMap, sigma: float
 ) -> dict[int, Fix]:
     """Each scan of a placed submap, fitted to the map."""
     poses, found = draft.scans.track.poses, {}

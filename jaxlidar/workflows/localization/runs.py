@@ -5,19 +5,19 @@ import dataclasses
 import numpy as np
 
 from jaxlidar.workflows.adjust.links import measured_poses
-from jaxlidar.workflows.localization.anchoring import SLACK, Fix, Placer, Trajectory
+from jaxlidar.workflows.localization.anchoring import SLACK, Fix, Placer, SubmapPath
 from jaxlidar.workflows.slam.maps.draft import Draft
 
 
 def anchor(
     draft: Draft, place: Placer, initial: np.ndarray | None
-) -> tuple[Trajectory, np.ndarray]:
+) -> tuple[SubmapPath, np.ndarray]:
     """Gives each submap to `place`, and ties the draft to what it finds; with none, it stays as it is.
 
     `initial` is a guess at the first scan's pose. Also returns which scans lie in a placed submap.
     """
     poses = draft.scans.track.poses
-    path = Trajectory(poses, draft.result.breaks, draft.result.settings.voxel_size or 1.0)
+    path = SubmapPath(poses, draft.result.breaks, draft.result.settings.voxel_size or 1.0)
     submaps = path.submaps(draft.scans.returns(row)[0] for row in range(len(poses)))
     fixes, is_placed = path.fixes(submaps, place, initial), np.zeros(len(poses), bool)
     if fixes:
@@ -36,7 +36,7 @@ def tie(draft: Draft, fixes: dict[int, Fix], start: np.ndarray) -> set[int]:
     return set(draft.tie(term, start).scans.ravel().tolist())
 
 
-def conclude(draft: Draft, path: Trajectory, is_placed: np.ndarray, target: str) -> None:
+def conclude(draft: Draft, path: SubmapPath, is_placed: np.ndarray, target: str) -> None:
     """Adjusts the draft where it now is, and notes its flags and breaks; `target` is "map" or "survey"."""
     result = draft.result
     if is_placed.any() and result.settings.adjust:

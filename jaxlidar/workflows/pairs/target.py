@@ -3,9 +3,10 @@
 import numpy as np
 
 from jaxlidar.geometry.pairs.alignment import PIXEL, SIDE
-from jaxlidar.geometry.pairs.surfaces import Surface
+from jaxlidar.geometry.surfaces import Surface
+from jaxlidar.geometry.voxel_keys import voxel_keys
 from jaxlidar.runtime.padding import padded
-from jaxlidar.workflows.downsampling import downsampled, voxel_keys
+from jaxlidar.workflows.downsampling import downsampled
 from jaxlidar.workflows.normals.estimation import local_planes
 
 RADIUS = 96  # voxels that hold nine tenths of a source

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlidar import rosette
 from jaxlidar.errors import InputError
-from jaxlidar.host_poses import rigid
+from jaxlidar.host_poses import orthonormalized
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.keywords import RosetteKeywords, resolved
 from jaxlidar.rosette.pairs import Description, PairResult
@@ -104,7 +104,7 @@ def _by_pattern(
             flags = () if result is None else _failures(result)
             if result is not None and flags in ((), ("no_objects",)):
                 motion = host(result.pose)
-            pose = rigid(pose @ motion)
+            pose = orthonormalized(pose @ motion)
             if scan.dense is not None:
                 if check.contradicts(scan.sparse, pose, prepare.settings.voxel_size) and not flags:
                     flags += ("doubtful",)

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxlidar.geometry import fusion, voxel_map
+from jaxlidar.geometry.voxel_keys import voxel_keys
 from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
 from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.downsampling import voxel_keys
-from jaxlidar.workflows.slam.maps import shades as shading
+from jaxlidar.workflows.slam.maps import intensity_rgb as colouring
 from jaxlidar.workflows.slam.maps.carving import Carver
 from jaxlidar.workflows.slam.samples import Sample, corrected
 
@@ -30,7 +30,7 @@ _MERGE_TILE = 64  # voxels
 class Submap(NamedTuple):
     """Voxel averages in the frame of scan `anchor`. Normals of rough voxels point at the sensor.
 
-    `shades` are as in `maps.shades`, and `moving` marks the trails of moving things.
+    `intensity_rgb` are as in `maps.intensity_rgb`, and `moving` marks the trails of moving things.
     """
 
     anchor: int
@@ -38,7 +38,7 @@ class Submap(NamedTuple):
     normals: np.ndarray
     weights: np.ndarray
     rough: np.ndarray
-    shades: np.ndarray
+    intensity_rgb: np.ndarray
     moving: np.ndarray
 
 
@@ -53,7 +53,7 @@ class Fuser:
         self._voxels: VoxelMap | None = None
         self._anchor, self._anchor_from_world = 0, np.eye(4)
         self._most = 0  # voxels that can be in use; the device is asked only when that matters
-        self._shades = shading.ShadeSums(0)
+        self._intensity_rgb = colouring.IntensityRgbSums(0)
         self._carver = None if keep_moving else Carver(voxel_size)
 
     def add(
@@ -61,7 +61,7 @@ class Fuser:
         index: int,
         sample: Sample,
         world_from_sensor: np.ndarray,
-        shades: np.ndarray | None = None,
+        intensity_rgb: np.ndarray | None = None,
     ) -> None:
         """Adds scan `index`, first starting a new submap if this one is full or far."""
         capacity = len(self._voxels.sums) if self._voxels else 0
@@ -74,12 +74,12 @@ class Fuser:
         if self._voxels is None:
             capacity = _SCANS_OF_ROOM * max(len(sample.valid), _LEAST_SCAN)
             self._voxels = _empty(capacity, to_device(self._size))
-            self._shades = shading.ShadeSums(capacity)
+            self._intensity_rgb = colouring.IntensityRgbSums(capacity)
             self._anchor, self._anchor_from_world = index, np.linalg.inv(world_from_sensor)
         pose = to_device(self._anchor_from_world @ world_from_sensor)
         self._voxels, rows = _fuse(self._voxels, sample.points, sample.normals, sample.valid, pose)
-        if shades is not None:
-            self._shades.add(rows, shades)
+        if intensity_rgb is not None:
+            self._intensity_rgb.add(rows, intensity_rgb)
         if self._carver:
             self._carver.look(sample, world_from_sensor)
 
@@ -102,12 +102,12 @@ class Fuser:
         if self._voxels is not None:
             size, *arrays = jax.device_get(_contents(self._voxels))
             points, normals, weights, rough = (a[:size].copy() for a in arrays)
-            moving, shades = np.zeros(size, bool), self._shades.means(size)
+            moving, intensity_rgb = np.zeros(size, bool), self._intensity_rgb.means(size)
             if self._carver:
                 facing = np.where(rough[:, None], 0, normals)
                 moving = self._carver.close(points, facing, np.linalg.inv(self._anchor_from_world))
             self.submaps.append(
-                Submap(self._anchor, points, normals, weights, rough, shades, moving)
+                Submap(self._anchor, points, normals, weights, rough, intensity_rgb, moving)
             )
             self._voxels, self._most = None, 0
 
@@ -134,7 +134,7 @@ def merge(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float
     passes = sum(len(submap.points) for submap in submaps) // _MERGED_AT_ONCE + 1
     if passes == 1:
         still = [_some(s, np.flatnonzero(~s.moving)) if s.moving.any() else s for s in submaps]
-        return _with_shades(_merged(still, world_from_scans, voxel_size))
+        return _with_intensity_rgb(_merged(still, world_from_scans, voxel_size))
 
     # A long run is merged a share of its tiles at a time, so that little is in float64 at once.
     shares = []
@@ -149,20 +149,20 @@ def merge(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float
         parts += [_merged(some, world_from_scans, voxel_size)] if some else []
     submaps.clear()
     fields = {key: np.concatenate([p.fields[key] for p in parts]) for key in ("count", "rough")}
-    fields["shades"] = shading.joined([part.fields["shades"] for part in parts])
+    fields["intensity_rgb"] = colouring.joined([part.fields["intensity_rgb"] for part in parts])
     points, normals = (
         np.concatenate([getattr(p, key) for p in parts]) for key in ("points", "normals")
     )
-    return _with_shades(Cloud(points, fields, normals, name="map"))
+    return _with_intensity_rgb(Cloud(points, fields, normals, name="map"))
 
 
 def _some(submap: Submap, rows: np.ndarray) -> Submap:
     return Submap(submap.anchor, *(array.take(rows, axis=0) for array in submap[1:]))
 
 
-def _with_shades(cloud: Cloud) -> Cloud:
+def _with_intensity_rgb(cloud: Cloud) -> Cloud:
     fields = dict(cloud.fields)
-    fields |= shading.as_fields(fields.pop("shades"))
+    fields |= colouring.as_fields(fields.pop("intensity_rgb"))
     return dataclasses.replace(cloud, fields=fields)
 
 
@@ -188,8 +188,8 @@ def _merged(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: flo
     lengths = np.linalg.norm(sums[3:], axis=0)
     kept = ~(is_rough & (np.diff(keys // 8, prepend=-1) == 0)) & (lengths > 0)
     fields = {"count": total[kept].astype(np.uint32), "rough": is_rough[kept].astype(np.uint8)}
-    shades = shading.joined([part.shades for part in submaps])
-    fields["shades"] = shading.averaged(rows, shades, weights)[kept]
+    intensity_rgb = colouring.joined([part.intensity_rgb for part in submaps])
+    fields["intensity_rgb"] = colouring.averaged(rows, intensity_rgb, weights)[kept]
     sums = sums[:, kept]
     mean_normals = (sums[3:] / lengths[kept]).astype(np.float32)
     return Cloud((sums[:3] / total[kept]).T, fields, mean_normals.T, name="map")

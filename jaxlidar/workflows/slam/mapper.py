@@ -17,9 +17,10 @@ from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Scan, one_cloud
 from jaxlidar.workflows.slam.imu.stream import ImuStream
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
+from jaxlidar.workflows.slam.odometer import PointWeights, Source, checked_weights
 from jaxlidar.workflows.slam.odometry import drafted
 from jaxlidar.workflows.slam.preparation import PRIMING_SCANS, Preparer
-from jaxlidar.workflows.slam.run import OPENING, Run
+from jaxlidar.workflows.slam.tracker import MOST_REPLAYED, Tracker
 
 
 class Mapped(NamedTuple):
@@ -35,6 +36,7 @@ class Mapper:
     Args:
       model: a bias model, or its file, to correct the scans with.
       lidar_from_imu: the IMU's (4, 4) mount. By default it is found from the motion.
+      weights: a function for those of the points, as in `build_map`.
       settings: all settings at once.
       **keywords: fields of `MapSettings`, which change those.
     """
@@ -44,6 +46,7 @@ class Mapper:
         *,
         model: DepthModel | PathLike | None = None,
         lidar_from_imu: np.ndarray | None = None,
+        weights: PointWeights | None = None,
         settings: MapSettings | None = None,
         **keywords: Unpack[MapKeywords],
     ) -> None:
@@ -51,11 +54,12 @@ class Mapper:
         if self._settings.refine:
             raise InputError("refine", "reads the scans again, so it needs build_map")
         self._model = None if model is None else as_model(model)
+        self._weights = checked_weights(weights)
         self._imu, self._stamps = ImuStream(lidar_from_imu), list[float]()
         self._first: list[Cloud] = []  # kept until they have settled the sizes and the clock
         self._scans = 0
         self._prepare = Preparer(self._settings, model=self._model)
-        self._run = Run(self._prepare, self._model, None)
+        self._tracker = Tracker(Source(self._prepare, self._model, None, self._weights))
 
     def add_imu(
         self, times: ArrayLike, angular_velocity: ArrayLike, acceleration: ArrayLike
@@ -82,40 +86,42 @@ class Mapper:
         if self._scans <= PRIMING_SCANS:
             self._first.append(copy.deepcopy(cloud))  # a driver may fill the same buffer again
         if self._scans == PRIMING_SCANS:
-            self._prepare, self._run = self._primed()
+            self._prepare, self._tracker = self._primed()
             self._first.clear()
         else:
             if self._scans > PRIMING_SCANS:
-                self._hear(self._run)
-            self._run.add(prepared, None)
-        odometer = self._run.odometer
-        odometer.settle()
+                self._pass_imu_samples(self._tracker)
+            self._tracker.add(prepared, None)
+        odometer = self._tracker.odometer
+        odometer.wait_for_result()
         return Mapped(odometer.poses[-1].copy(), odometer.reports[-1])
 
     def result(self) -> MapResult:
         """The map so far, adjusted. More scans may follow."""
         if not self._scans:
             raise InputError("scans", "there are none")
-        prepare, run = self._primed() if self._first else (self._prepare, self._run.fork())
-        self._hear(run)
-        result = drafted(run, prepare.settings, self._model).finished()
+        prepare, tracker = self._primed() if self._first else (self._prepare, self._tracker.fork())
+        self._pass_imu_samples(tracker)
+        result = drafted(tracker, prepare.settings, self._model).finished()
         if self._imu.has_samples and not self._stamps:
             return dataclasses.replace(result, imu=self._imu.unmatched())
         return result
 
-    def _primed(self) -> tuple[Preparer, Run]:
+    def _primed(self) -> tuple[Preparer, Tracker]:
         stamps: Any = self._stamps or None  # the list itself, which goes on growing
         prepare = Preparer(self._settings, stamps, model=self._model)
-        run = Run(prepare, self._model, stamps)
-        self._hear(run)
+        tracker = Tracker(Source(prepare, self._model, stamps, self._weights))
+        self._pass_imu_samples(tracker)
         for cloud in prepare.primed(self._first):
-            run.add(prepare(cloud), None)
-        return prepare, run
+            tracker.add(prepare(cloud), None)
+        return prepare, tracker
 
-    def _hear(self, run: Run) -> None:
-        samples: Imu | None = self._imu.recent(self._stamps, OPENING) if self._stamps else None
+    def _pass_imu_samples(self, tracker: Tracker) -> None:
+        samples: Imu | None = (
+            self._imu.recent(self._stamps, MOST_REPLAYED) if self._stamps else None
+        )
         if samples is not None:
-            run.hear(samples)
+            tracker.set_imu_samples(samples)
 
     def _checked(self, name: str, time: float | None) -> list[float]:
         if self._scans and (time is None) == bool(self._stamps):

@@ -25,6 +25,7 @@ from jaxlidar.workflows.slam.map_result import (
 )
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, read_along
 from jaxlidar.workflows.slam.maps.store import ScanStore
+from jaxlidar.workflows.slam.odometer import PointWeights, checked_weights
 from jaxlidar.workflows.slam.odometry import stopping, tracked
 from jaxlidar.workflows.slam.samples import Prepared
 
@@ -43,6 +44,7 @@ def build_map(
     times: ArrayLike | None = None,
     imu: Imu | PathLike | None = None,
     lidar_from_imu: np.ndarray | None = None,
+    weights: PointWeights | None = None,
     to: "Survey | Scan | Iterable[Scan] | None" = None,
     initial: ArrayLike | None = None,
     dense: PathLike | None = None,
@@ -60,6 +62,8 @@ def build_map(
       times: a stamp in seconds for each scan, in place of the recording's own.
       imu: its samples, their file, a topic of the recording, or "off". By default, the recording's only IMU.
       lidar_from_imu: its (4, 4) mount. By default, the recording's, or else found from the motion.
+      weights: a function (points, normals, valid) -> (n,) for the odometry's sample of each scan, whose
+        result is `slam.step`'s `weights`. The adjustment and the map take all points alike.
       to: an airborne survey, as for `register_urban`, in whose system the result then is, in metres.
       initial: a (4, 4) guess at the first scan's pose in it. By default all of it is searched.
       dense: a new .laz or .las file, to which every return is written, in the map's frame.
@@ -73,6 +77,8 @@ def build_map(
         raise InputError("refine", "fits a model of its own, so it cannot be given one")
     if poses is not None and (imu not in (None, "off") or lidar_from_imu is not None):
         raise InputError("poses", "take the place of the odometry, so an IMU cannot be used")
+    if checked_weights(weights) and poses is not None:
+        raise InputError("poses", "take the place of the odometry, so its weights cannot be used")
     if initial is not None and to is None:
         raise InputError("initial", "is a pose in a survey; name that with --to")
     if chosen.level and to is not None:
@@ -89,7 +95,7 @@ def build_map(
         clouds = clouds.repeatable()
     bias = None if model is None else as_model(model)
     if poses is None:
-        sensor: dict[str, Any] = {"imu": imu, "lidar_from_imu": lidar_from_imu}
+        sensor: dict[str, Any] = {"imu": imu, "lidar_from_imu": lidar_from_imu, "weights": weights}
         draft = tracked(clouds, chosen, bias, progress, keep_partial=keep_partial, **sensor)
     else:
         draft = _by_given(clouds, poses, chosen, bias, progress, keep_partial)

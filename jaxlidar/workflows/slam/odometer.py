@@ -1,17 +1,22 @@
-"""Chains the odometry's steps in float64, judges them, and keeps the scans."""
+"""Runs `slam.step` scan by scan, chains its motions in float64, and keeps the scans."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxlidar import slam
-from jaxlidar.host_poses import rigid
+from jaxlidar.errors import InputError
+from jaxlidar.host_poses import orthonormalized
 from jaxlidar.runtime.kernels import host, to_device
+from jaxlidar.slam import odometry, startup, verdict
+from jaxlidar.slam.continuous import filters
 from jaxlidar.slam.continuous.deskewing import DEGREE
+from jaxlidar.slam.startup import FirstMotion
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.slam import steps
-from jaxlidar.workflows.slam.breaks import Judge, variance
+from jaxlidar.workflows.slam import kernels
 from jaxlidar.workflows.slam.map_result import ScanReport
 from jaxlidar.workflows.slam.maps.store import ScanStore
 from jaxlidar.workflows.slam.preparation import Preparer
@@ -20,15 +25,40 @@ from jaxlidar.workflows.slam.samples import Prepared, corrected, with_true_norma
 if TYPE_CHECKING:
     from jaxlidar.workflows.slam.imu.feed import Feed
 
+PointWeights = Callable[[Array, Array, Array], Any]  # of a sample's points, normals and mask
+
 _FRAGMENT = 1 / 3  # of the second scan's returns; a first scan with fewer does not seed the map
 _SHORTEST_INTERVAL = 0.2  # of the usual; stamps that are closer say nothing of the motion
+
+
+class Source(NamedTuple):
+    """What the odometry knows of a recording besides its scans.
+
+    Attributes:
+      prepare: that the scans come from.
+      model: that corrects them.
+      stamps: of all scans so far, in seconds.
+      weights: the user's function for those of the points.
+    """
+
+    prepare: Preparer
+    model: DepthModel | None = None
+    stamps: np.ndarray | None = None
+    weights: PointWeights | None = None
+
+
+def checked_weights(weights: Any) -> PointWeights | None:
+    """A user's argument."""
+    if weights is not None and not callable(weights):
+        raise InputError("weights", "must be a function of a scan's points, normals and mask")
+    return weights
 
 
 class _Running(NamedTuple):
     """A step that the device may still be working on, with the inertial filter's mean after it."""
 
     scan: Prepared
-    info: Array
+    info: Callable[[], slam.Info]
     imu_mean: Array | None
 
 
@@ -36,53 +66,46 @@ class Odometer:
     """Dispatches each scan before it fetches the last one's result, so the device never waits.
 
     Attributes:
-      poses: of the scans so far, after `settle`.
+      poses: of the scans so far, after `wait_for_result`.
       reports: on them.
-      sweeps: their motions within their sweeps.
-      covariances: of the steps that led to them.
+      steps: the `Info` of each, from `first` on.
       store: the scans that have a place.
       intervals: for each scan that was added, the time since the last, in usual intervals.
       first: the scan that seeded the map.
-      first_sigma: the standard deviation of the step from it, in metres.
-      last_step: previous_from_current of the last pose.
       imu: in use, or None.
     """
 
     def __init__(
-        self,
-        prepare: Preparer,
-        model: DepthModel | None,
-        stamps: np.ndarray | None,
-        *,
-        first_sweep: np.ndarray | None = None,
-        first_motion: tuple[np.ndarray, np.ndarray] | None = None,
-        imu: "Feed | None" = None,
+        self, source: Source, start: FirstMotion | None = None, imu: "Feed | None" = None
     ) -> None:
         self.poses: list[np.ndarray] = []
         self.reports: list[ScanReport] = []
-        self.sweeps: list[np.ndarray] = []
-        self.covariances: list[np.ndarray] = []
+        self.steps: list[Any] = []
         self.store = ScanStore()
         self.intervals: list[float] = []
-        self.first, self.last_step, self.imu = 0, np.eye(4), imu
-        self._prepare, self._stamps, self._usual = prepare, stamps, prepare.usual_interval
-        self._model = None if model is None or model.is_zero else to_device(model)
-        self._first_sweep, self._judge = first_sweep, Judge()
-        self._first_motion, self.first_sigma = first_motion, 0.0
+        self.first, self.imu = 0, imu
+        self._source, self._first_motion, self._history = source, start, verdict.History()
+        self._model = None if not source.model or source.model.is_zero else to_device(source.model)
         self._middles: list[float] = []  # seconds from each stamp to the instant of its pose
         self._state: Any = None
         self._seed: Prepared | None = None  # until the second scan has shown it to be whole
         self._running: _Running | None = None
 
     @property
-    def has_times(self) -> bool:
-        """Whether the recording has stamps."""
-        return self._stamps is not None
+    def times(self) -> np.ndarray | None:
+        """The instant of each pose, in seconds; None if the recording has no stamps."""
+        stamps, count = self._source.stamps, len(self.poses)
+        return None if stamps is None else np.add(stamps[:count], self._middles[:count])
 
     @property
-    def times(self) -> np.ndarray:
-        """The instant of each pose, in seconds."""
-        return np.add(self._stamps[: len(self.poses)], self._middles[: len(self.poses)])  # type: ignore[index]
+    def sweeps(self) -> np.ndarray:
+        """Each scan's motion within its sweep."""
+        return np.array([np.zeros((DEGREE, 6))] * self._unseen + [s.sweep for s in self.steps])
+
+    @property
+    def covariances(self) -> np.ndarray:
+        """Of the step that led to each scan."""
+        return np.array([np.zeros((6, 6))] * self._unseen + [s.covariance for s in self.steps])
 
     def add(self, scan: Prepared, hint: np.ndarray | None) -> None:
         """Starts on the next scan; `hint` is previous_from_current from another source, if any."""
@@ -93,103 +116,133 @@ class Odometer:
         elif seed is not None and seed.returns < _FRAGMENT * scan.returns:
             self._start_from_second(seed, scan)
         else:
-            running = self._start(scan, hint)
-            self.settle()
+            running = self._step(scan, hint)
+            self.wait_for_result()
             self._running = running
 
-    def attach(self, imu: "Feed") -> None:
-        """Takes in an IMU from the next scan on. It leads once it has foreseen the scans better."""
-        self.settle()
-        self.imu, self._state = imu, steps.with_imu(self._state, *imu.first, leads=False)
+    def attach(self, imu: "Feed", *, leads: bool = False) -> None:
+        """Takes in an IMU from the next scan on. It leads once it has predicted the scans better."""
+        self.wait_for_result()
+        given = self._state.filters, *to_device(imu.first), jax.device_put(leads)
+        self.imu, self._state = (
+            imu,
+            self._state._replace(filters=kernels.call(filters.with_imu, *given)),
+        )
 
-    def settle(self) -> None:
-        """Waits for the scan that was started last."""
+    def wait_for_result(self) -> None:
+        """Of the scan that was started last."""
         if self._running is None:
             return
-        (scan, packed, imu_mean), self._running = self._running, None
-        info = steps.fetched(packed)
+        (scan, fetch, imu_mean), self._running = self._running, None
+        info = fetch()
         if self.imu and info.by_imu and imu_mean is not None:
             self.imu.note(len(self.poses), host(imu_mean))
         self._record(scan, info)
 
     def thickness(self) -> float:
         """Of the local map's planes, in metres."""
-        self.settle()
-        return steps.thickness(self._state) if self._state else np.inf
+        self.wait_for_result()
+        return kernels.thickness(self._state) if self._state else np.inf
+
+    @property
+    def _unseen(self) -> int:
+        return len(self.poses) - len(self.steps)
+
+    def _step(self, scan: Prepared, guess: np.ndarray | None) -> _Running:
+        state, phases, window = self._state, scan.phases and scan.phases[1], self._window(scan)
+        interval, guess, phases = to_device((self.intervals[-1], guess, phases))
+        if phases is not None:  # its normals were estimated on skewed points
+            known = state.motion, state.filters, state.scans, interval, guess
+            forecasts, _ = kernels.call(
+                odometry.predict_sweep, *known, scan.sparse.valid, phases, window
+            )
+            scan = with_true_normals(scan, forecasts.expected.sweep)
+        sample, weigh = corrected(scan.sparse, self._model), self._source.weights
+        self._state, info = slam.step(
+            state,
+            *sample,
+            guess,
+            phases,
+            interval=interval,
+            imu=window,
+            weights=weigh and to_device(weigh(*sample)),
+            jit=kernels.compiled,
+        )
+        inertial = self._state.filters.inertial
+        return _Running(scan, kernels.fetch_later(info), inertial and inertial.mean)
+
+    def _window(self, scan: Prepared) -> slam.ImuWindow | None:
+        index, stamps, usual = (
+            len(self._middles) - 1,
+            self._source.stamps,
+            self._source.prepare.usual_interval,
+        )
+        if self.imu is None or stamps is None or not usual:
+            return None
+        reach = float(np.abs(scan.phases[1]).max()) if scan.phases else 0.0
+        elapsed = self.intervals[-1] * (index > self.first)
+        return jax.device_put(self.imu.window(stamps[index] + scan.middle, elapsed, reach, usual))
 
     def _record(self, scan: Prepared, info: slam.Info) -> None:
-        pose, is_doubtful = rigid(self.poses[-1] @ info.motion), self._judge.doubts(info)
-        self.last_step = np.asarray(info.motion)
-        if len(self.poses) == self.first + 1:
-            self.first_sigma = variance(info) ** 0.5
-        self._keep(scan, pose, info, is_doubtful)
+        self._history, is_doubtful = verdict.judge(self._history, info)
+        self._keep(scan, orthonormalized(self.poses[-1] @ info.motion), info, is_doubtful)
 
     def _keep(self, scan: Prepared, pose: np.ndarray, info: slam.Info, is_doubtful: bool) -> None:
         if not info.lost:
             self.store.put(len(self.poses), scan)
         self.poses.append(pose)
-        self.sweeps.append(np.asarray(info.sweep))
-        self.covariances.append(np.asarray(info.covariance))
+        self.steps.append(info)
         self.reports.append(self._report(scan, info, is_doubtful))
 
     def _clock(self, scan: Prepared) -> None:
-        index, interval = len(self._middles), 1.0
+        index, stamps, usual = (
+            len(self._middles),
+            self._source.stamps,
+            self._source.prepare.usual_interval,
+        )
         self._middles.append(scan.middle)
-        if self._stamps is not None and self._usual is not None and 0 < index < len(self._stamps):
-            seconds = (
-                self._stamps[index] - self._stamps[index - 1] + scan.middle - self._middles[-2]
-            )
-            interval = round(float(seconds / self._usual), 4)  # Unix times have no more digits
+        interval = 1.0
+        if stamps is not None and usual is not None and 0 < index < len(stamps):
+            seconds = stamps[index] - stamps[index - 1] + scan.middle - self._middles[-2]
+            interval = round(float(seconds / usual), 4)  # Unix times have no more digits
         self.intervals.append(interval if interval > _SHORTEST_INTERVAL else 1.0)
 
     def _begin(self, scan: Prepared) -> None:
         self.first = len(self.poses)
         if scan.dense is None:
-            flags = ("too_few_points",)
             self.poses.append(np.eye(4))
-            self.sweeps.append(np.zeros((DEGREE, 6)))
-            self.covariances.append(np.zeros((6, 6)))
-            self.reports.append(ScanReport(scan.name, scan.returns, False, 0.0, 0.0, flags))
+            self.reports.append(
+                ScanReport(scan.name, scan.returns, False, 0.0, 0.0, ("too_few_points",))
+            )
             return
-        sizes, self._seed = self._prepare.settings, scan
-        self._state = steps.started(sizes.voxel_size, self._first_sweep)
+        self._seed = scan
+        self._reset(self._first_motion)
         if self.imu:
-            self._state = steps.with_imu(self._state, *self.imu.first, leads=True)
-        info = steps.fetched(self._start(scan, None).info)
+            self.attach(self.imu, leads=True)
+        self._keep(scan, np.eye(4), self._step(scan, None).info(), is_doubtful=False)
         if self._first_motion:
-            self._state = steps.moving(self._state, *self._first_motion)
-        self._keep(scan, np.eye(4), info, is_doubtful=False)
+            given = self._state.motion, self._state.scans, self._first_motion
+            self._state = self._state._replace(motion=kernels.call(startup.moving, *given))
+
+    def _reset(self, start: FirstMotion | None) -> None:
+        state = kernels.call(slam.init, to_device(self._source.prepare.settings.voxel_size))
+        if start is not None:
+            state = state._replace(filters=kernels.call(filters.seeded, state.filters, start.sweep))
+        self._state = state
 
     def _start_from_second(self, first: Prepared, second: Prepared) -> None:
         """A fragment finds its place in a whole scan, where a whole scan would hardly overlap it."""
-        imu, self.imu, size = self.imu, None, self._prepare.settings.voxel_size
-        self._state = steps.started(size)
-        self._start(second._replace(phases=None), None)
-        info = steps.fetched(self._start(first._replace(phases=None), None).info)
-        step = np.linalg.inv(info.motion)
-        self._state = steps.started(size, self._first_sweep)
-        sweep = steps.fetched(self._start(second, step).info).sweep
-        self._record(second, info._replace(motion=step, sweep=sweep))  # type: ignore[arg-type]
+        imu, self.imu = self.imu, None
+        self._reset(None)
+        self._step(second._replace(phases=None), None)
+        info = self._step(first._replace(phases=None), None).info()
+        step: Any = np.linalg.inv(info.motion)
+        self._reset(self._first_motion)
+        self._record(
+            second, info._replace(motion=step, sweep=self._step(second, step).info().sweep)
+        )
         if imu:
             self.attach(imu)
-
-    def _start(self, scan: Prepared, guess: np.ndarray | None) -> _Running:
-        index, interval, window = len(self._middles) - 1, self.intervals[-1], None
-        phases = scan.phases and scan.phases[1]
-        if phases is None and self.imu is None:
-            sample = corrected(scan.sparse, self._model)
-            self._state, packed = steps.rigid_step(self._state, sample, interval, guess)
-            return _Running(scan, packed, None)
-        reach = 0.0 if phases is None else float(np.abs(phases).max())
-        if self.imu and self._stamps is not None and self._usual:
-            elapsed = interval * (index > self.first)
-            window = self.imu.window(self._stamps[index] + scan.middle, elapsed, reach, self._usual)
-        ahead = steps.foresee(self._state, interval, guess, reach, window)
-        scan = with_true_normals(scan, ahead.foreseen.expected.sweep)
-        sample = corrected(scan.sparse, self._model)
-        self._state, packed = steps.swept_step(self._state, ahead, sample, phases)
-        inertial = self._state.filters.inertial
-        return _Running(scan, packed, inertial and inertial.mean)
 
     def _report(self, scan: Prepared, info: slam.Info, is_doubtful: bool) -> ScanReport:
         raised = {
@@ -198,7 +251,7 @@ class Odometer:
             "unconstrained": info.unconstrained > 0,
             "doubtful": is_doubtful,
             "not_converged": info.registered and not info.converged,
-            "no_grid": scan.method not in (None, self._prepare.settings.normals),
+            "no_grid": scan.method not in (None, self._source.prepare.settings.normals),
         }
         return ScanReport(
             name=scan.name,

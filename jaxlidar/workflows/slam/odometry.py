@@ -18,8 +18,9 @@ from jaxlidar.workflows.slam import breaks
 from jaxlidar.workflows.slam.imu.source import chosen_imu
 from jaxlidar.workflows.slam.map_result import ImuReport, MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
+from jaxlidar.workflows.slam.odometer import PointWeights, Source
 from jaxlidar.workflows.slam.preparation import Preparer
-from jaxlidar.workflows.slam.run import Run
+from jaxlidar.workflows.slam.tracker import Tracker
 
 if TYPE_CHECKING:
     from jaxlidar.workflows.slam.maps.draft import Draft
@@ -34,36 +35,38 @@ def tracked(
     keep_partial: bool = False,
     imu: Imu | PathLike | None = "off",
     lidar_from_imu: np.ndarray | None = None,
+    weights: PointWeights | None = None,
 ) -> "Draft":
     """Tracks and adjusts a recording. `guess` may know each scan's previous_from_current."""
-    source = chosen_imu(clouds, imu, lidar_from_imu)
+    samples = chosen_imu(clouds, imu, lidar_from_imu)
     prepare = Preparer(settings, clouds.times, model=model)
-    run, told = Run(prepare, model, clouds.times, source if isinstance(source, Imu) else None), 0
+    source, told = Source(prepare, model, clouds.times, weights), 0
+    tracker = Tracker(source, samples if isinstance(samples, Imu) else None)
 
     def tell() -> None:
         nonlocal told
-        while progress and told < len(run.odometer.reports):
+        while progress and told < len(tracker.odometer.reports):
             told += 1
-            progress(run.odometer.reports[told - 1])
+            progress(tracker.odometer.reports[told - 1])
 
-    with stopping(lambda: len(run.odometer.poses), keep_partial) as stops:
+    with stopping(lambda: len(tracker.odometer.poses), keep_partial) as stops:
         try:
             for scan, hint in prefetched((prepare(c), guess(c)) for c in prepare.primed(clouds)):
-                run.add(scan, hint)
+                tracker.add(scan, hint)
                 tell()
         finally:
-            run.odometer.settle()
+            tracker.odometer.wait_for_result()
         tell()
-    if not run.odometer.poses:
+    if not tracker.odometer.poses:
         raise InputError(clouds.name, "there are none")
-    draft = drafted(run, prepare.settings, model, keep_partial, *stops)
-    if isinstance(source, ImuReport):
-        draft.note(imu=source)
+    draft = drafted(tracker, prepare.settings, model, keep_partial, *stops)
+    if isinstance(samples, ImuReport):
+        draft.note(imu=samples)
     return draft
 
 
 def drafted(
-    run: Run,
+    tracker: Tracker,
     settings: MapSettings,
     model: DepthModel | None,
     keep_partial: bool = False,
@@ -72,26 +75,26 @@ def drafted(
     """Ends a run's odometry, closes its loops and, unless it was interrupted, adjusts it."""
     from jaxlidar.workflows.slam.maps.draft import Draft  # SciPy would delay the start
 
-    run.finish()
-    odometer = run.odometer
+    tracker.finish()
+    odometer = tracker.odometer
     poses, reports = np.array(odometer.poses), odometer.reports
     doubtful = [k for k, report in enumerate(reports) if "doubtful" in report.flags]
     doubtful = [*breaks.with_lead_in(doubtful, [report.is_measured for report in reports])]
     doubtful += breaks.unseen_start(["too_few_points" not in r.flags for r in reports], poses)
     result = MapResult(
         poses=poses,
-        times=odometer.times if odometer.has_times else None,
+        times=odometer.times,
         cloud=Cloud(np.zeros((0, 3))),
         scans=tuple(reports),
         settings=settings,
         stopped_by=stopped_by,
         breaks=breaks.stretches(doubtful),
-        deskewing=run.deskewing,
-        sweeps=np.array(odometer.sweeps) if run.deskewing.ran else None,
-        imu=run.imu_report(poses),
+        deskewing=tracker.deskewing,
+        sweeps=odometer.sweeps if tracker.deskewing.ran else None,
+        imu=tracker.imu_report(poses),
     )
     scans = PlacedScans(odometer.store, Track.of(result), model)
-    draft = Draft(result, scans, np.array(odometer.covariances)[1:])
+    draft = Draft(result, scans, odometer.covariances[1:])
     adjusts = settings.adjust and not isinstance(stopped_by, KeyboardInterrupt)
     with draft.stoppable(keep_partial):
         if adjusts:

@@ -20,10 +20,11 @@ from jaxlidar.normals import GRID_METHODS, voxel_normals
 from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.runtime.padding import round_up
 from jaxlidar.settings import MapSettings
+from jaxlidar.slam.recording import REACH_QUANTILE, SIZING_SCANS, voxel_size_at
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.examination import in_sensor_frame, require_sensor_frame
 from jaxlidar.workflows.inputs import read_ahead
-from jaxlidar.workflows.slam.maps.shades import point_inputs, shades_of
+from jaxlidar.workflows.slam.maps.intensity_rgb import intensity_rgb_of, point_inputs
 from jaxlidar.workflows.slam.samples import (
     ODOMETRY_POINTS,
     Prepared,
@@ -35,13 +36,10 @@ from jaxlidar.workflows.slam.samples import (
 from jaxlidar.workflows.slam.sweeps import Skew, SweepClock, first_azimuth
 
 _FEWEST_POINTS = 200
-_SIZING_SCANS = 5
-PRIMING_SCANS = max(_SIZING_SCANS, OPENING_SCANS)  # that `primed` looks ahead
+PRIMING_SCANS = max(SIZING_SCANS, OPENING_SCANS)  # that `primed` looks ahead
 _FEWEST_ROWS = 2048
 _MAP_VOXELS_A_VOXEL = 6
-# Shares of the range within which three quarters of a scan lie, and their limits in metres.
-_VOXEL_SHARE, _VOXEL_LIMITS = 0.05, (0.2, 1.0)
-_VEHICLE_SHARE, _LARGEST_VEHICLE = 0.15, 2.5
+_VEHICLE_SHARE, _LARGEST_VEHICLE = 0.15, 2.5  # of a scan's reach, and metres: nuScenes' car
 
 
 class Preparer:
@@ -80,7 +78,7 @@ class Preparer:
 
     def primed(self, clouds: Iterable[Cloud]) -> Iterator[Cloud]:
         """A whole recording's scans, once the first few have settled its sizes and its clock."""
-        return read_ahead(self._clock.primed(clouds), _SIZING_SCANS, self._prime)
+        return read_ahead(self._clock.primed(clouds), SIZING_SCANS, self._prime)
 
     def __call__(self, cloud: Cloud) -> Prepared:
         cloud, _ = in_sensor_frame(cloud)
@@ -121,14 +119,14 @@ class Preparer:
         if self._table is not None:
             dense, sparse = without_errors(self._table, dense, point_inputs(cloud)[rows])
         phases = self._clock.phases(cloud, min(grid.shape[1] / grid.turn, 1) or 1 if grid else 1)
-        self.phases, self.rows, shades = phases, rows, shades_of(cloud, rows)
+        self.phases, self.rows, intensity_rgb = phases, rows, intensity_rgb_of(cloud, rows)
         scan = Prepared(
             cloud.name,
             returns,
             method,
             dense,
             sparse,
-            shades=shades,
+            intensity_rgb=intensity_rgb,
             first_azimuth=first_azimuth(cloud),
         )
         if phases is None:
@@ -193,11 +191,11 @@ def _measured(name: str, distances: np.ndarray) -> tuple[float, int]:
     some = distances[::stride][is_return[::stride]]
     some = some if len(some) * stride > returns / 2 else distances[is_return][::stride]
     require_sensor_frame(name, some)
-    return quantile(some, 0.75), returns
+    return quantile(some, REACH_QUANTILE), returns
 
 
 def _voxel_size(reach: float) -> float:
-    return round(float(np.clip(_VOXEL_SHARE * reach, *_VOXEL_LIMITS)), 2)
+    return float(voxel_size_at(np.float64(reach)))
 
 
 def _choose(distances: np.ndarray, count: int) -> np.ndarray:

@@ -41,7 +41,7 @@ class Prepared(NamedTuple):
       middle: seconds from its stamp to the instant of phase zero.
       deskewing: why it has phases, or has none.
       voxel_size: of its normals, if it has phases and no grid.
-      shades: the intensity and colour of the dense sample, as in `maps.shades`.
+      intensity_rgb: the intensity and colour of the dense sample, as in `maps.intensity_rgb`.
       first_azimuth: of its first return, where some drivers start a sweep.
     """
 
@@ -54,7 +54,7 @@ class Prepared(NamedTuple):
     middle: float = 0.0
     deskewing: str = ""
     voxel_size: float | None = None
-    shades: np.ndarray | None = None
+    intensity_rgb: np.ndarray | None = None
     first_azimuth: float = 0.0
 
 

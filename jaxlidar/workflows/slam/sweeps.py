@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlidar.beams.clock import Clock, Sweep, settled, sweep_of, within_the_hour
+from jaxlidar.beams.clock import Clock, SweepTimes, settled, sweep_of, within_the_hour
 from jaxlidar.beams.rays import TURN, quantile, wrapped
 from jaxlidar.beams.times import UNITS, has_time_field, ticks_of, without_outliers
+from jaxlidar.host_poses import as_steps
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.stamps import OPENING_SCANS, usual_interval
 from jaxlidar.slam.continuous.deskewing import DEGREE
@@ -60,7 +61,7 @@ class SweepClock:
         self._mode, self._stamps, self._interval = mode, stamps, usual_interval(stamps)
         self._turn = _turn_in_intervals(stamps)
         self._clock: Clock | None = None
-        self._sweeps: list[Sweep] = []
+        self._sweeps: list[SweepTimes] = []
         self._shares: list[float] = []  # of a turn, from a scan's first point to its last
         self._is_primed, self._row = False, -1
 
@@ -200,17 +201,13 @@ def sweeps_of(poses: np.ndarray, instants: np.ndarray) -> np.ndarray:
     That is the cubic through three other poses at either end, and else the parabola through two.
     `instants` are in usual intervals.
     """
-    from scipy.spatial.transform import Rotation  # slow to import, and rigid scans do not need it
-
     count = len(poses)
     sweeps = np.zeros((count, DEGREE, 6))
     inner, near = np.arange(1, count - 1), np.arange(1, min(count, 4))
     for rows, offsets in ((inner, [-1, 1]), ([0], near), ([count - 1], -near)):
         others = np.add.outer(rows, offsets)
         if others.size:
-            local = np.linalg.inv(poses[rows])[:, None] @ poses[others]
-            turns = Rotation.from_matrix(local[..., :3, :3].reshape(-1, 3, 3)).as_rotvec()
-            places = np.concatenate([local[..., :3, 3], turns.reshape(*others.shape, 3)], axis=-1)
+            places = as_steps(np.linalg.inv(poses[rows])[:, None] @ poses[others])
             since = instants[others] - instants[rows, None]
             powers = since[..., None] ** np.arange(1, len(offsets) + 1)
             sweeps[rows, : len(offsets)] = np.linalg.solve(powers, places)

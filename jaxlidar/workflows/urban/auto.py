@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlidar.geometry.pairs.surfaces import Surface
+from jaxlidar.geometry.surfaces import Surface
 from jaxlidar.host_poses import levelling, moved, planar_pose, rotated
 from jaxlidar.runtime.kernels import host
 from jaxlidar.runtime.padding import padded

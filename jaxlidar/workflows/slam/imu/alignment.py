@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
+from jaxlidar.host_poses import rotation_angles, rotation_vectors
 from jaxlidar.slam import ImuState
 from jaxlidar.slam.continuous.inertial import FIRST_SIGMAS
 from jaxlidar.workflows.slam.imu.signals import Signals, integral
@@ -45,7 +46,7 @@ def aligned(
     """None unless the motion settles both. `is_measured` says which steps between poses count."""
     seconds = np.diff(times)
     steps = np.swapaxes(poses[:-1, :3, :3], 1, 2) @ poses[1:, :3, :3]
-    rates = Rotation.from_matrix(steps).as_rotvec() / seconds[:, None]
+    rates = rotation_vectors(steps) / seconds[:, None]
     own_clock = times[0] - signals.imu.times[0] - np.arange(-_NEAR, _FAR, 0.01)
     for offsets in (np.arange(-_NEAR, _NEAR, 0.002), own_clock):
         edges = times - offsets[:, None]
@@ -63,7 +64,7 @@ def aligned(
         mount, given = np.eye(4), signals.imu.lidar_from_imu
         mount[:3, :3] = rotation
         if given is not None:
-            apart = Rotation.from_matrix(rotation.T @ given[:3, :3]).magnitude()
+            apart = rotation_angles(rotation.T @ given[:3, :3])
             if spread > _MOUNT_TOLERANCE or apart < _WRONG_MOUNT + 3 * spread:
                 return Alignment(given, offsets[best], 0.01, sigma, is_given=True)
         if spread < _MOUNT_TOLERANCE:
@@ -90,7 +91,7 @@ def first_state(
     rest = local[:, :3, 3] + (local[:, :3, :3] - np.eye(3)) @ lever - flight
     terms = np.column_stack([np.ones_like(since), since, since**2 / 2])
     _, velocity, gravity = np.linalg.lstsq(terms, rest, rcond=None)[0]
-    rotation = Rotation.from_matrix(mount).as_rotvec()
+    rotation = rotation_vectors(mount)
     zero: Any = np.zeros(3)
     state = ImuState(
         velocity=velocity,

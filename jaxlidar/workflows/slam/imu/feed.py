@@ -1,9 +1,8 @@
 """Gives the odometry an aligned IMU scan by scan, and keeps what the filter learns of it."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from jaxlidar.host_poses import make_pose
+from jaxlidar.host_poses import as_poses
 from jaxlidar.slam import ImuState, ImuWindow
 from jaxlidar.slam.continuous.inertial import state_of
 from jaxlidar.workflows.slam.imu.alignment import Alignment, first_state
@@ -67,7 +66,7 @@ class Feed:
             name=imu.name,
             trouble=f"{imu.name}: {'; '.join(troubles)}" if troubles else "",
             scans=len(self.led),
-            lidar_from_imu=make_pose(Rotation.from_rotvec(last.mount).as_matrix(), last.lever),
+            lidar_from_imu=as_poses(np.append(last.lever, last.mount)),
             mount_was_given=self._found.is_given,
             time_offset=float(self._found.time_offset + last.time_offset[0]),
             gravity=np.median(gravity, axis=0),

@@ -10,10 +10,12 @@ from scipy.sparse.csgraph import dijkstra
 from jaxlidar.adjust import Term, make_problem, make_term, relative_pose, solve
 from jaxlidar.adjust.solver import believed
 from jaxlidar.adjust.terms import pose_covariances
-from jaxlidar.host_poses import following, travelled
+from jaxlidar.host_poses import following, motions, orthonormalized, travelled
+from jaxlidar.runtime.kernels import host, to_device
 from jaxlidar.slam import places
 from jaxlidar.workflows.adjust.links import LEVER, measured_poses
 from jaxlidar.workflows.slam.breaks import Break
+from jaxlidar.workflows.slam.kernels import call
 from jaxlidar.workflows.slam.loops import revisits
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
@@ -132,7 +134,7 @@ class _Graph:
             else:
                 self._is_broken |= spanned
         sigmas = 0.005 * size + _USUAL_DRIFT * lengths + slid + 100 * size * self._is_broken
-        odometry = np.linalg.inv(self._nodes[:-1]) @ self._nodes[1:]
+        odometry = motions(self._nodes)
         self._ends = [(k, k + 1) for k in range(len(sigmas))]  # of the steps, and then of the loops
         covariances = pose_covariances(sigmas, LEVER * size)
         self._steps = make_term(relative_pose, self._ends, odometry, covariances)
@@ -177,10 +179,11 @@ class _Graph:
         if not olds or not self._is_usable(new):
             return
         headings = places.likeness(self._place(new), [self._place(old) for old in olds])
-        alike = [
-            (*places.aligned(self._place(new), self._place(olds[k]), headings[k]), olds[k])
-            for k in np.argsort(-headings.max(axis=1))[:_LOOKALIKES]
-        ]
+        alike = []
+        for k in np.argsort(-headings.max(axis=1))[:_LOOKALIKES]:
+            given = to_device((self._place(new), self._place(olds[k]), headings[k]))
+            guess, peak = map(host, call(places.aligned, *given))
+            alike.append((orthonormalized(guess), peak, olds[k]))
         guess, peak, old = max(alike, key=lambda found: found[1])
         if peak > _CLEAR_PEAK and self.correction(old, new, guess) < tolerances[old]:
             yield old, guess, tolerances[old]

@@ -8,10 +8,9 @@ from scipy.spatial import KDTree
 
 from jaxlidar import slam
 from jaxlidar.host_poses import moved, rotated
-from jaxlidar.runtime.kernels import to_device
 from jaxlidar.slam.reduction import SURFELS
 from jaxlidar.workflows.adjust.observations import averaged
-from jaxlidar.workflows.slam import cloud_maps, steps
+from jaxlidar.workflows.slam import cloud_maps
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
 _REACH = 60  # voxels from the sensor's path; what lies beyond was seen too thinly to compare
@@ -98,9 +97,8 @@ def verified(
 def _tracked(
     state: slam.State, points: np.ndarray, normals: np.ndarray, size: float, covariance: np.ndarray
 ) -> slam.Info:
-    still = cloud_maps.at_rest(covariance * np.repeat([size**2, 1], 3))
-    source = cloud_maps.as_scan(points, normals, size)
-    return steps.fetched(steps.advance(state, source, still, to_device(1.0))[1])
+    in_metres = covariance * np.repeat([size**2, 1], 3)
+    return cloud_maps.registered(state, points, normals, size, in_metres)
 
 
 def _agreement(new: Outline, old: Outline, nearest: KDTree, pose: np.ndarray, size: float) -> float:

@@ -4,15 +4,23 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
 
-from jaxlidar.host_poses import make_pose, moved, rotated, rotation_angles
+from jaxlidar.geometry import gauss_newton, surfaces
+from jaxlidar.geometry.gauss_newton import Residuals
+from jaxlidar.geometry.matching import AGREEMENT
+from jaxlidar.geometry.surfaces import Neighbours, Surface
+from jaxlidar.geometry.vectors import Vec
+from jaxlidar.host_poses import moved, rotated, rotation_angles
+from jaxlidar.runtime.kernels import host, to_device
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.free_space import MOST_CONFLICT, Pair, conflict
 from jaxlidar.workflows.depth.pose_check import likely_cause
 from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows.slam.kernels import call
 from jaxlidar.workflows.slam.map_result import ScanReport
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track, read_along
 from jaxlidar.workflows.slam.maps.store import ScanStore
@@ -22,7 +30,8 @@ _PROBES, _RETURNS = 1000, 8192  # of a scan, and of the keyframe that they are t
 _FEWEST_PROBES = 100
 # A scan becomes the keyframe this far from the last: voxels, radians and scans.
 _BASELINE, _TURN, _AGE = 4.0, np.radians(30), 20
-_ITERATIONS = 5
+_KERNELS = np.geomspace(1, 0.25, 5, dtype=np.float32)  # voxels: the width in each step of the ICP
+_REACH = 1.5  # voxels from a probe to its match
 _LARGEST_SHIFT = 1 / 3  # voxels
 _LEAST_OVERLAP = 0.1
 _CHANGED_CONFLICT = 0.6  # at a revisit, when doors and vehicles may have moved
@@ -37,6 +46,7 @@ class _Keyframe(NamedTuple):
     returns: np.ndarray
     normals: np.ndarray
     tree: KDTree
+    neighbours: Neighbours
 
 
 class _Probes(NamedTuple):
@@ -45,7 +55,7 @@ class _Probes(NamedTuple):
     normals: np.ndarray
 
 
-class Fit(NamedTuple):
+class KeyframeFit(NamedTuple):
     """How a scan lies on a keyframe.
 
     Attributes:
@@ -98,7 +108,7 @@ class Audit:
         """What is likely wrong with the poses, as a clause; empty if nothing is."""
         return likely_cause(self._failed, self._poses) if self._failed else ""
 
-    def _judged(self, index: int, sample: Sample, size: float) -> tuple[Fit | None, bool]:
+    def _judged(self, index: int, sample: Sample, size: float) -> tuple[KeyframeFit | None, bool]:
         points, normals, valid = jax.device_get(sample)
         rows = np.flatnonzero(valid & normals.any(axis=1))
         rows = rows[:: len(rows) // _PROBES + 1]
@@ -109,8 +119,7 @@ class Audit:
             self._failed.append(_pair(key, probes))
         if valid.sum() >= _FEWEST_PROBES and (is_doubtful or self._is_far(index, size)):
             rows = np.flatnonzero(valid)[:: (valid.sum() - 1) // _RETURNS + 1]
-            tree = KDTree(points[rows], balanced_tree=False)
-            self._keyframe = key = _Keyframe(index, points[rows], normals[rows], tree)
+            self._keyframe = key = _keyframe(index, points[rows], normals[rows], size)
             if not is_doubtful and (old := self._revisited(index, size)):
                 is_doubtful = _is_misplaced(self._fit(key, old, size), _CHANGED_CONFLICT)
             self._earlier += [probes] * (len(probes.points) >= _FEWEST_PROBES and not is_doubtful)
@@ -130,7 +139,7 @@ class Audit:
         is_near = np.linalg.norm(places - self._poses[index, :3, 3], axis=1) < _BASELINE * size
         return earlier[int(np.argmax(is_near))] if is_near.any() else None
 
-    def _fit(self, key: _Keyframe, probes: _Probes, size: float) -> Fit:
+    def _fit(self, key: _Keyframe, probes: _Probes, size: float) -> KeyframeFit:
         pair = _pair(key, probes)
         points, normals = pair.in_first(self._poses)
         is_near, residuals = _matched(key, points, normals, size)
@@ -139,7 +148,7 @@ class Audit:
         shift = (
             _shift(key, points, normals, np.where(is_near, np.abs(residuals), np.inf), size) / size
         )
-        return Fit(float(is_on.mean()), rms, shift, conflict(pair, self._poses))
+        return KeyframeFit(float(is_on.mean()), rms, shift, conflict(pair, self._poses))
 
 
 def are_deskewed_already(
@@ -166,7 +175,18 @@ def are_deskewed_already(
     return misfits[1] < _CLEARLY_BETTER * misfits[0]
 
 
-def _is_misplaced(fit: Fit, most_conflict: float = MOST_CONFLICT) -> bool:
+def _keyframe(scan: int, returns: np.ndarray, normals: np.ndarray, size: float) -> _Keyframe:
+    table = call(_neighbours, _padded(returns, normals, _RETURNS), to_device(size))
+    return _Keyframe(scan, returns, normals, KDTree(returns, balanced_tree=False), table)
+
+
+def _padded(points: np.ndarray, normals: np.ndarray, count: int) -> Surface:
+    rows = np.arange(count)
+    parts = to_device((points[rows % len(points)], normals[rows % len(points)]))
+    return Surface._make((*parts, jax.device_put(rows < len(points))))
+
+
+def _is_misplaced(fit: KeyframeFit, most_conflict: float = MOST_CONFLICT) -> bool:
     return fit.shift > _LARGEST_SHIFT or fit.conflict > most_conflict
 
 
@@ -178,9 +198,9 @@ def _matched(
     key: _Keyframe, points: np.ndarray, normals: np.ndarray, size: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which probes have a return nearby that faces their way, and its height over their planes."""
-    distances, rows = key.tree.query(points, distance_upper_bound=1.5 * size)
+    distances, rows = key.tree.query(points, distance_upper_bound=_REACH * size)
     theirs = key.normals.take(rows, axis=0, mode="clip")
-    agrees = (np.einsum("ni,ni->n", theirs, normals) > 0.7) | ~theirs.any(axis=1)
+    agrees = (np.einsum("ni,ni->n", theirs, normals) > AGREEMENT) | ~theirs.any(axis=1)
     offsets = key.returns.take(rows, axis=0, mode="clip") - points
     return np.isfinite(distances) & agrees, np.einsum("ni,ni->n", offsets, normals)
 
@@ -192,21 +212,31 @@ def _shift(
 
     No probe counts for more than it `misses` the keyframe by: among sparse returns, ICP drifts.
     """
-    pose, weights = np.eye(4), np.zeros(len(points))
-    for scale in np.geomspace(size, size / 4, _ITERATIONS):
-        places, facing = moved(pose, points), rotated(pose, normals)
-        is_near, residuals = _matched(key, places, facing, size)
-        weights = is_near / (1 + (residuals / scale) ** 2) ** 2
-        jacobian = np.hstack([facing, np.cross(places, facing)])
-        damping = np.diag(np.repeat([1.0, 100 * size**2], 3))
-        step = np.linalg.solve(
-            (jacobian.T * weights) @ jacobian + damping, jacobian.T @ (weights * residuals)
-        )
-        pose = make_pose(Rotation.from_rotvec(step[3:]).as_matrix(), step[:3]) @ pose
-        if np.linalg.norm(step[:3]) + 20 * size * np.linalg.norm(step[3:]) < 0.03 * size:
-            break
+    probes = _padded(points, normals, _PROBES)
+    pose = host(call(_aligned, probes, key.neighbours, to_device(size)))
+    is_near, residuals = _matched(key, moved(pose, points), rotated(pose, normals), size)
+    weights = is_near / (1 + (residuals / (_KERNELS[-1] * size)) ** 2) ** 2
     moves = np.minimum(np.abs(np.einsum("ni,ni->n", moved(pose, points) - points, normals)), misses)
     facing = weights[:, None] * (normals @ np.linalg.eigh((normals.T * weights) @ normals)[1]) ** 2
     return float(
         np.sqrt(np.max(moves**2 @ facing / np.maximum(facing.sum(axis=0), _LEAST_EVIDENCE)))
     )
+
+
+def _neighbours(returns: Surface, size: Array) -> Neighbours:
+    return surfaces.neighbours(returns, (size / 3, size, 2 * _REACH * size))
+
+
+def _aligned(probes: Surface, key: Neighbours, size: Array) -> Array:
+    def associate(width: Array, placed: Surface) -> Residuals:
+        (offsets, theirs), ours = (
+            surfaces.nearest(key, Vec.of(placed.points)),
+            Vec.of(placed.normals[None]),
+        )
+        agrees = (theirs.dot(ours) > AGREEMENT) | (theirs.dot(theirs) == 0)
+        is_near = placed.valid & agrees & (offsets.dot(offsets) < (_REACH * size) ** 2)
+        distances = ours.dot(offsets)
+        weights = is_near / (1 + (distances / width) ** 2) ** 2
+        return Residuals(ours, distances, jnp.ones_like(weights), weights, source_directions=ours)
+
+    return gauss_newton.refine(probes, jnp.eye(4), associate, size * _KERNELS, damping=1.0)

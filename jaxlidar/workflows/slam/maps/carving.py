@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxlidar.geometry.voxel_keys import slots_of, voxel_hashes
 from jaxlidar.geometry.voxel_map import face_of
 from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.slam import moving
@@ -30,7 +31,6 @@ _CELL, _CELL_SHARE, _ROUNDS = 6, 0.25, 2
 _CONFIRMING_HITS, _HITS_A_PASS = 10, 3
 
 _TABLE = 1 << 18
-_PRIMES = np.array([73856093, 19349663, 83492791, 1640531527], np.int32)
 
 
 class _Voter(NamedTuple):
@@ -164,10 +164,8 @@ def _trails(channels: np.ndarray, size: float, *votes: np.ndarray) -> np.ndarray
 def _cells(places: np.ndarray, kinds: np.ndarray | int, size: float) -> list[np.ndarray]:
     """Each of (3, N) points' entry in a hash table, for each of two staggered grids."""
     grids = (np.floor(places / size + shift).astype(np.int32) for shift in (0.0, 0.5))
-    keys = (
-        x * _PRIMES[0] + y * _PRIMES[1] + z * _PRIMES[2] + kinds * _PRIMES[3] for x, y, z in grids
-    )
-    return [(key & (_TABLE - 1)).astype(np.intp) for key in keys]
+    hashes = (voxel_hashes([*cells, np.atleast_1d(kinds)]) for cells in grids)
+    return [slots_of(own, _TABLE).astype(np.intp) for own in hashes]
 
 
 def _counts(cells: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:

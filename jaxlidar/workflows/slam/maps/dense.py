@@ -25,8 +25,8 @@ from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.examination import in_sensor_frame
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.maps.intensity_rgb import intensity_field
 from jaxlidar.workflows.slam.maps.placed import Track
-from jaxlidar.workflows.slam.maps.shades import intensity_field
 from jaxlidar.workflows.slam.preparation import Preparer
 
 _SPARE = 1000.0  # metres beyond the farthest return that the file's coordinates can reach

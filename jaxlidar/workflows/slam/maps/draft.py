@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlidar.adjust import Problem, Term, make_problem, solve
 from jaxlidar.adjust.normal_equations import NormalEquations
-from jaxlidar.host_poses import levelling, make_pose
+from jaxlidar.host_poses import levelling, make_pose, motions
 from jaxlidar.runtime.kernels import in_parallel
 from jaxlidar.workflows.adjust import gravity, links, rounds
 from jaxlidar.workflows.adjust.accuracy import measured_map
@@ -239,7 +239,7 @@ class Draft:
         skews = self.problem.velocities * self.problem.shared["share"]
         steps = links.steps(first, self._size, self._covariances, self._breaks, self._slides, skews)
         for start, end in set(self._breaks) - set(self._slides):
-            steps.measured[start:end] = np.linalg.inv(now[start:end]) @ now[start + 1 : end + 1]
+            steps.measured[start:end] = motions(now[start : end + 1])
         is_placed = any(term.scans.shape[1] == 1 and len(term.scans) for term in self._ties)
         groups = np.arange(len(now)) - (not is_placed)
         problem = dataclasses.replace(self.problem, groups=groups, terms=(steps, *self._ties))

@@ -5,10 +5,9 @@ import os
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxlidar.errors import InputError
-from jaxlidar.host_poses import make_pose
+from jaxlidar.host_poses import as_poses, as_steps
 from jaxlidar.io.poses.files import Trajectory, poses_for, read_poses
 from jaxlidar.io.stamps import usual_interval
 from jaxlidar.slam.continuous.deskewing import DEGREE
@@ -133,25 +132,17 @@ def _interpolated(
     after = np.searchsorted(times, wanted).clip(1, len(times) - 1)
     shares = ((wanted - times[after - 1]) / (times[after] - times[after - 1]))[:, None]
     first, last = poses[after - 1], poses[after]
-    turns = Rotation.from_matrix(first[:, :3, :3].swapaxes(1, 2) @ last[:, :3, :3]).as_rotvec()
-    return make_pose(
-        first[:, :3, :3] @ Rotation.from_rotvec(shares * turns).as_matrix(),
-        first[:, :3, 3] + shares * (last - first)[:, :3, 3],
-    )
+    return first @ as_poses(shares * as_steps(np.linalg.solve(first, last)))
 
 
 def _along(sweeps: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """(N, K, 4, 4) the poses at (N, K) phases, in each sweep's frame at phase zero."""
-    places = phases[..., None] ** np.arange(1, DEGREE + 1) @ sweeps
-    turns = Rotation.from_rotvec(places[..., 3:].reshape(-1, 3)).as_matrix()
-    return make_pose(turns.reshape(*phases.shape, 3, 3), places[..., :3])
+    return as_poses(phases[..., None] ** np.arange(1, DEGREE + 1) @ sweeps)
 
 
 def _fitted(poses: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The middle ones of (N, K, 4, 4) poses at the nodes, and the sweeps through them all."""
     middles = poses[:, len(_NODES) // 2]
-    local = np.linalg.inv(middles)[:, None] @ poses
-    turns = Rotation.from_matrix(local[..., :3, :3].reshape(-1, 3, 3)).as_rotvec()
-    places = np.concatenate([local[..., :3, 3], turns.reshape(len(poses), -1, 3)], axis=-1)
+    places = as_steps(np.linalg.inv(middles)[:, None] @ poses)
     powers = np.arange(1, DEGREE + 1)
     return middles, np.linalg.pinv(_NODES[:, None] ** powers) @ places / reach ** powers[:, None]

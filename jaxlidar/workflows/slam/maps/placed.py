@@ -22,7 +22,7 @@ from jaxlidar.workflows.slam.sweeps import Skew
 
 _UNPLACED = {"lost", "no_pose", "too_few_points"}
 
-Shaded = tuple[Sample | None, np.ndarray | None]
+SampleWithColours = tuple[Sample | None, np.ndarray | None]
 
 
 class Track(NamedTuple):
@@ -68,7 +68,7 @@ class PlacedScans(NamedTuple):
 
     def sample(self, index: int) -> Sample | None:
         """A scan's dense sample, corrected and deskewed; None if it is not in the map."""
-        return self.shaded(index)[0]
+        return self.with_intensity_rgb(index)[0]
 
     def returns(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The (n, 3) points and normals of that sample, on the host."""
@@ -77,8 +77,8 @@ class PlacedScans(NamedTuple):
         points, normals, valid = jax.device_get(sample)
         return points.compress(valid, axis=0), normals.compress(valid, axis=0)
 
-    def shaded(self, index: int) -> Shaded:
-        """That sample, with its shades."""
+    def with_intensity_rgb(self, index: int) -> SampleWithColours:
+        """That sample, with its intensity and colour."""
         if index not in self.store or not self.track.used[index]:
             return None, None
         scan, track = self.store.get(index), self.track
@@ -87,7 +87,7 @@ class PlacedScans(NamedTuple):
         if track.skew:
             phases = track.skew.phases(dense.points, scan.first_azimuth)
         sweep = None if track.sweeps is None or phases is None else (phases, track.sweeps[index])
-        return placed_sample(dense, sweep, _on_device(self.model)), scan.shades
+        return placed_sample(dense, sweep, _on_device(self.model)), scan.intensity_rgb
 
 
 @functools.lru_cache(maxsize=1)
@@ -95,14 +95,14 @@ def _on_device(model: DepthModel | None) -> DepthModel | None:
     return None if model is None or model.is_zero else to_device(model)
 
 
-def fused(samples: Iterable[Shaded], track: Track, settings: Any) -> Cloud:
+def fused(samples: Iterable[SampleWithColours], track: Track, settings: Any) -> Cloud:
     """The map of each scan's sample, at the sizes that `settings` has filled in."""
     fuser = Fuser(settings.map_voxel_size or 1.0, settings.voxel_size or 1.0, settings.keep_moving)
-    for index, (sample, shades) in enumerate(samples):
+    for index, (sample, intensity_rgb) in enumerate(samples):
         if track.doubtful[index]:
             fuser.doubt(is_new=not track.doubtful[index - 1])
         if sample is not None:
-            fuser.add(index, jax.device_put(sample), track.poses[index], shades)
+            fuser.add(index, jax.device_put(sample), track.poses[index], intensity_rgb)
     return merge(fuser.finished(), track.poses, settings.map_voxel_size)
 
 

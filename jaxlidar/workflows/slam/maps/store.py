@@ -15,7 +15,7 @@ _IN_MEMORY = 1 << 28  # bytes; later scans go to a temporary file, which has no 
 
 
 class ScanStore:
-    """The dense samples of scans by their number, with their phases and shades."""
+    """The dense samples of scans by their number, with their phases, intensity and colour."""
 
     def __init__(self) -> None:
         self._scans: dict[int, tuple[Prepared, list[np.ndarray] | tuple[int, int]]] = {}
@@ -35,23 +35,29 @@ class ScanStore:
             return
         points, normals, valid = jax.device_get(scan.dense)
         phases = np.zeros(0) if scan.phases is None else scan.phases[0]
-        shades = np.zeros(0) if scan.shades is None else scan.shades
-        arrays = [np.array(points), normals.astype(np.float16), np.array(valid), phases, shades]
+        intensity_rgb = np.zeros(0) if scan.intensity_rgb is None else scan.intensity_rgb
+        arrays = [
+            np.array(points),
+            normals.astype(np.float16),
+            np.array(valid),
+            phases,
+            intensity_rgb,
+        ]
         self._bytes += sum(array.nbytes for array in arrays)
         nothing: Any = None
-        bare = scan._replace(dense=None, sparse=nothing, phases=None, shades=None)
+        bare = scan._replace(dense=None, sparse=nothing, phases=None, intensity_rgb=None)
         self._scans[index] = bare, arrays if self._bytes < _IN_MEMORY else self._written(arrays)
 
     def get(self, index: int) -> Prepared:
         """That scan, on the host, with no sparse sample."""
         bare, kept = self._scans[index]
-        points, normals, valid, phases, shades = (
+        points, normals, valid, phases, intensity_rgb = (
             kept if isinstance(kept, list) else self._read(*kept)
         )
         return bare._replace(
             dense=Sample._make((points, normals.astype(np.float32), valid)),
             phases=(phases, phases[:0]) if len(phases) else None,
-            shades=shades if len(shades) else None,
+            intensity_rgb=intensity_rgb if len(intensity_rgb) else None,
         )
 
     def first_azimuths(self, count: int) -> np.ndarray:

@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxlidar.geometry import poses
 from jaxlidar.geometry.vectors import Vec, choose, dot, matmul, stored
+from jaxlidar.geometry.voxel_keys import slots_of, voxel_hashes
 
 _SLOTS_A_POINT = 32
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)), np.int32)
-_PRIMES = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D)
 _FAR = 1e6  # metres; where the rows that are not valid are put
 
 
@@ -47,7 +47,8 @@ def cleaned(surface: Surface) -> Surface:
 def moved(pose: Float[Array, "4 4"], surface: Surface) -> Surface:
     """In the pose's target frame."""
     points, normals, valid = surface
-    return Surface(*stored((poses.transform(pose, points), poses.rotate(pose, normals))), valid)
+    points, normals = poses.transform(pose, points), poses.rotate(pose, normals)
+    return Surface(*stored((points, normals)), valid)
 
 
 def centroid(surface: Surface) -> Float[Array, " 3"]:
@@ -86,7 +87,7 @@ def neighbours(surface: Surface, spacings: tuple[Array | float, ...]) -> Neighbo
         gap = Vec(*(scaled - nodes))
         # The distance's leading bits and the row share an integer, for a plain minimum.
         packed = (gap.dot(gap) * 2.0**29).astype(jnp.int32) & ~mask | jnp.arange(count)
-        where = jnp.where(surface.valid, _slot(Vec(*nodes), slots), slots)
+        where = jnp.where(surface.valid, slots_of(voxel_hashes(list(nodes)), slots), slots)
         unused = jnp.full(slots, jnp.iinfo(jnp.int32).max, jnp.int32)
         return unused.at[where.ravel()].min(packed.ravel().astype(jnp.int32), mode="drop")
 
@@ -102,8 +103,9 @@ def nearest(target: Neighbours, points: Vec) -> tuple[Vec, Vec]:
     """
     found = []
     for table, spacing in zip(target.tables, target.spacings, strict=True):
-        nodes = Vec(*(jnp.floor(part / spacing + 0.5).astype(jnp.int32) for part in points))
-        rows = jnp.take(table, _slot(nodes, len(table)), mode="clip") & _row_mask(len(target.rows))
+        nodes = [jnp.floor(part / spacing + 0.5).astype(jnp.int32) for part in points]
+        slots = slots_of(voxel_hashes(nodes), len(table))
+        rows = jnp.take(table, slots, mode="clip") & _row_mask(len(target.rows))
         held = jnp.take(target.rows, rows, axis=0, mode="clip")
         found.append((points - Vec.of(held[..., :3]), Vec.of(held[..., 3:])))
     best = found[0]
@@ -114,8 +116,3 @@ def nearest(target: Neighbours, points: Vec) -> tuple[Vec, Vec]:
 
 def _row_mask(count: int) -> int:
     return (1 << (count - 1).bit_length()) - 1
-
-
-def _slot(nodes: Vec, slots: int) -> Array:
-    x, y, z = (n.astype(jnp.uint32) * jnp.uint32(p) for n, p in zip(nodes, _PRIMES, strict=True))
-    return ((x + y + z) >> (33 - slots.bit_length())).astype(jnp.int32)

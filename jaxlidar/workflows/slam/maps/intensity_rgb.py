@@ -1,6 +1,7 @@
 """Intensity and colour, from the scans' fields to the map's.
 
-Shades are (N, K) float32: no column, the intensity, or that and 8-bit red, green and blue. NaN is unknown.
+`intensity_rgb` is (N, K) float32: no column, the intensity, or that and 8-bit red, green and blue. NaN is
+unknown.
 """
 
 import re
@@ -38,7 +39,7 @@ def intensity_field(cloud: Cloud) -> str | None:
     return None
 
 
-def shades_of(cloud: Cloud, rows: np.ndarray) -> np.ndarray | None:
+def intensity_rgb_of(cloud: Cloud, rows: np.ndarray) -> np.ndarray | None:
     """Those of some of a scan's points. Black is unknown: drivers give it to what no camera saw."""
     name = intensity_field(cloud)
     keys = cloud.fields.keys() & {*COLOURS, "rgb", "rgba"}
@@ -53,16 +54,16 @@ def shades_of(cloud: Cloud, rows: np.ndarray) -> np.ndarray | None:
     )
 
 
-class ShadeSums:
-    """Averages the shades of a submap's voxels on the host, a few scans behind the device."""
+class IntensityRgbSums:
+    """Averages the intensity and colour of a submap's voxels on the host, a few scans behind the device."""
 
     def __init__(self, capacity: int) -> None:
         self._sums = np.zeros((2, 0, capacity + 1))  # the last row takes the points in no voxel
         self._pending: list[tuple[jax.Array, np.ndarray]] = []
 
-    def add(self, rows: jax.Array, shades: np.ndarray) -> None:
+    def add(self, rows: jax.Array, intensity_rgb: np.ndarray) -> None:
         """Adds the points that went to these rows of the voxel map."""
-        self._pending.append((rows, shades))
+        self._pending.append((rows, intensity_rgb))
         if len(self._pending) > 2 * _PENDING_SCANS:
             self._take_in(_PENDING_SCANS)
 
@@ -75,29 +76,31 @@ class ShadeSums:
         some, self._pending = self._pending[:count], self._pending[count:]
         if some:
             rows = np.concatenate(jax.device_get([rows for rows, _ in some]))
-            shades = joined([shades for _, shades in some], self._sums.shape[1])
-            sums = _summed(rows, shades, 1.0, self._sums.shape[2])
+            intensity_rgb = joined(
+                [intensity_rgb for _, intensity_rgb in some], self._sums.shape[1]
+            )
+            sums = _summed(rows, intensity_rgb, 1.0, self._sums.shape[2])
             sums[:, : self._sums.shape[1]] += self._sums
             self._sums = sums
 
 
 def joined(parts: Sequence[np.ndarray], width: int = 0) -> np.ndarray:
-    """Shades end to end, in at least `width` columns."""
+    """Those of several parts end to end, in at least `width` columns."""
     width = max(width, *(part.shape[1] for part in parts))
     return np.concatenate(
         [np.pad(p, ((0, 0), (0, width - p.shape[1])), constant_values=np.nan) for p in parts]
     )
 
 
-def averaged(rows: np.ndarray, shades: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted mean of the shades that share each row."""
-    return _ratios(*_summed(rows, shades, weights, rows.max() + 1)).T
+def averaged(rows: np.ndarray, intensity_rgb: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted mean of the values that share each row."""
+    return _ratios(*_summed(rows, intensity_rgb, weights, rows.max() + 1)).T
 
 
-def as_fields(shades: np.ndarray) -> dict[str, np.ndarray]:
+def as_fields(intensity_rgb: np.ndarray) -> dict[str, np.ndarray]:
     """`intensity` in the sensor's own scale, and `red`, `green` and `blue`; zero where unknown."""
     fields = {}
-    for key, values in zip(("intensity", *COLOURS), shades.T, strict=False):
+    for key, values in zip(("intensity", *COLOURS), intensity_rgb.T, strict=False):
         if not np.isnan(values).all():
             known = np.nan_to_num(values)
             fields[key] = known if key == "intensity" else np.rint(known).astype(np.uint8)
@@ -105,11 +108,11 @@ def as_fields(shades: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _summed(
-    rows: np.ndarray, shades: np.ndarray, weights: np.ndarray | float, size: int
+    rows: np.ndarray, intensity_rgb: np.ndarray, weights: np.ndarray | float, size: int
 ) -> np.ndarray:
-    """(2, K, size) the weighted sums of the known shades, and those of their weights."""
-    sums = np.zeros((2, shades.shape[1], size))
-    for k, values in enumerate(shades.T):
+    """(2, K, size) the weighted sums of the known values, and those of their weights."""
+    sums = np.zeros((2, intensity_rgb.shape[1], size))
+    for k, values in enumerate(intensity_rgb.T):
         is_known = np.isfinite(values)
         sums[0, k] = np.bincount(rows, np.where(is_known, values, 0) * weights, size)
         sums[1, k] = np.bincount(rows, is_known * weights, size)
