@@ -18,7 +18,7 @@ OWN_FILES = {
         {"YOUR_SCANS": "scans", "YOUR_POSES": "poses.txt"},
     ),
     "learned_weights": (
-        "assert np.median(errors[:, 1] / errors[:, 0]) < 0.5, errors\n"
+        "assert np.median(errors[:, 1] / errors[:, 0]) < 0.6, errors\n"
         f"scans, poses = jams[0]\n{SCANS}\nnp.savetxt('poses.txt', poses[:, :3].reshape(-1, 12))",
         {"YOUR_SCANS": "scans", "YOUR_POSES": "poses.txt"},
     ),

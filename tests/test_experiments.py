@@ -8,42 +8,57 @@ import pytest
 
 from jaxlidar import InputError, sim
 from jaxlidar.host_poses import as_poses
-from lib import depth_datasets
+from lib import ablations, depth_datasets
 
 EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 
 
-@pytest.mark.parametrize(
-    "name, flags, column",
-    [
-        ("urban_registration", [], "mean (m)"),
-        ("pair_registration", [], "within 0.3 m and 1 deg"),
-        ("rosette_registration", [], "ATE (m)"),
-        ("moving_objects", [], "trails gone (%)"),
-        ("adjustment", ["--parts=sigma"], "median error / sigma"),
-        ("slam_loops", [], "ATE (m)"),
-        ("robustness", ["--parts=cases"], "ATE (m)"),
-        ("slam_ablation", [], "adaptive"),
-        ("depth_correction", [], "ATE after (mm)"),
-        ("normals", [], "at edges (deg)"),
-        ("benchmark", ["--parts=normals"], "times faster"),
-    ],
-)
-def test_a_quick_run_gives_figures(request, tmp_path, name, flags, column):
+# Each script's flags; and in its first table, what some rows hold, a column, and the limits of that.
+QUICK_RUNS = {
+    "urban_registration": ([], {"auto", "icp3d"}, "mean (m)", 0, 0.1),
+    "pair_registration": ([], {"jaxlidar"}, "within 0.3 m and 1 deg", 1, 2),
+    "rosette_registration": ([], {"auto", "pattern"}, "ATE (m)", 0, 0.05),
+    "moving_objects": ([], {"jaxlidar"}, "trails gone (%)", 80, 100),
+    "adjustment": (["--parts=sigma"], None, "median error / sigma", 0.1, 3),
+    "slam_loops": ([], {"jaxlidar"}, "ATE (m)", 0, 0.01),
+    "robustness": (["--parts=cases"], None, "ATE (m)", 0, 0.2),
+    "slam_ablation": ([], None, "adaptive", 0, 5),
+    "depth_correction": ([], None, "mean left (mm)", -1e-9, 1),
+    "beam_calibration": ([], {"beams"}, "mean left (mm)", 0, 3),
+    "localization": (["--parts=survey"], {"map --to, no guess"}, "worst (m)", 0, 0.15),
+    "rides": (["--parts=rides", "--methods=lidar,imu"], None, "ATE (mm)", 0, 6),
+    "normals": ([], {"adaptive"}, "at edges (deg)", 0, 8),
+    "benchmark": (["--parts=pair"], {"jaxlidar"}, "error (m)", 0, 0.1),
+}
+
+
+@pytest.mark.parametrize("name", QUICK_RUNS)
+def test_a_quick_run_gives_the_figures_that_it_should(request, tmp_path, name):
     if name == "robustness":
         request.getfixturevalue("data")
     if name.endswith(("_registration", "_loops")):
         pytest.importorskip(
             "open3d", reason="Open3D needs libusb, libGL and libEGL", exc_type=ImportError
         )
-    script = EXPERIMENTS / f"{name}.py"
+    script, (flags, labels, column, low, high) = EXPERIMENTS / f"{name}.py", QUICK_RUNS[name]
     (tmp_path / "flags").write_text("\n".join(["--quick", "--seed=1", *flags]))
     subprocess.run(
         [sys.executable, script, f"--flagfile={tmp_path / 'flags'}", f"--out={tmp_path}"],
         check=True,
     )
     first_table = next(iter(json.loads((tmp_path / "tables.json").read_text()).values()))
-    assert first_table and all(float(row[column]) > 0 for row in first_table)
+    rows = [row for row in first_table if labels is None or labels & set(row.values())]
+    assert len(rows) >= len(labels or [0])
+    assert all(low < float(row[column]) <= high for row in rows), rows
+
+
+def test_every_experiment_has_a_quick_run_and_each_ablation_changes_a_constant():
+    assert {script.stem for script in EXPERIMENTS.glob("*.py")} == {
+        *QUICK_RUNS,
+        "odometry_ablation",
+    }
+    for name, variant in (ablations.OF_THE_ODOMETRY | ablations.OF_THE_VERDICT).items():
+        assert all(ablations.value_of(key) != value for key, value in variant.items()), name
 
 
 def as_fee_corridor(folder, sweeps, poses):

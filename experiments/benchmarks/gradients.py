@@ -39,7 +39,7 @@ def odometry_rows(recordings: common.Recordings, repeats: int) -> Iterator[commo
         }
         alone, both = common.in_turn(works, repeats).values()
         errors = sensitivity.errors(
-            clip._replace(displacement=np.float32(0.04)), sensitivity.CHANGES
+            clip._replace(displacement=np.float32(0.1)), sensitivity.CHANGES
         )
         row = {
             "recording": name,

@@ -79,7 +79,7 @@ _TRACED = sorted({name for variant in (NOISE, *OF_THE_ODOMETRY.values()) for nam
 @contextlib.contextmanager
 def switched(variant: Variant) -> Iterator[None]:
     """Within it, the workflows' odometry has these values."""
-    values = jax.device_put(np.float32([variant.get(name, _value(name)) for name in _TRACED]))
+    values = jax.device_put(np.array([variant.get(name, value_of(name)) for name in _TRACED], "f"))
 
     def compiled(stage: Callable[..., Any], **options: tuple[int, ...]) -> Callable[..., Any]:
         return functools.partial(_with_constants(stage, **options), values)
@@ -106,6 +106,7 @@ def _patched(variant: Variant) -> Iterator[None]:
         yield
 
 
-def _value(name: str) -> Any:
+def value_of(name: str) -> Any:
+    """That which a constant has in the package."""
     module, _, constant = name.rpartition(".")
     return getattr(importlib.import_module(f"jaxlidar.{module}"), constant)

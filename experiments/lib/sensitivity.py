@@ -36,7 +36,9 @@ def clip(scans: Iterable[np.ndarray]) -> Clip:
     rng, far = np.random.default_rng(0), (s[np.linalg.norm(s, axis=1) > 2.5] for s in scans)
     some = [rng.choice(s, POINTS, len(s) < POINTS) for _, s in zip(range(SCANS), far, strict=False)]
     points = np.array(some, np.float32)
-    return Clip(points, np.asarray(slam.voxel_size_for(points, np.ones(points.shape[:2], bool))))
+    return Clip(
+        points, np.asarray(slam.voxel_size_for(jnp.array(points), jnp.ones(points.shape[:2], bool)))
+    )
 
 
 def changed_run(changes: jax.Array, given: Clip) -> tuple[jax.Array, slam.RunInfo]:

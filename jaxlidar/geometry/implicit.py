@@ -47,7 +47,9 @@ def _with_derivative_jvp(
     }
 
     def of_changed(changed: dict[int, Array]) -> Any:
-        return function(tree.unflatten([changed.get(*leaf) for leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(tree, [changed.get(*leaf) for leaf in enumerate(leaves)])
+        )
 
     _, tangent = jax.jvp(of_changed, ({index: leaves[index] for index in changes},), (changes,))
     return primals[0], tangent

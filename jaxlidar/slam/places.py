@@ -5,7 +5,7 @@ places and gives the heading, whatever the drift; phase correlation then gives t
 that is NumPy, on the host.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ class Place(NamedTuple):
       pixel: in metres.
     """
 
-    level_from_submap: np.ndarray
+    level_from_submap: Any
     image: np.ndarray
     spectrum: np.ndarray
     pixel: float

@@ -88,9 +88,7 @@ def run(
     blocks = np.arange(-(-count // length) * length, dtype=np.int32).reshape(-1, length)
     blocks = np.vstack([*blocks[:1]] * passes + [blocks])
 
-    def track_block(
-        carry: tuple[State, FirstMotion], block: tuple[Array, Array]
-    ) -> tuple[Any, Info]:
+    def track_block(carry: tuple[State, FirstMotion], block: Any) -> tuple[Any, Info]:
         (state, first), (number, rows) = carry, block
         fresh = init(size, capacity=capacity)
         seeded = choose(number > 0, filters.seeded(fresh.filters, first.sweep), fresh.filters)
@@ -99,7 +97,11 @@ def run(
         def track_scan(state: State, row: Array) -> tuple[State, Info]:
             scan = _scan_at(scans, row, size, is_rigid=number == 0)
             state = state._replace(motion=startup.moving(state.motion, state.scans, first))
-            options = {"phases": scan.phases, "weights": scan.weights, "interval": intervals[row]}
+            options: dict[str, Any] = {
+                "phases": scan.phases,
+                "weights": scan.weights,
+                "interval": intervals[row],
+            }
             return step(state, scan.points, scan.normals, scan.valid, settings=settings, **options)
 
         state, steps = jax.lax.scan(track_scan, state, rows)
@@ -131,7 +133,7 @@ def voxel_size_at(reach: Any) -> Any:
     return (_VOXEL_SHARE * reach).clip(*_VOXEL_LIMITS).round(2)
 
 
-def _scan_at(scans: Any, row: Array, size: Array, is_rigid: Array) -> Scan:
+def _scan_at(scans: Any, row: Array, size: float | Array, is_rigid: Array) -> Scan:
     """A row past the last has no valid point."""
     points, normals, valid, phases, weights = jax.tree.map(lambda part: part[row], scans)
     valid &= row < len(scans[0])

@@ -134,14 +134,16 @@ class Tracker:
         """Takes the IMU in, once the LiDAR's motion shows its mount and clock."""
         wait = min(self._scans * (_ALIGNMENT_GROWTH - 1), _LONGEST_WAIT)
         self._next_alignment = self._scans + round(wait)
-        if self._signals is None or self._source.stamps is None or self.odometer.imu is not None:
+        if self._signals is None or self.odometer.imu is not None:
             return
         from jaxlidar.workflows.slam.imu import alignment, feed  # SciPy would delay the start
 
         odometer = self.odometer
         odometer.wait_for_result()
+        if (instants := odometer.times) is None:
+            return
         rows = np.arange(odometer.first, len(odometer.poses))[-MOST_REPLAYED:]
-        times, poses = odometer.times[rows], np.array(odometer.poses)[rows]
+        times, poses = instants[rows], np.array(odometer.poses)[rows]
         is_measured = np.array([odometer.reports[row].is_measured for row in rows[1:]], bool)
         signals = self._signals
         if len(rows) < 3 or not (found := alignment.aligned(signals, times, poses, is_measured)):

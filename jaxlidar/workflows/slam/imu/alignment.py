@@ -91,7 +91,7 @@ def first_state(
     rest = local[:, :3, 3] + (local[:, :3, :3] - np.eye(3)) @ lever - flight
     terms = np.column_stack([np.ones_like(since), since, since**2 / 2])
     _, velocity, gravity = np.linalg.lstsq(terms, rest, rcond=None)[0]
-    rotation = rotation_vectors(mount)
+    rotation: Any = rotation_vectors(mount)
     zero: Any = np.zeros(3)
     state = ImuState(
         velocity=velocity,
