@@ -110,20 +110,20 @@ def init(
     """
     if capacity < 3 * SURFELS:
         raise InputError("capacity", f"must hold three scans' voxels, which {capacity} cannot")
-    mapped, zero = local_map.empty(capacity, voxel_size), jnp.zeros(())
-    return State(
+    mapped = local_map.empty(capacity, voxel_size)
+    return State(  # no two fields share an array, or the state could not be donated
         voxels=mapped.planes,
         seen=mapped.seen,
         pose=jnp.eye(4),
         velocity=jnp.eye(4),
-        usual_overlap=zero,
+        usual_overlap=jnp.zeros(()),
         pinned=jnp.array(True),
         misses=jnp.int32(0),
         scans=jnp.int32(0),
         pyramid=mapped.pyramid,
         motion=motion.init(),
         sizes=reduction.unsized(),
-        usual_score=zero,
+        usual_score=jnp.zeros(()),
         free=jnp.zeros(6 * free_space.SIDE**2),
         free_pose=jnp.eye(4),
         filters=filters.init(imu),
