@@ -18,7 +18,7 @@ COARSE_LEVELS = 3  # of the pyramid, above the one that suits a scan
 
 _UNITS_A_VOXEL = 8
 _SLOTS_A_PLANE = 4
-_VOXEL_POINTS = 8
+_VOXEL_POINTS = 8  # with no limit, more good runs are doubted
 # Levels that a scan is added to, counted from its own, and every how many of its points. The first
 # and the last are there for the scans to come, should the scene shrink or grow.
 _ADDED = ((-1, 1), (0, 1), (1, 1), (2, 1), (3, 2), (4, 4))

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxlidar.geometry import poses
-from jaxlidar.geometry.vectors import dot, matmul
+from jaxlidar.geometry.vectors import dot
 
+# Tuned on the hard cases; docs/results.md has what each mechanism is worth there.
 _MEMORY = 0.9  # share of each running mean that outlasts a scan
 _UNKNOWN: np.ndarray = np.diag(
     np.repeat(np.array([1.15, 0.3], np.float32), 3) ** 2
@@ -17,13 +18,13 @@ _UNKNOWN: np.ndarray = np.diag(
 _FIRST_NOISE: np.ndarray = np.diag(np.repeat(np.array([0.1, 0.1], np.float32), 3) ** 2)
 _LEAST_NOISE: np.ndarray = np.diag(np.repeat(np.array([0.01, 0.005], np.float32), 3) ** 2)
 _PACE_NOISE = 0.1  # share of the velocity by which it may always change
-_TURN_PERSISTENCE = 1.3
-_GAP_NOISE = 0.1
-_LARGEST_JOLT = 9.0
-_SPREAD_NOISE = 0.1
-_FIRST_PACE_NOISE = 0.05
-_TIMED_GAIN = 10.0
-_NOISE_MEMORY = 0.9
+_GAP_NOISE = 0.1  # the same as a variance, for each interval more or less than the last
+_FIRST_PACE_NOISE = (
+    0.05  # and after the first step; without these three, more good runs are doubted
+)
+_TURN_PERSISTENCE = 1.3  # over the turns' autocorrelation, so that a steady turn is kept whole
+_TIMED_GAIN = 10.0  # votes for each metre by which one reading of the intervals predicts better
+_NOISE_MEMORY = _MEMORY  # 1 would keep the first process noise
 _LONGEST_GAP = 50.0  # steps; a velocity says nothing beyond that
 _BLOCKS = np.kron(np.eye(2, dtype=np.float32), np.ones((3, 3), np.float32))
 _YAW_FIRST: np.ndarray = np.diag(np.array([1e-6, 2e-6, 4e-6], np.float32))
@@ -107,10 +108,8 @@ def with_measured(predicted: Prediction, twist: Array, covariance: Array) -> Pre
     return Prediction(twist, covariance + _LEAST_NOISE, alternative=predicted.twist)
 
 
-def update(
-    motion: Motion, interval: Array, twist: Array, covariance: Array, surprise: Array
-) -> Motion:
-    """Takes in a measured step. `surprise` is its distance from the prediction, as the estimator's.
+def update(motion: Motion, interval: Array, twist: Array, covariance: Array) -> Motion:
+    """Takes in a measured step.
 
     Only the twist keeps its derivative: what the model learns counts as constant.
     """
@@ -118,14 +117,7 @@ def update(
     ratio = _ratio(motion, interval)
     pace = jnp.where(motion.timed > 0, jnp.maximum(ratio, 1), 1.0)
     change = twist - predict(motion, interval).twist
-    # One jolt widens the noise by no more than a step of three standard deviations would.
-    noise = (
-        jnp.outer(change, change)
-        * _BLOCKS
-        * jnp.minimum(1, _LARGEST_JOLT / (surprise + 1e-6))
-        / pace
-    )
-    noise += _SPREAD_NOISE * jnp.diag(matmul(jnp.asarray(_BLOCKS), jnp.diag(noise)))
+    noise = jnp.outer(change, change) * _BLOCKS / pace
     first = _FIRST_NOISE + jnp.diag(jnp.arange(6) < 3) * _FIRST_PACE_NOISE * dot(
         twist[:3], twist[:3]
     )

@@ -20,7 +20,7 @@ from jaxlidar.host_poses import levelling, moved
 _SIDE = 128  # pixels
 _HEADINGS = 120  # in half a turn
 _RINGS = np.arange(4, 44, 2)  # spatial frequencies, in cycles an image
-_WHITENING = 0.75
+_WHITENING = 0.75  # nearly phase correlation, but weak frequencies stay weaker
 _LAYERS = 8  # most occupied heights that a pixel counts
 _LEVEL = np.cos(np.radians(30))  # normals this near the rough vertical refine it
 

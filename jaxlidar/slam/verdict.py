@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxlidar.slam.state import Info
 
+# Tuned on the hard cases. Those need the margin, the sigma, the probation and the drift. The others
+# change no verdict there, and stay since a wrong result must not be trusted for want of them.
 # Each of these alone puts a step in doubt; together, their squared shares add up.
 CONFLICT = 0.09  # share of the scan in space that the last one saw through
 _DEGENERATE_CONFLICT = 0.03  # where a direction is degenerate, and this is all that checks it

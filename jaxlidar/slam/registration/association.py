@@ -17,18 +17,19 @@ from jaxlidar.geometry.voxel_map import VoxelMap
 from jaxlidar.slam import pyramid
 from jaxlidar.slam.pyramid import Pyramid
 
+# Tuned on the hard cases; docs/results.md has what each mechanism is worth there.
 # Variances are in squared voxel widths. Points that fill their window evenly have 0.25.
 _PLANE_EXTENT = 0.04  # least variance of a plane in both of its directions
 _FLAT = 0.1  # most for a plane's least variance over the next
 _DIFFUSE = 0.15  # from this variance on, a distribution says nothing about a direction
-_ROUGHNESS = 0.15**2  # added to the variances of what is no plane
+_ROUGHNESS = 0.15**2  # added to the variances of what is no plane; without it, more runs fail
 _FEWEST, _ENOUGH = 4.0, 12.0  # mapped points for a plane, and for the next finer level to have some
 _WIDE = 2  # levels above the finest at which `surroundings` looks
-_ROUGH_RELIABILITY = 0.3
-_LEAST_OWN_WEIGHT = 0.1
-_PLANE_DOUBT = 3.0
-_VOXEL_DOUBT = 0.3
-_WIDE_FLAT = _FLAT / 2
+_WIDE_FLAT = _FLAT / 2  # the same from that far, where a corner could pass for a plane
+_ROUGH_RELIABILITY = 0.3  # a distribution may be the sensor's own pattern, and proves less
+_LEAST_OWN_WEIGHT = 0.1  # of a point with a normal among diffuse points; without it, more runs fail
+# Factors on the variance of a plane that few points support; without either, wrong steps go undoubted.
+_PLANE_DOUBT, _VOXEL_DOUBT = 3.0, 0.3
 
 
 def surroundings(

@@ -14,17 +14,20 @@ from jaxlidar.geometry import gauss_newton, poses
 from jaxlidar.geometry.gauss_newton import Extent, Linearisation, Solution, solve_symmetric
 from jaxlidar.geometry.vectors import congruent, dot, matmul, stored, stores_result
 
-_REWEIGHTINGS = 4  # of each association on the finest level
-_NOISE_FACTOR = 2.0
-_CORRELATION = 1.5  # by which neighbouring residuals' common errors widen the covariance
+# Tuned on the hard cases; docs/results.md has what each mechanism is worth there.
+_REWEIGHTINGS = 4  # of each association on the finest level, which costs more than they do
+_NOISE_FACTOR = 2.0  # over the residuals' deviation, as real surfaces' errors are not independent
+_CORRELATION = 1.5  # by which such errors widen the covariance, or wrong steps go undoubted
 _DEGENERATE = 5e-3  # share of the information below which a direction is degenerate
-_WEAK_GROWTH = 10.0
-# In voxel widths: the errors that do not average away, and the least noise.
-_COARSE_ERROR, _FINE_ERROR, _LEAST_NOISE = 0.1, 0.01, 0.003
-_LONGEST_STEP = 1.5  # no residual says anything beyond its window
-_INLIER = 0.15  # an inlier's reach, in voxel widths
+_WEAK_GROWTH = 10.0  # of the variance at that share; without it, wrong steps go undoubted
+_MOST_WIDENING = jnp.inf  # of the prior; 1 would make it Gaussian
 _LEAST_SHARE = 3e-3  # every axis is credited with this in the score, or noise would decide
-_MOST_WIDENING = jnp.inf
+# In voxel widths.
+_FINE_ERROR, _LEAST_NOISE = 0.01, 0.003  # the error that does not average away, and the least noise
+_LONGEST_STEP = (
+    1.5  # no residual says anything beyond its window; without it a failed run is trusted
+)
+_INLIER = 0.15  # an inlier's reach
 
 
 class Prior(NamedTuple):
@@ -121,7 +124,7 @@ def update(
       linear: the scan's residuals.
       extent: of the scan.
       width: of the voxels, in metres.
-      coarse: the voxels are too wide to show which directions are degenerate, or to settle any.
+      coarse: the voxels are too wide to show which directions are degenerate.
       point_weights: which the residuals' weights include.
     """
     fixed = _prepared(before, prior, linear, extent, width, coarse)
@@ -201,7 +204,7 @@ def _prepared(
 ) -> _Update:
     inwards, outwards = _about_centroid(before, extent)
     if coarse:
-        systematic, degenerate = (_COARSE_ERROR * width) ** 2 * jnp.eye(6), jnp.int32(0)
+        systematic, degenerate = jnp.zeros((6, 6)), jnp.int32(0)
     else:
         shares = linear.information(before.noise) / extent.points
         systematic, degenerate = _systematic_error(shares, width)

@@ -21,8 +21,8 @@ from jaxlidar.slam.registration.estimator import Estimate, Prior
 from jaxlidar.slam.surfels import Surfels
 
 _COARSE_UPDATES, _COARSE_TOLERANCE = 3, 0.1  # on each level; the tolerance is in voxel widths
-_COARSE_NOISE, _FIRST_NOISE = 0.2, 0.3  # voxel widths
-_OUT_OF_VIEW = 0.0
+_COARSE_NOISE, _FIRST_NOISE = 0.2, 0.3  # voxel widths; the kernel then reaches about one voxel
+_OUT_OF_VIEW = 0.0  # weight of a distribution beyond the last view, whose edge looks like structure
 
 
 class SweepUnknowns(NamedTuple):

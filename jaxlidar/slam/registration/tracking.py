@@ -16,17 +16,22 @@ from jaxlidar.slam.registration.estimator import Estimate, Prior
 from jaxlidar.slam.registration.scan_to_map import ScanToMap
 from jaxlidar.slam.surfels import thinned
 
+# Tuned on the hard cases; docs/results.md has what each mechanism is worth there.
 _COARSE_POINTS = 320
 _SURVIVORS = (14, 8, 3)  # most hypotheses that go on from each coarse level
+# A hypothesis's standard deviations, in voxel widths and radians; the held are the two predictions.
 _RELAXED_SHIFT, _RELAXED_TURN = 0.5, 0.3
 _HELD_SHIFT, _HELD_TURN = 0.1, 0.1
+_SUSPECT_SURPRISE = (
+    4.0**2
+)  # without this search, a failed run of every third `arcade` scan is trusted
 # In the score's units.
-_SUSPECT_DROP = 0.6  # below the usual score
-_CLOSE_RIVAL = 0.5
-_CONTENDER = 0.7  # most behind the leader after the coarse levels
+_SUSPECT_DROP = 0.6  # below the usual score; without this search, nearly twice as many runs fail
+_CLOSE_RIVAL = 0.5  # a lead that is not clear; at the verdict's 0.2 the step would be in doubt
+_CONTENDER = 0.7  # most behind the leader; with no runner-up refined, a failed run is trusted
 _CLEAR_MARGIN = 9.0  # of a pose that has no rival
-_PRIOR_PENALTY, _FREE_SPACE_PENALTY = 0.28, 10.0
-_SUSPECT_SURPRISE = 4.0**2
+_PRIOR_PENALTY = 0.28  # without it, more runs fail
+_FREE_SPACE_PENALTY = 10.0  # without it, more good runs are doubted
 
 
 class Registration(NamedTuple):

@@ -85,9 +85,7 @@ class Preparer:
         channels, distances = channels_of(cloud.points)
         reach, returns = _measured(cloud.name, distances)
         if returns < _FEWEST_POINTS:
-            zeros = np.zeros((ODOMETRY_POINTS, 3), np.float32)
-            nothing = jax.device_put((zeros, zeros, zeros[:, 0] > 0))
-            return Prepared(cloud.name, returns, None, None, Sample(*nothing))
+            return Prepared(cloud.name, returns, None, None, _no_points())
         if not self._shape:
             self._settle(reach, returns)
         settings: Any = self.settings
@@ -179,6 +177,12 @@ class Preparer:
         padded = np.full(self._shape, -1, np.intp)
         padded[: len(index), : index.shape[1]] = index
         return padded
+
+
+@functools.cache  # a run keeps its scans until its start-up, however many empty ones come first
+def _no_points() -> Sample:
+    zeros = np.zeros((ODOMETRY_POINTS, 3), np.float32)
+    return Sample(*jax.device_put((zeros, zeros, zeros[:, 0] > 0)))
 
 
 def _measured(name: str, distances: np.ndarray) -> tuple[float, int]:
