@@ -21,7 +21,7 @@ QUICK_RUNS = {
     "moving_objects": ([], {"jaxlidar"}, "trails gone (%)", 80, 100),
     "adjustment": (["--parts=sigma"], None, "median error / sigma", 0.1, 3),
     "slam_loops": ([], {"jaxlidar"}, "ATE (m)", 0, 0.01),
-    "robustness": (["--parts=cases"], None, "ATE (m)", 0, 0.2),
+    "robustness": (["--parts=cases"], {"hilti-dropped-0"}, "ATE (m)", 0, 0.1),
     "slam_ablation": ([], None, "adaptive", 0, 5),
     "depth_correction": ([], None, "mean left (mm)", -1e-9, 1),
     "beam_calibration": ([], {"beams"}, "mean left (mm)", 0, 3),

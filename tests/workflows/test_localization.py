@@ -11,7 +11,7 @@ from jaxlidar.host_poses import as_poses, moved, planar_pose
 from jaxlidar.io import read_poses
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.localization import runs
-from jaxlidar.workflows.localization.anchoring import Fix, Trajectory
+from jaxlidar.workflows.localization.anchoring import Fix, SubmapPath
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
@@ -39,7 +39,7 @@ def anchored(poses, truth, breaks=(), is_known=lambda key: True, wrong=()):
     nothing, settings = jaxlidar.Cloud(np.zeros((0, 3))), MapSettings(voxel_size=1.0)
     result = MapResult(poses, None, nothing, reports, settings, breaks=breaks)
     draft = Draft(result, PlacedScans(ScanStore(), Track.of(result), None))
-    with mock.patch.object(Trajectory, "submaps", lambda path, _: path.keys.tolist()):
+    with mock.patch.object(SubmapPath, "submaps", lambda path, _: path.keys.tolist()):
         path, is_placed = runs.anchor(draft, place, None)
     runs.conclude(draft, path, is_placed, "map")
     found = SimpleNamespace(breaks=draft.result.breaks, is_placed=is_placed)
