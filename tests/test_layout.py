@@ -25,7 +25,8 @@ def test_every_module_is_imported_by_another():
         if isinstance(node, ast.ImportFrom):
             named |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
         elif isinstance(node, ast.Constant) and isinstance(node.value, str):  # loaded by name
-            named |= {f"{package}.{node.value.partition('.')[0]}" for package in LOADED_BY_NAME} | {
+            endings = node.value, node.value.partition(".")[0]
+            named |= {f"{package}.{end}" for package in LOADED_BY_NAME for end in endings} | {
                 node.value
             }
     assert not [name for file, name in files.items() if file.stem[0] != "_" and name not in named]

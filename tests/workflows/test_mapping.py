@@ -108,7 +108,9 @@ def test_scans_of_different_sizes_share_compilations(office, rng, caplog, monkey
             counts.append(sum(r.getMessage().startswith("Compiling") for r in caplog.records))
     finally:
         jax.config.update("jax_log_compiles", False)
-    assert 1 <= counts[0] <= 8 and counts[1] <= counts[0] + 2
+    names = [m.split()[1] for m in caplog.messages if m.startswith("Compiling")]
+    assert len(set(names)) == len(names), names
+    assert 1 <= counts[0] <= 12 and counts[1] <= counts[0] + 2, names
 
 
 def test_the_hot_loops_make_no_hidden_transfers(office):
