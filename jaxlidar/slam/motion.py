@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxlidar.geometry import poses
-from jaxlidar.geometry.vectors import dot
+from jaxlidar.geometry.vectors import dot, matmul
 
 # Tuned on the hard cases; docs/results.md has what each mechanism is worth there.
 _MEMORY = 0.9  # share of each running mean that outlasts a scan
@@ -23,6 +23,8 @@ _FIRST_PACE_NOISE = (
     0.05  # and after the first step; without these three, more good runs are doubted
 )
 _TURN_PERSISTENCE = 1.3  # over the turns' autocorrelation, so that a steady turn is kept whole
+_LARGEST_JOLT = 3.0**2  # squared standard deviations
+_SPREAD_NOISE = 0.1  # share of a change along one axis that the other two may then have
 _TIMED_GAIN = 10.0  # votes for each metre by which one reading of the intervals predicts better
 _NOISE_MEMORY = _MEMORY  # 1 would keep the first process noise
 _LONGEST_GAP = 50.0  # steps; a velocity says nothing beyond that
@@ -108,8 +110,10 @@ def with_measured(predicted: Prediction, twist: Array, covariance: Array) -> Pre
     return Prediction(twist, covariance + _LEAST_NOISE, alternative=predicted.twist)
 
 
-def update(motion: Motion, interval: Array, twist: Array, covariance: Array) -> Motion:
-    """Takes in a measured step.
+def update(
+    motion: Motion, interval: Array, twist: Array, covariance: Array, surprise: Array
+) -> Motion:
+    """Takes in a measured step. `surprise` is its distance from the prediction, as the estimator's.
 
     Only the twist keeps its derivative: what the model learns counts as constant.
     """
@@ -117,7 +121,14 @@ def update(motion: Motion, interval: Array, twist: Array, covariance: Array) -> 
     ratio = _ratio(motion, interval)
     pace = jnp.where(motion.timed > 0, jnp.maximum(ratio, 1), 1.0)
     change = twist - predict(motion, interval).twist
-    noise = jnp.outer(change, change) * _BLOCKS / pace
+    # One jolt widens the noise by no more than a step of three standard deviations would.
+    noise = (
+        jnp.outer(change, change)
+        * _BLOCKS
+        * jnp.minimum(1, _LARGEST_JOLT / (surprise + 1e-6))
+        / pace
+    )
+    noise += _SPREAD_NOISE * jnp.diag(matmul(jnp.asarray(_BLOCKS), jnp.diag(noise)))
     first = _FIRST_NOISE + jnp.diag(jnp.arange(6) < 3) * _FIRST_PACE_NOISE * dot(
         twist[:3], twist[:3]
     )

@@ -198,7 +198,7 @@ def update(
     )
 
     twist = poses.log(info.motion)
-    measured = motion.update(state.motion, interval, twist, info.covariance)
+    measured = motion.update(state.motion, interval, twist, info.covariance, info.surprise)
     is_added = info.usable & (~info.lost | info.restarted)
     surfels = surfels._replace(count=surfels.count * is_added)
     mapped = local_map.make_room(problem.mapped, SURFELS, state.scans, info.restarted)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxlidar.geometry.implicit import with_derivative
 from jaxlidar.geometry.vectors import choose, dot, safe_norm, safe_sqrt, unit
 from jaxlidar.slam import free_space, surfels
 from jaxlidar.slam.continuous.deskewing import SweepMotion, deskewed
@@ -17,17 +18,16 @@ SURFELS = 1536
 _FEWEST_SURFELS = 30  # five for each unknown
 _WIDTH_SHARE = 0.0575  # of the geometric mean of the ranges
 _WIDTHS = (0.2, 1.2)  # metres
-_WIDTH_MEMORY = 0.8  # or a passing wall changes the level, and more wrong steps go undoubted
+_WIDTH_MEMORY = 0.8  # without it, more wrong steps go undoubted
 _DENSE = (
     4000  # points; a thinner scan needs wider voxels to fill them, or more good runs are doubted
 )
-_WIDE_VIEW = (
-    0.5  # RMS distance of the unit rays from their mean; wide voxels in less cost 10% of ATE
-)
+_WIDE_VIEW = 0.5  # RMS distance of the unit rays from their mean; without it the ATE is 10% higher
 _SPACINGS = (0.8, 1.5)  # widths
 _FILL = 0.91  # of the buffer, which leaves room for the next scan to have more
 _SPACING_GAIN = 0.3  # a surface's count goes with the inverse square, so 0.5 would settle at once
 _POINTS_A_SURFEL = 3.0
+_FIRST_TRIES = 3  # at the first scan's sizes, which no earlier scan has steered
 
 
 class Sizes(NamedTuple):
@@ -68,19 +68,31 @@ def reduce(sizes: Sizes, scan: Scan, sweep: SweepMotion | None = None) -> Reduce
         points, normals = deskewed(scan.points, scan.normals, scan.phases, sweep)
         scan = scan._replace(points=points, normals=normals)
     fixed, sizes = jax.lax.stop_gradient((scan, sizes))
-    count = jnp.maximum(jnp.sum(fixed.valid), 1)
+    count, is_first = jnp.maximum(jnp.sum(fixed.valid), 1), sizes.width == 0
     by_range = _width_by_range(fixed.points, fixed.valid, count)
 
-    width = jnp.clip(jnp.minimum(by_range, sizes.widest), *_WIDTHS)
-    width = jnp.where(sizes.width == 0, width, width + _WIDTH_MEMORY * (sizes.width - width))
-    spacing = jnp.clip(sizes.spacing, _SPACINGS[0] * width, _SPACINGS[1] * width)
-    found, needed = surfels.from_scan(scan, spacing, SURFELS)
-    enough = jnp.minimum(_FILL * SURFELS, count / _POINTS_A_SURFEL)
-    after = Sizes(
-        width=width,
-        spacing=spacing * (needed / (_FILL * SURFELS)) ** _SPACING_GAIN,
-        widest=spacing / _SPACINGS[0] * jnp.sqrt(needed / enough),
+    def sample(carry: tuple[Surfels, Array, Sizes, Array]) -> tuple[Surfels, Array, Sizes, Array]:
+        *_, before, done = carry
+        width = jnp.clip(jnp.minimum(by_range, before.widest), *_WIDTHS)
+        width = jnp.where(is_first, width, width + _WIDTH_MEMORY * (before.width - width))
+        spacing = jnp.clip(before.spacing, _SPACINGS[0] * width, _SPACINGS[1] * width)
+        found, needed = surfels.from_scan(fixed, spacing, SURFELS)
+        enough = jnp.minimum(_FILL * SURFELS, count / _POINTS_A_SURFEL)
+        after = Sizes(
+            width=width,
+            spacing=spacing * (needed / (_FILL * SURFELS)) ** _SPACING_GAIN,
+            widest=spacing / _SPACINGS[0] * jnp.sqrt(needed / enough),
+        )
+        return found, spacing, after, done + 1
+
+    zeros = jnp.zeros((SURFELS, 3))
+    nothing = Surfels(zeros, zeros, phases=zeros[:, 0], weights=zeros[:, 0], count=jnp.int32(0))
+    found, spacing, after, _ = jax.lax.while_loop(
+        lambda carry: carry[-1] < jnp.where(is_first, _FIRST_TRIES, 1),
+        sample,
+        (nothing, sizes.spacing, sizes, jnp.int32(0)),
     )
+    found = with_derivative(_surfels_at, found, (scan, spacing))
     usable = found.count >= _FEWEST_SURFELS
     return Reduced(
         surfels=found._replace(count=found.count * usable),
@@ -113,3 +125,7 @@ def _width_by_range(points: Array, valid: Array, count: Array) -> Array:
     view = jnp.minimum(safe_sqrt(1 - dot(axis, axis)) / _WIDE_VIEW, 1.0) ** 2
     thinness = jnp.clip(_DENSE / count, 1.0, 8.0) ** 0.25
     return _WIDTH_SHARE * reach * thinness * view
+
+
+def _surfels_at(given: tuple[Scan, Array]) -> Surfels:
+    return surfels.from_scan(*given, SURFELS)[0]

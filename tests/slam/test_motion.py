@@ -12,7 +12,9 @@ update = jax.jit(motion.update)
 def test_steps_grow_with_the_interval_unless_the_scans_are_keyframes(keyframes, expected):
     model = motion.init()
     for interval in np.float32([1, 1, 2, 1, 4, 1]):
-        model = update(model, interval, FORWARD * (1 if keyframes else interval), 1e-4 * np.eye(6))
+        model = update(
+            model, interval, FORWARD * (1 if keyframes else interval), 1e-4 * np.eye(6), 0.0
+        )
     predicted = motion.predict(model, 3.0)
     np.testing.assert_allclose(
         [predicted.twist[0], predicted.alternative[0]], [expected, 3 / expected]
@@ -20,7 +22,7 @@ def test_steps_grow_with_the_interval_unless_the_scans_are_keyframes(keyframes, 
 
 
 def test_coasting_keeps_the_speed_and_loses_certainty():
-    model, variances = update(motion.init(), 1.0, FORWARD, 1e-4 * np.eye(6)), []
+    model, variances = update(motion.init(), 1.0, FORWARD, 1e-4 * np.eye(6), 0.0), []
     for _ in range(4):
         model = motion.coast(model, 1.0)
         variances.append(float(model.covariance[0, 0]))

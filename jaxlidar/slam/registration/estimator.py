@@ -23,6 +23,7 @@ _WEAK_GROWTH = 10.0  # of the variance at that share; without it, wrong steps go
 _MOST_WIDENING = jnp.inf  # of the prior; 1 would make it Gaussian
 _LEAST_SHARE = 3e-3  # every axis is credited with this in the score, or noise would decide
 # In voxel widths.
+_COARSE_ERROR = 0.1  # of a fit on a coarse level, which so cannot overrule its prior by little
 _FINE_ERROR, _LEAST_NOISE = 0.01, 0.003  # the error that does not average away, and the least noise
 _LONGEST_STEP = (
     1.5  # no residual says anything beyond its window; without it a failed run is trusted
@@ -124,7 +125,7 @@ def update(
       linear: the scan's residuals.
       extent: of the scan.
       width: of the voxels, in metres.
-      coarse: the voxels are too wide to show which directions are degenerate.
+      coarse: the voxels are too wide to show which directions are degenerate, or to settle any.
       point_weights: which the residuals' weights include.
     """
     fixed = _prepared(before, prior, linear, extent, width, coarse)
@@ -204,7 +205,7 @@ def _prepared(
 ) -> _Update:
     inwards, outwards = _about_centroid(before, extent)
     if coarse:
-        systematic, degenerate = jnp.zeros((6, 6)), jnp.int32(0)
+        systematic, degenerate = (_COARSE_ERROR * width) ** 2 * jnp.eye(6), jnp.int32(0)
     else:
         shares = linear.information(before.noise) / extent.points
         systematic, degenerate = _systematic_error(shares, width)

@@ -22,9 +22,7 @@ _SURVIVORS = (14, 8, 3)  # most hypotheses that go on from each coarse level
 # A hypothesis's standard deviations, in voxel widths and radians; the held are the two predictions.
 _RELAXED_SHIFT, _RELAXED_TURN = 0.5, 0.3
 _HELD_SHIFT, _HELD_TURN = 0.1, 0.1
-_SUSPECT_SURPRISE = (
-    4.0**2
-)  # without this search, a failed run of every third `arcade` scan is trusted
+_SUSPECT_SURPRISE = 4.0**2  # without this search, runs of every third `arcade` scan can fail
 # In the score's units.
 _SUSPECT_DROP = 0.6  # below the usual score; without this search, nearly twice as many runs fail
 _CLOSE_RIVAL = 0.5  # a lead that is not clear; at the verdict's 0.2 the step would be in doubt
