@@ -50,7 +50,7 @@ def test_run_build_map_and_mapper_give_the_same_poses(street, bearing):
     assert ate(np.asarray(poses, float), truth) < 0.02 and not info.doubtful.any()
     if bearing:
         unweighted = np.abs(info.steps.motion - run(clip)[0][1].steps.motion).max(axis=(1, 2))
-        assert np.median(unweighted) > 2 * np.median(gaps)
+        assert np.median(unweighted) > 5 * np.median(gaps)
 
 
 def test_run_doubts_the_steps_that_build_map_does(street):
