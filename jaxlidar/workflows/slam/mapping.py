@@ -24,6 +24,7 @@ from jaxlidar.workflows.slam.map_result import (
     ScanReport,
 )
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, read_along
+from jaxlidar.workflows.slam.maps.products import Products
 from jaxlidar.workflows.slam.maps.store import ScanStore
 from jaxlidar.workflows.slam.odometer import PointWeights, checked_weights
 from jaxlidar.workflows.slam.odometry import stopping, tracked
@@ -83,10 +84,7 @@ def build_map(
         raise InputError("initial", "is a pose in a survey; name that with --to")
     if chosen.level and to is not None:
         raise InputError("level", "cannot go with --to, since the survey's frame is level already")
-    if dense is not None:
-        from jaxlidar.workflows.slam.maps.dense import check_dense, write_dense  # with laspy
-
-        check_dense(dense)
+    products = Products(dense)
     if to is not None:
         from jaxlidar.workflows.localization import in_survey  # it would delay the start
 
@@ -108,10 +106,10 @@ def build_map(
     result = draft.finished()
     if to is not None:
         result = in_survey.labelled(result, survey)
-    if dense is None or result.stopped_by:
+    if result.stopped_by:
         return result
     with stopping(result.poses.__len__, keep_partial) as stops:
-        write_dense(dense, clouds, draft.scans.track, result, draft.scans.model)
+        result = products.write(clouds, draft.scans, draft.scans.track.poses, result)
     return dataclasses.replace(result, stopped_by=stops[0]) if stops else result
 
 
