@@ -3,17 +3,22 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxlidar.io.gnss.fixes import Fixes
 from jaxlidar.io.imu.samples import Imu
 from jaxlidar.io.poses.files import read_poses
 
 if TYPE_CHECKING:
     from jaxlidar.beams.grid import recover_grid
-    from jaxlidar.io.sequence import read_imu
+    from jaxlidar.io.sequence import read_fixes, read_imu
 
-__all__ = ["Imu", "read_imu", "read_poses", "recover_grid"]
+__all__ = ["Fixes", "Imu", "read_fixes", "read_imu", "read_poses", "recover_grid"]
 
 # Imported when first used: they need `beams`, which imports `io.cloud`.
-_LATE = {"read_imu": "jaxlidar.io.sequence", "recover_grid": "jaxlidar.beams.grid"}
+_LATE = {
+    "read_fixes": "jaxlidar.io.sequence",
+    "read_imu": "jaxlidar.io.sequence",
+    "recover_grid": "jaxlidar.beams.grid",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxlidar.errors import InputError, OutputError
-from jaxlidar.io import units
+from jaxlidar.io import text, units
 from jaxlidar.io.cloud import Cloud, as_cloud
 from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.settings import ReadSettings
@@ -93,6 +93,12 @@ def opened(path: PathLike) -> Iterator[BinaryIO]:
         raise InputError(path, f"cannot be read: {error.strerror or error}") from error
     except MemoryError as error:
         raise InputError(path, "does not fit in memory; split or thin it") from error
+
+
+def text_lines(path: PathLike, settings: ReadSettings) -> list[str]:
+    """Of a text file in any encoding, without the blank ones at its end."""
+    with opened(path) as file:
+        return "".join(text.blocks(file, os.fspath(path), settings)).rstrip().split("\n")
 
 
 def _one_line(cause: str) -> str:

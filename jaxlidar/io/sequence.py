@@ -15,6 +15,8 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, joined
 from jaxlidar.io.files import ENDINGS, RECORDINGS, PathLike, read_file
+from jaxlidar.io.gnss.files import fixes_in
+from jaxlidar.io.gnss.fixes import Fixes
 from jaxlidar.io.imu import table
 from jaxlidar.io.imu.cleaning import cleaned
 from jaxlidar.io.imu.files import imu_of, topics_of
@@ -184,6 +186,16 @@ def read_imu(
         hint = "; an Ouster's needs its .json beside it" * file.suffix.lower().startswith(".pcap")
         raise InputError(path, f"has no IMU samples that can be read{hint}")
     return imu
+
+
+def read_fixes(
+    path: PathLike,
+    topic: str | None = None,
+    *,
+    settings: ReadSettings | None = None,
+) -> Fixes:
+    """The GNSS fixes in a table."""
+    return fixes_in(Path(path), settings or ReadSettings())
 
 
 def picked(scans: ScanSequence, scan_index: int | None, name: PathLike) -> Cloud:

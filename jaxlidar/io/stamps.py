@@ -21,6 +21,13 @@ def usual_interval(stamps: np.ndarray | None) -> float | None:
     return float(early if abs(early - whole) < _STEADY * whole else whole)
 
 
+def unit_of(times: np.ndarray, shortest: float) -> float:
+    """The smallest of ns, µs, ms and s in which the usual interval is `shortest` seconds or more."""
+    steps = np.diff(np.unique(times[np.isfinite(times)]))
+    usual = np.median(steps) if len(steps) else 0.0
+    return next((unit for unit in (1e-9, 1e-6, 1e-3) if usual * unit >= shortest), 1.0)
+
+
 def are_unset(stamps: np.ndarray) -> bool:
     """Whether a driver stamped nothing, which leaves zeros, or one time throughout."""
     return bool(2 * len(np.unique(stamps)) <= len(stamps) or np.sum(stamps == 0) > 1)

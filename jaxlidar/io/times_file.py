@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io import text
-from jaxlidar.io.files import opened
+from jaxlidar.io.files import text_lines
 from jaxlidar.settings import ReadSettings
 
 _NAMES = ("times.txt", "timestamps.txt")  # KITTI's odometry and raw data
@@ -21,12 +21,10 @@ _UNIX_SECONDS = (5e8, 5e9)  # the years 1985 to 2128
 
 def given_times(path: Path, count: int, settings: ReadSettings) -> np.ndarray:
     """(count,) seconds from a file; a date without a zone is taken as UTC."""
-    with opened(path) as file:
-        lines = "".join(text.blocks(file, str(path), settings)).split("\n")
     times: list[float] = []
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(text_lines(path, settings), 1):
         cell = text.without_comment(line).strip(" \t,;\"'")
-        if (seconds := _seconds(cell)) is not None:
+        if (seconds := seconds_in(cell)) is not None:
             times.append(seconds)
         elif cell and (times or not cell[0].isalpha()):  # words above the times are a title
             raise InputError(
@@ -36,7 +34,7 @@ def given_times(path: Path, count: int, settings: ReadSettings) -> np.ndarray:
             )
     if len(times) != count:
         raise InputError(path, f"has {len(times)} times for {count} scans")
-    return np.array(times) / _ticks_per_second(times)
+    return np.array(times) / ticks_per_second(times)
 
 
 def times_beside(
@@ -57,7 +55,8 @@ def times_beside(
     return None, notices
 
 
-def _seconds(cell: str) -> float | None:
+def seconds_in(cell: str) -> float | None:
+    """A number, or a date as Unix time; None for anything else."""
     if _NUMBER.fullmatch(cell):
         seconds = float(cell.replace(",", "."))
         return seconds if math.isfinite(seconds) else None
@@ -70,7 +69,7 @@ def _seconds(cell: str) -> float | None:
     return date.replace(tzinfo=date.tzinfo or datetime.UTC).timestamp()
 
 
-def _ticks_per_second(times: Sequence[float]) -> float:
+def ticks_per_second(times: Sequence[float]) -> float:
     """Unix time shows its unit by its size: as seconds, ms, µs or ns would be millennia away."""
     low, high = _UNIX_SECONDS
     fitting = (t for t in (1e3, 1e6, 1e9) if all(low < time / t < high for time in times))

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.io.fields import take_array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,30 +28,20 @@ class Imu:
 
     def __post_init__(self) -> None:
         count = np.size(self.times)
-        self._take("times", (count,))
-        self._take("angular_velocity", (count, 3))
-        self._take("acceleration", (count, 3))
+        take_array(self, "times", (count,))
+        take_array(self, "angular_velocity", (count, 3))
+        take_array(self, "acceleration", (count, 3))
         if count < 2:
             raise InputError(self.name, f"has {count} IMU samples; at least 2 are needed")
         if len(stalls := np.flatnonzero(np.diff(self.times) <= 0)):
             raise InputError(self.name, f"times must increase, and do not at row {stalls[0] + 1}")
-        if self.lidar_from_imu is not None and not is_rigid(self._take("lidar_from_imu", (4, 4))):
+        if self.lidar_from_imu is not None and not is_rigid(
+            take_array(self, "lidar_from_imu", (4, 4))
+        ):
             raise InputError(self.name, "lidar_from_imu must be a rotation and a translation")
 
     def __len__(self) -> int:
         return len(self.times)
-
-    def _take(self, field: str, shape: tuple[int, ...]) -> np.ndarray:
-        try:
-            values = np.asarray(getattr(self, field), np.float64)
-        except (TypeError, ValueError) as error:
-            raise InputError(self.name, f"{field} must be an array of numbers") from error
-        if values.shape != shape:
-            raise InputError(self.name, f"{field} must have shape {shape}, not {values.shape}")
-        if not np.isfinite(values).all():
-            raise InputError(self.name, f"{field} must be finite")
-        object.__setattr__(self, field, values)
-        return values
 
 
 def is_rigid(pose: np.ndarray) -> bool:

@@ -1,0 +1,1 @@
+"""The fixes of a GNSS receiver, from logs, tables and recordings."""
