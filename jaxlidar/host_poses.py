@@ -104,6 +104,19 @@ def following(initial: np.ndarray, rows: np.ndarray, corrected: np.ndarray) -> n
     return poses
 
 
+def interpolated(
+    times: np.ndarray, poses: np.ndarray, wanted: np.ndarray, beyond: float = 0.0
+) -> np.ndarray:
+    """Poses on straight lines and great circles, which go on for `beyond` past either end."""
+    if len(times) < 2:
+        return np.repeat(poses, len(wanted), axis=0)
+    wanted = np.clip(wanted, times[0] - beyond, times[-1] + beyond)
+    after = np.searchsorted(times, wanted).clip(1, len(times) - 1)
+    shares = ((wanted - times[after - 1]) / (times[after] - times[after - 1]))[:, None]
+    first, last = poses[after - 1], poses[after]
+    return first @ as_poses(shares * as_steps(np.linalg.solve(first, last)))
+
+
 def scaled(poses: np.ndarray, factors: np.ndarray | tuple[float, ...]) -> np.ndarray:
     """(..., 4, 4) poses with their translations in another unit."""
     changed = np.array(poses, float)

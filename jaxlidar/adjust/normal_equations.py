@@ -16,6 +16,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from jaxlidar.adjust.jacobians import Layout, PatchRows, patch_rows, prior_rows, term_rows
 from jaxlidar.adjust.problem import Problem
 from jaxlidar.adjust.sensor import DEVIATIONS
+from jaxlidar.adjust.terms import Term
 from jaxlidar.adjust.threads import each
 from jaxlidar.host_poses import travelled
 
@@ -82,6 +83,16 @@ class NormalEquations:
         return spread @ linalg.cho_solve(
             self._coarse, spread[columns].toarray().T, check_finite=False
         )
+
+    def influence(self, term: Term) -> tuple[np.ndarray, np.ndarray]:
+        """The whitened residuals that a step leaves of one of the problem's terms, and their hat matrix."""
+        rows, residuals = term_rows(self._problem, self.layout, term, term.kernel)
+        if self.blocks:
+            coarse = (rows @ self._interpolation).toarray()
+            hat = coarse @ linalg.cho_solve(self._coarse, coarse.T, check_finite=False)
+        else:
+            hat = rows @ self._fine.solve(rows.T.toarray("F"))
+        return residuals + rows @ self.step(), hat
 
     def extended(self, columns: Sequence[sparse.csr_array]) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian and gradient of further unknowns, with all others following them.

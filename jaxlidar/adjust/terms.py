@@ -43,6 +43,11 @@ class Term:
         """The residuals in standard deviations, at the (K, A, 4, 4) poses of `scans`."""
         return (self.whitening * self.residual(poses, shared, self.measured)[:, None]).sum(axis=-1)
 
+    def weighted(self, factor: float) -> "Term":
+        """With its standard deviations divided by `factor`, and its kernels as many metres wide."""
+        fields = {name: getattr(self, name) * factor for name in ("whitening", "kernel", "reach")}
+        return dataclasses.replace(self, **fields)
+
     def some(self, rows: np.ndarray) -> "Term":
         """Only these measurements."""
         return jax.tree.map(lambda array: array[rows], self)
@@ -90,6 +95,21 @@ def gravity_direction(poses: Any, shared: Mapping[str, Any], down_in_sensor: Any
     """The unit vector along the shared unknown `down`, less that which each scan saw, in its frame."""
     down = shared["down"] / (shared["down"] ** 2).sum() ** 0.5
     return _turned(poses[:, 0, :3, :3].mT, down[None]) - down_in_sensor
+
+
+def control_point(poses: Any, shared: Mapping[str, Any], measured: Any) -> Any:
+    """Where the scans put their `offsets`, less the surveyed `places`, in the world's axes."""
+    return _turned(poses[:, 0, :3, :3], measured["offsets"]) + poses[:, 0, :3, 3] - measured["places"]
+
+
+def gnss_fix(poses: Any, shared: Mapping[str, Any], measured: Any) -> Any:
+    """The same for the shared `antenna`, with the sensor at `turns` and `offsets` from its scan's pose.
+
+    The shared `delay` is added to the fixes' times, and `datum` to their places.
+    """
+    antennas = _turned(measured["turns"], shared["antenna"][None])
+    offsets = measured["offsets"] + antennas + measured["velocities"] * shared["delay"]
+    return control_point(poses, shared, measured | {"offsets": offsets}) - shared["datum"]
 
 
 def pose_covariances(sigmas: ArrayLike, lever: float) -> np.ndarray:

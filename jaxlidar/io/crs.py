@@ -50,7 +50,7 @@ def in_units(wkt: str, units: Units) -> str:
     """The same system with these units; for "", a local one that says no more than them."""
     if units_of(wkt) == units:
         return wkt
-    horizontal, vertical = _parts(pyproj.CRS(wkt)) if wkt else (None, None)
+    horizontal, vertical = parts(pyproj.CRS(wkt)) if wkt else (None, None)
     if horizontal is not None and horizontal.is_geographic:
         horizontal = None
     return _assembled(horizontal, vertical, units[0], units[2])
@@ -60,7 +60,7 @@ def distortion(wkt: str, point: np.ndarray) -> str | None:
     """Why coordinates near `point`, in the system's own units, are no lengths on level ground."""
     if not wkt:
         return None
-    crs = _horizontal(wkt)
+    crs = horizontal_of(wkt)
     # Some writers leave a geographic or geocentric label on projected coordinates.
     if crs.is_geographic and np.abs(point[:2]).max() <= 400:
         return f"is in degrees ({crs.name})"
@@ -83,7 +83,7 @@ def distortion(wkt: str, point: np.ndarray) -> str | None:
 
 def are_same(first: str, second: str) -> bool:
     """Whether two WKTs are one horizontal system."""
-    return bool(_horizontal(first).equals(_horizontal(second), ignore_axis_order=True))
+    return bool(horizontal_of(first).equals(horizontal_of(second), ignore_axis_order=True))
 
 
 def set_crs(header: Any, wkt: str) -> None:
@@ -103,7 +103,7 @@ def _system(text: str, items: tuple[tuple[int, float], ...]) -> str:
     """The WKT comes first; the keys fill in what it leaves open."""
     keys, horizontal, vertical = dict(items), None, None
     with contextlib.suppress(CRSError):
-        horizontal, vertical = _parts(pyproj.CRS.from_wkt(text))
+        horizontal, vertical = parts(pyproj.CRS.from_wkt(text))
     across, up = geokeys.stated_units(keys)
     if horizontal is None:
         horizontal = geokeys.horizontal_system(keys)
@@ -129,7 +129,7 @@ def _unit_in(text: str) -> float | None:
     return float(found[2]) or None if found else None
 
 
-def _parts(crs: pyproj.CRS) -> tuple[pyproj.CRS | None, pyproj.CRS | None]:
+def parts(crs: pyproj.CRS) -> tuple[pyproj.CRS | None, pyproj.CRS | None]:
     """The horizontal and the vertical system."""
     if crs.is_compound and len(crs.sub_crs_list) > 1:
         return crs.sub_crs_list[0], crs.sub_crs_list[1]
@@ -153,8 +153,8 @@ def _assembled(
     if vertical is None and _exact(up or 0) in (0, units_of(horizontal.to_wkt())[2]):
         return str(horizontal.to_wkt())
     vertical = vertical or pyproj.CRS(_HEIGHT)
-    parts = [pyproj.CRS(horizontal).to_2d(), _with_unit(vertical, up) if up else vertical]
-    return str(pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts).to_wkt())
+    both = [pyproj.CRS(horizontal).to_2d(), _with_unit(vertical, up) if up else vertical]
+    return str(pyproj.crs.CompoundCRS(" + ".join(part.name for part in both), both).to_wkt())
 
 
 def _with_unit(crs: pyproj.CRS, metres: float) -> pyproj.CRS:
@@ -177,11 +177,12 @@ def _exact(metres: float) -> float:
 
 
 @functools.lru_cache(16)
-def _horizontal(wkt: str) -> pyproj.CRS:
-    crs = _parts(pyproj.CRS(wkt))[0] or pyproj.CRS(_LOCAL)
+def horizontal_of(wkt: str) -> pyproj.CRS:
+    """That part of a system, with no heights and no datum shift bound to it."""
+    crs = parts(pyproj.CRS(wkt))[0] or pyproj.CRS(_LOCAL)
     return (crs.source_crs if crs.is_bound and crs.source_crs else crs).to_2d()
 
 
 @functools.lru_cache(16)
 def _projection(wkt: str) -> pyproj.Proj:
-    return pyproj.Proj(_horizontal(wkt))
+    return pyproj.Proj(horizontal_of(wkt))

@@ -132,9 +132,10 @@ def _thickness(gaps: np.ndarray) -> float:
 
 def _seams(scans: PlacedScans, frames: np.ndarray, size: float) -> tuple[Seam, ...]:
     """Where the path comes back, the shift by which the odometry's ICP moves one pass onto the other."""
-    poses = scans.track.poses
-    found = []
-    for old, new in _revisits(poses, frames, size):
+    poses, found = scans.track.poses, []
+    pairs = revisit_pairs(poses, frames, size)
+    count = min(len(pairs), _FEWEST_SEAMS + len(poses) // _SCANS_A_SEAM)
+    for old, new in pairs[((np.arange(count) + 0.5) * len(pairs) / max(count, 1)).astype(int)].tolist():
         same = np.flatnonzero(frames == frames[new])
         earlier, later = (
             revisits.outline(scans, same[np.abs(same - scan) <= _AROUND].tolist(), new, size)
@@ -145,14 +146,12 @@ def _seams(scans: PlacedScans, frames: np.ndarray, size: float) -> tuple[Seam, .
     return tuple(found)
 
 
-def _revisits(poses: np.ndarray, frames: np.ndarray, size: float) -> list[tuple[int, int]]:
+def revisit_pairs(poses: np.ndarray, frames: np.ndarray, size: float) -> np.ndarray:
+    """(K, 2) an earlier and a later scan at one place, for each voxel of the path that comes back."""
     along = travelled(poses)
     keys = np.unique(along // size, return_index=True)[1]
     places = np.column_stack([poses[keys, :3, 3], 2 * _NEAR * size * frames[keys]])
     _, near = KDTree(places).query(places, 64, distance_upper_bound=_NEAR * size)
     is_earlier = along[keys, None] - np.append(along[keys], np.inf)[near] > _DETOUR * size
     rows = np.flatnonzero(is_earlier.any(axis=1))
-    count = min(len(rows), _FEWEST_SEAMS + len(poses) // _SCANS_A_SEAM)
-    rows = rows[((np.arange(count) + 0.5) * len(rows) / max(count, 1)).astype(int)]
-    olds = keys[near[rows, np.argmax(is_earlier[rows], axis=1)]]
-    return list(zip(olds.tolist(), keys[rows].tolist(), strict=True))
+    return np.column_stack([keys[near[rows, np.argmax(is_earlier[rows], axis=1)]], keys[rows]])

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlidar.adjust import (
@@ -62,6 +63,25 @@ class Gravity(NamedTuple):
         equations, down = NormalEquations(solved), _unit(solved.shared["down"])
         covariance = equations.responses("down")[equations.layout.shared["down"]]
         return down, float(np.sqrt(max(np.trace(covariance) - down @ covariance @ down, 0) / 2))
+
+
+def as_vertical(found: Gravity | None, poses: np.ndarray, frames: np.ndarray) -> Term:
+    """The term for a world in which `down` is held. What was its prior becomes a measurement.
+
+    Each stretch also keeps loosely to the main one's usual attitude, or with no gravity to z up.
+    """
+    numbers, counts = np.unique(frames, return_counts=True)
+    stretches = [np.flatnonzero(frames == number) for number in numbers]
+    main, scans = stretches[np.argmax(counts)], np.array([own[len(own) // 2] for own in stretches])
+    down = found.direction(poses)[0] if found else -_unit(poses[main, :3, 2].mean(axis=0))
+    downs = np.array([poses[own, :3, :3].mean(axis=0) for own in stretches])
+    downs = _unit(downs @ (down @ poses[main, :3, :3].mean(axis=0)))
+    sigmas = np.full(len(scans), _DRIFT if found else _MOUNT_TILT)
+    downs[np.argmax(counts)] = down
+    if found:
+        downs[np.argmax(counts)], sigmas[np.argmax(counts)] = found.prior
+    usual = _term(poses, scans, downs, sigmas[:, None, None] ** 2 * np.eye(3))
+    return jax.tree.map(lambda *own: np.concatenate(own), usual, found.term) if found else usual
 
 
 def from_imu(poses: np.ndarray, rows: np.ndarray, gravity: np.ndarray, size: float) -> Gravity:

@@ -84,16 +84,17 @@ def confirmed(problem: Problem, term: Term) -> Term:
     return dataclasses.replace(kept, kernel=np.maximum(kept.kernel, kept.reach))
 
 
-def frames(count: int, breaks: Sequence[Break], ties: Sequence[Term]) -> np.ndarray:
-    """A number for each scan, which is the same for those that sound steps and `ties` connect."""
+def frames(
+    count: int, breaks: Sequence[Break], ties: Sequence[Term], placed: Sequence[int] = ()
+) -> np.ndarray:
+    """A number for each scan: the same for those that sound steps, `ties` or being `placed` connect."""
     is_sound = np.ones(count - 1, bool)
     for first, last in breaks:
         is_sound[first:last] = False
     pairs = [np.flatnonzero(is_sound)[:, None] + (0, 1)]
-    for term in ties:  # the world is the last node
-        pairs.append(
-            np.pad(term.scans, ((0, 0), (0, 2 - term.scans.shape[1])), constant_values=count)
-        )
+    for scans in (*(term.scans for term in ties), np.array(placed, int)[:, None]):
+        missing = 2 - scans.shape[1]  # the world is the last node
+        pairs.append(np.pad(scans, ((0, 0), (0, missing)), constant_values=count))
     ends = np.concatenate(pairs).T.astype(np.int32)
     graph = sparse.coo_array((np.ones(ends.shape[1]), ends), (count + 1, count + 1))
     return connected_components(graph, directed=False)[1][:count].astype(np.int64)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlidar.adjust import Problem, Term, make_problem, solve
 from jaxlidar.adjust.normal_equations import NormalEquations
+from jaxlidar.adjust.sensor import SENSOR
 from jaxlidar.host_poses import levelling, make_pose, motions
 from jaxlidar.runtime.kernels import in_parallel
 from jaxlidar.workflows.adjust import gravity, links, rounds
@@ -23,6 +24,7 @@ from jaxlidar.workflows.adjust.observations import (
     quota,
 )
 from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, sweeps_at
+from jaxlidar.workflows.adjust.ties import Ties
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.breaks import slides
 from jaxlidar.workflows.slam.loops.closure import close_loops
@@ -60,6 +62,7 @@ class Draft:
         self._breaks = result.breaks  # of the steps, whatever ties them later
         self._slides = slides(result.breaks, ["unconstrained" in s.flags for s in result.scans])
         self._ties: list[Term] = []
+        self._world: Ties | None = None
         self._sensor = Sensor()
         self._gravity: gravity.Gravity | None = None
         self._equations: NormalEquations | None = None
@@ -125,6 +128,24 @@ class Draft:
         self._observations = dataclasses.replace(self._observations, frames=frames)
         return kept
 
+    def georeference(self, world: Ties, start: Problem, is_solved: bool = False) -> None:
+        """Takes ties to a level frame in place of any earlier ones, and solves the sparse terms."""
+        self._ties = [term for term in self._ties if term.scans.shape[1] == 2]
+        self._world, self._gravity = world, None  # that is one of their terms
+        priors = {name: own for name, own in self.problem.priors.items() if name in SENSOR}
+        self.problem = dataclasses.replace(start, priors=priors)
+        if is_solved:
+            self._update(self.problem)
+        else:
+            self._solve_sparse()
+        frames = links.frames(len(self._rows), self._breaks, self._ties, world.joined)
+        self._observations = dataclasses.replace(self._observations, frames=frames)
+
+    def vertical(self) -> Term:
+        """What the scans show of gravity, as one of the terms for `georeference`."""
+        self.note(gravity_from=self._gravity.source if self._gravity else "")
+        return gravity.as_vertical(self._gravity, self.problem.poses, self.frames)
+
     def find_gravity(self, by_imu: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         """`by_imu` is the scans that an IMU led, and gravity in their frames."""
         if by_imu is None:
@@ -167,8 +188,10 @@ class Draft:
         """The result, with its accuracy and its map; levelled, if that was asked for."""
         settings, variances = self.result.settings, self._position_variances()
         down, tilt = self._gravity.direction(self.problem.poses) if self._gravity else (None, 0.0)
-        if settings.level and down is not None:
-            level = levelling(down) @ make_pose(np.eye(3), -self._written()[0, :3, 3])
+        if self._world:
+            down = self.problem.shared["down"]
+        elif settings.level and down is not None:
+            level = levelling(down) @ make_pose(np.eye(3), -self.poses[0, :3, 3])
             self._update(dataclasses.replace(self.problem, poses=level @ self.problem.poses))
             down = level[:3, :3] @ down
             if variances is not None:  # a tilt about either level axis
@@ -181,7 +204,7 @@ class Draft:
             imu = dataclasses.replace(imu, gravity=np.linalg.norm(imu.gravity) * down)
         return dataclasses.replace(
             result,
-            poses=self._written(),
+            poses=self.poses,
             cloud=result.cloud if cloud is None else cloud,
             scans=tuple(
                 dataclasses.replace(scan, position_sigma=sigma)
@@ -190,9 +213,26 @@ class Draft:
             sweeps=self.scans.track.sweeps if result.deskewing.ran else None,
             imu=imu,
             gravity=down,
-            gravity_from=self._gravity.source if self._gravity else "",
+            gravity_from=self._gravity.source if self._gravity else result.gravity_from,
             accuracy=accuracy,
         )
+
+    @property
+    def poses(self) -> np.ndarray:
+        """For the scans' own instants, which for given poses need not be the sweeps' middles."""
+        if np.array_equal(self.problem.poses, self._first_poses):
+            return self.result.poses
+        return self.problem.poses @ np.linalg.solve(self._first_poses, self.result.poses)
+
+    @property
+    def frames(self) -> np.ndarray:
+        """(N,) the same number for scans that are tied to each other."""
+        return self._observations.frames
+
+    @property
+    def equations(self) -> NormalEquations:
+        """Those of the last solve."""
+        return self._equations or NormalEquations(self._with_terms())
 
     @property
     def _rows(self) -> range:
@@ -243,26 +283,23 @@ class Draft:
         is_placed = any(term.scans.shape[1] == 1 and len(term.scans) for term in self._ties)
         groups = np.arange(len(now)) - (not is_placed)
         problem = dataclasses.replace(self.problem, groups=groups, terms=(steps, *self._ties))
+        if self._world:
+            return self._world.applied(problem)
         if self._gravity and self.result.settings.adjust:
             return self._gravity.applied(problem)
         return problem
 
     def _solve_sparse(self) -> None:
         problem, self._equations = self._with_terms(), None
-        priors = {name: prior for name, prior in problem.priors.items() if name == "down"}
+        priors = {name: prior for name, prior in problem.priors.items() if name not in SENSOR}
         if len(problem.terms) > 1:
             solved = solve(dataclasses.replace(problem, priors=priors))
             self._update(dataclasses.replace(solved, priors=problem.priors))
 
     def _position_variances(self) -> np.ndarray | None:
-        if self.result.poses_given and not self.result.placed_in:
+        if self.result.poses_given and not (self.result.placed_in or self._world):
             return None
-        equations = self._equations or NormalEquations(self._with_terms())
-        self._equations = None  # the map needs their memory
-        return np.einsum("nii->n", equations.position_covariances())
-
-    def _written(self) -> np.ndarray:
-        """The poses for their own instants, which for given ones need not be the sweeps' middles."""
-        if np.array_equal(self.problem.poses, self._first_poses):
-            return self.result.poses
-        return self.problem.poses @ np.linalg.solve(self._first_poses, self.result.poses)
+        equations, self._equations = self.equations, None  # the map needs their memory
+        variances = np.einsum("nii->n", equations.position_covariances())
+        world = self._world or Ties()
+        return world.optimism**2 * variances + world.variances

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.host_poses import as_poses, as_steps
+from jaxlidar.host_poses import as_poses, as_steps, interpolated
 from jaxlidar.io.poses.files import Trajectory, poses_for, read_poses
 from jaxlidar.io.stamps import usual_interval
 from jaxlidar.slam.continuous.deskewing import DEGREE
@@ -49,7 +49,7 @@ def given_poses(source: Any, clouds: Clouds, deskew: str) -> Given:
         if own is not None and np.mean(np.abs(own - middles[rows]) < usual) > 0.9:  # one clock
             times[rows], leads = own, np.clip((middles[rows] - own) / usual, -1, 1)
         instants = instants if (timed := instants_of(times)) is None else timed
-    filled = _interpolated(instants[rows], poses, instants)
+    filled = interpolated(instants[rows], poses, instants)
     filled[rows] = poses
     centred, sweeps = filled.copy(), np.zeros((len(filled), DEGREE, 6))
     if reach:
@@ -109,7 +109,7 @@ def _sampled(trajectory: Trajectory, middles: np.ndarray, usual: float, reach: f
         spans = (f"{own.min():.1f} to {own.max():.1f} s" for own in (times, middles))
         raise InputError(trajectory.name, "has poses from {}, for scans from {}".format(*spans))
     nodes = np.clip(middles, times[0], times[-1])[:, None] - times[0] + usual * reach * _NODES
-    along = _interpolated(times - times[0], trajectory.poses[rows], nodes.ravel(), usual * reach)
+    along = interpolated(times - times[0], trajectory.poses[rows], nodes.ravel(), usual * reach)
     poses, sweeps = _fitted(along.reshape(*nodes.shape, 4, 4), reach)
     return Given(poses, middles, Track(poses, sweeps, used, np.zeros_like(used)))
 
@@ -120,19 +120,6 @@ def _times_of(trajectory: Trajectory, rows: np.ndarray, stamps: Any) -> np.ndarr
         return trajectory.times
     times = np.sort(trajectory.times)
     return times[np.searchsorted((times[1:] + times[:-1]) / 2, stamps[rows])]
-
-
-def _interpolated(
-    times: np.ndarray, poses: np.ndarray, wanted: np.ndarray, beyond: float = 0.0
-) -> np.ndarray:
-    """Poses on straight lines and great circles, which go on for `beyond` past either end."""
-    if len(times) < 2:
-        return np.repeat(poses, len(wanted), axis=0)
-    wanted = np.clip(wanted, times[0] - beyond, times[-1] + beyond)
-    after = np.searchsorted(times, wanted).clip(1, len(times) - 1)
-    shares = ((wanted - times[after - 1]) / (times[after] - times[after - 1]))[:, None]
-    first, last = poses[after - 1], poses[after]
-    return first @ as_poses(shares * as_steps(np.linalg.solve(first, last)))
 
 
 def _along(sweeps: np.ndarray, phases: np.ndarray) -> np.ndarray:

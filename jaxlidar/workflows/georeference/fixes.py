@@ -1,0 +1,200 @@
+"""Places a run by GNSS fixes."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from jaxlidar.adjust import Problem, Term, make_term
+from jaxlidar.adjust.solver import believed
+from jaxlidar.adjust.terms import gnss_fix
+from jaxlidar.host_poses import interpolated, travelled
+from jaxlidar.workflows.adjust.ties import Ties
+from jaxlidar.workflows.georeference import clock, noise, rigid
+from jaxlidar.workflows.georeference.contradictions import contradicted
+from jaxlidar.workflows.georeference.findings import FixReport
+from jaxlidar.workflows.slam.maps.draft import Draft
+
+_FEWEST = 3
+_ANTENNA, _DELAY = 1.0, 0.3  # priors: metres from the LiDAR, and seconds
+_CLEARLY = 0.75  # ratio of the misfits with a delay and without
+_OPTIMISM = (1.0, 3.0, 10.0, 30.0)  # the real recordings' errors reach 29 times their covariances'
+_GOOD = 0.2  # voxels of error within which fixes join two stretches
+_CLOSE, _NEIGHBOURS = 0.05, 21  # metres within which the map need not follow so many fixes
+# Metres of error that the scans of so many metres share. With it, antennas that were planted in three real
+# recordings are found within two standard deviations; without, within five.
+_SHARED_ERROR, _SHARED_OVER = 0.03, 100.0
+_WORST = 30.0  # metres that no receiver is off by as a rule
+
+
+class Receiver(NamedTuple):
+    """Fixes in the local frame, on the scans' clock or with no times; and the antenna, if it is given."""
+
+    name: str
+    times: np.ndarray | None
+    places: np.ndarray
+    stated: np.ndarray
+    antenna: np.ndarray | None
+
+
+class Placement(NamedTuple):
+    """The fixes that have a scan. `time_offset` is None if the path cannot show it; see `FixReport`."""
+
+    term: Term
+    errors: noise.Noise
+    used: np.ndarray
+    time_offset: float | None
+    antenna_sigma: np.ndarray
+
+
+def place(draft: Draft, receiver: Receiver, ties: Ties) -> tuple[Ties, Placement]:
+    """Adjusts the draft with the fixes, which are added to `ties`.
+
+    Raises:
+      MisfitError: they are not of this path. The draft is then as it was.
+    """
+    frames, size = draft.frames, draft.result.settings.voxel_size or 1.0
+    antenna = np.zeros(3) if receiver.antenna is None else receiver.antenna
+    shared = {"antenna": antenna, "delay": np.zeros(1), "datum": np.zeros(3)}
+    priors = {"antenna": (np.zeros(3), _ANTENNA)} if receiver.antenna is None else {}
+    start = dataclasses.replace(draft.problem, shared=draft.problem.shared | shared, priors=priors)
+    shift = 0.0 if receiver.times is None else _clock_shift(draft, receiver)
+    term, stated = _term(draft, receiver, shift or 0.0)
+    start, distances = rigid.near_places(start, term, ties.terms["vertical"], frames)
+    if receiver.times is not None and (delay := _delay(start, term, frames, stated)):
+        term, stated = _term(draft, receiver, shift := (shift or 0.0) + delay)
+    start = dataclasses.replace(start, shared=noise.part_fit(start, term, frames, stated)[0].shared)
+    errors, usual = noise.measured_noise(start, term, frames, stated), np.nanmedian(distances)
+    is_apart = usual > _spread(term) / 3 or np.median(errors.single[:, 0]) > _WORST
+    if is_apart and usual > 3 * np.fmax(np.median(stated[:, 0]), 1):
+        raise rigid.MisfitError(f"do not follow the path: they are {usual:.0f} m from it")
+    scans, loops = term.scans[:, 0], np.array(draft.result.loops, int)
+    is_out, doubts = contradicted(
+        start.poses, scans, rigid.residuals_of(start, term), errors.single, frames, loops, size
+    )
+    if 2 * is_out.sum() > len(is_out):
+        raise rigid.MisfitError("jump about, or contradict each other where the path comes back")
+    print("   part antenna", start.shared["antenna"], "out", is_out.mean())
+
+    term = errors.applied(term, 3 * np.nanquantile(distances, 0.9))
+    is_good = ~is_out & (errors.single[:, 0] < _GOOD * size) & np.isfinite(distances)
+    joined = rigid.well_placed(scans[is_good], term.measured["places"][is_good], frames, size)
+    slow = np.quantile(np.sum(errors.slow**2, axis=1), 0.1)
+    ties = ties.with_term("fixes", term.some(np.flatnonzero(~is_out)), joined=joined, priors=priors)
+    for optimism in _OPTIMISM:  # the least that lets the map follow good fixes
+        ties = dataclasses.replace(ties, optimism=optimism, variances=slow + doubts**2)
+        draft.georeference(ties, start)
+        if draft.result.settings.adjust:
+            draft.adjust()
+        if _are_followed(rigid.residuals_of(draft.problem, term)[is_good], errors.single[is_good]):
+            break
+    sigmas = np.zeros(3)
+    if receiver.antenna is None:
+        print("   full antenna", draft.problem.shared["antenna"])
+        ties, sigmas = _with_antenna_held(draft, ties, errors)
+    used = believed(draft.problem, term) & ~is_out
+    return ties, Placement(term, errors, used, shift, sigmas)
+
+
+def report(draft: Draft, receiver: Receiver, found: Placement) -> FixReport:
+    """At the draft's present poses."""
+    return FixReport(
+        name=receiver.name,
+        scans=found.term.scans[:, 0],
+        residuals=rigid.residuals_of(draft.problem, found.term),
+        used=found.used,
+        sigmas=found.errors.single,
+        is_stated=bool(np.isfinite(receiver.stated).any()),
+        antenna=draft.problem.shared["antenna"],
+        antenna_sigma=found.antenna_sigma,
+        time_offset=found.time_offset or 0.0,
+        datum_shift=draft.problem.shared["datum"],
+    )
+
+
+def _are_followed(residuals: np.ndarray, sigmas: np.ndarray) -> bool:
+    """Whether what neighbouring fixes' residuals share is within their errors, on most of the path."""
+    if len(residuals) < _NEIGHBOURS:
+        return True
+    shared = median_filter(residuals, (_NEIGHBOURS, 1), mode="mirror")
+    print("   followed", np.quantile(np.abs(shared) / np.maximum(sigmas, _CLOSE), 0.8, axis=0))
+    return bool(np.quantile(np.abs(shared) / np.maximum(sigmas, _CLOSE), 0.8, axis=0).max() < 1)
+
+
+def _with_antenna_held(draft: Draft, ties: Ties, errors: noise.Noise) -> tuple[Ties, np.ndarray]:
+    """Keeps of its estimate what the sensor's turns show. Also returns its (3,) standard deviations.
+
+    Along an axis that hardly turns, such as a car's vertical, errors that many scans share decide it.
+    """
+    poses, antenna = draft.problem.poses, draft.problem.shared["antenna"]
+    turns = poses[ties.terms["fixes"].scans[:, 0], :3, :3]
+    swings = turns - turns.mean(axis=0)
+    chances = max(travelled(poses)[-1] / _SHARED_OVER, 1)
+    error = np.hypot(_SHARED_ERROR, np.median(np.hypot(errors.slow, errors.white / 3)[:, 0]))
+    information = np.mean(swings.mT @ swings, axis=0) * chances / error**2
+    covariance = np.linalg.inv(information + np.eye(3) / _ANTENNA**2)
+    kept, moved = covariance @ information @ antenna, poses.copy()
+    moved[:, :3, 3] += turns.mean(axis=0) @ (antenna - kept)  # all alike, so it stays at its minimum
+    shared = draft.problem.shared | {"antenna": kept}
+    ties = dataclasses.replace(ties, priors={}, variances=ties.variances + np.trace(covariance))
+    draft.georeference(ties, dataclasses.replace(draft.problem, poses=moved, shared=shared), True)
+    return ties, np.sqrt(covariance.diagonal())
+
+
+def _instants(draft: Draft, receiver: Receiver) -> tuple[np.ndarray, np.ndarray]:
+    """Of the scans and of the fixes."""
+    if receiver.times is None or draft.result.times is None:
+        return np.arange(len(draft.frames), dtype=float), np.arange(len(receiver.places), dtype=float)
+    return draft.result.times - draft.result.times[0], receiver.times - draft.result.times[0]
+
+
+def _clock_shift(draft: Draft, receiver: Receiver) -> float | None:
+    (instants, times), frames = _instants(draft, receiver), draft.frames
+    rows = np.flatnonzero(np.isfinite(receiver.places).all(axis=1))
+    rows = rows[(times[rows] > -60) & (times[rows] < instants[-1] + 60)]
+    rows, path = rows[:: len(rows) // 4000 + 1], draft.poses[:, :3, 3].copy()
+    path[frames != np.argmax(np.bincount(frames))] = np.nan
+    return clock.clock_shift(times[rows], receiver.places[rows], instants, path)
+
+
+def _term(draft: Draft, receiver: Receiver, shift: float) -> tuple[Term, np.ndarray]:
+    """Of the fix that is nearest in time to each scan; and what the receiver states of those."""
+    (instants, times), frames = _instants(draft, receiver), draft.frames
+    rows, step = np.flatnonzero(np.isfinite(receiver.places).all(axis=1)), np.median(np.diff(instants))
+    scans = np.searchsorted((instants[1:] + instants[:-1]) / 2, times[rows] + shift)
+    leads = times[rows] + shift - instants[scans]
+    beside = (scans + np.sign(leads).astype(int)).clip(0, len(instants) - 1)
+    is_near = np.abs(leads) <= step * np.where(frames[beside] == frames[scans], 0.75, 0.01)
+    order = np.flatnonzero(is_near)[np.argsort(np.abs(leads[is_near]), kind="stable")]
+    scans, firsts = np.unique(scans[order], return_index=True)
+    if len(rows := rows[order[firsts]]) < _FEWEST:
+        raise rigid.MisfitError(f"fall on only {len(rows)} of its scans")
+    before, at, after = (
+        np.linalg.solve(
+            draft.problem.poses[scans],
+            interpolated(instants, draft.poses, times[rows] + shift + lead, step),
+        )
+        for lead in (-step / 2, 0, step / 2)
+    )
+    measured = {
+        "places": receiver.places[rows],
+        "offsets": at[:, :3, 3],
+        "turns": at[:, :3, :3],
+        "velocities": (after - before)[:, :3, 3] / step,
+    }
+    term = make_term(gnss_fix, scans, measured, np.eye(3), shared=("antenna", "delay", "datum"))
+    return term, receiver.stated[rows]
+
+
+def _delay(start: Problem, term: Term, frames: np.ndarray, stated: np.ndarray) -> float:
+    """What is left of the clocks' offset; zero unless it clearly improves the fit."""
+    free = dataclasses.replace(start, priors=start.priors | {"delay": (np.zeros(1), _DELAY)})
+    fits = [noise.part_fit(own, term, frames, stated) for own in (start, free)]
+    held, freed = (np.median(np.hypot(*left.T[:2])) for _, left in fits)
+    return float(fits[1][0].shared["delay"][0]) if freed < _CLEARLY * held else 0.0
+
+
+def _spread(term: Term) -> float:
+    places = term.measured["places"][:, :2]
+    return float(np.median(np.linalg.norm(places - np.median(places, axis=0), axis=1)))
