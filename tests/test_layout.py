@@ -10,6 +10,7 @@ LOADED_BY_NAME = (
     "jaxlidar",
     "jaxlidar.cli",
     "jaxlidar.io.formats",
+    "jaxlidar.io.gnss",
     "jaxlidar.io.imu",
     "jaxlidar.io.recordings",
 )

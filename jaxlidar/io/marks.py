@@ -91,7 +91,7 @@ def read_marks(path: PathLike) -> Marks:
     table.require(is_check == is_check[firsts], "makes one mark both a control and a check point")
     notices = places.notices
     if ignored := ", ".join(repr(title[:40]) for title in table.titles if title):
-        notices += (f"{table.name}: these columns are not used: {ignored}",)
+        notices += (f"these columns are not used: {ignored}",)
     return Marks(
         names=tuple(names),
         places=places.values,
@@ -104,7 +104,7 @@ def read_marks(path: PathLike) -> Marks:
         is_check=is_check,
         is_geographic=places.is_geographic,
         name=table.name,
-        notices=notices,
+        notices=tuple(f"{table.name}: {notice}" for notice in notices),
         heights=places.heights,
     )
 

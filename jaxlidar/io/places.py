@@ -18,7 +18,7 @@ METRES = spelled(
 _DEGREES = spelled((1.0, "deg degs degrees dd degn dege wgs84"), (180 / np.pi, "rad radians"))
 _SOURCE = "(?:gps|gnss|fix|utm|wgs84|pos|position)?"
 GEOGRAPHIC = (f"{_SOURCE}(?:lon|long|lng|longitude)", f"{_SOURCE}(?:lat|latitude)")
-_GRIDS = [
+GRIDS = [
     (f"{_SOURCE}(?:eastings?|east)", f"{_SOURCE}(?:northings?|north)"),
     (f"{_SOURCE}e", f"{_SOURCE}n"),
     (f"{_SOURCE}x", f"{_SOURCE}y"),
@@ -53,13 +53,13 @@ def names_places(titles: list[str], pairs: list[tuple[str, str]] | None = None) 
             find(titles, f"(?:{axis})(?:{'|'.join([*METRES, *_DEGREES])})?", {}, "")
             for axis in pair
         )
-        for pair in pairs or (GEOGRAPHIC, *_GRIDS)
+        for pair in pairs or (GEOGRAPHIC, *GRIDS)
     )
 
 
 def places_in(table: Table, prefers_grid: bool = False) -> Places:
     """Takes the coordinates' columns. Eastings, northings and their heights keep their unit."""
-    pairs = [*_GRIDS[:2], GEOGRAPHIC, _GRIDS[2]] if prefers_grid else [GEOGRAPHIC, *_GRIDS]
+    pairs = [*GRIDS[:2], GEOGRAPHIC, GRIDS[2]] if prefers_grid else [GEOGRAPHIC, *GRIDS]
     pair = next(pair for pair in pairs if names_places(table.titles, [pair]))
     is_geographic = pair == GEOGRAPHIC
     found = [table.take(axis, units=_DEGREES if is_geographic else METRES) for axis in pair]
@@ -67,9 +67,7 @@ def places_in(table: Table, prefers_grid: bool = False) -> Places:
     columns, notices = [*filter(None, found), height], tuple[str, ...]()
     if not is_geographic:
         if any(column.unit not in (None, 1.0) for column in columns):
-            notices = (
-                f"{table.name}: its coordinates are not in metres; --crs must share their unit",
-            )
+            notices = ("its coordinates are not in metres; --crs must share their unit",)
         columns = [column._replace(unit=None) for column in columns]
     values = np.column_stack([table.numbers(column) for column in columns])
     if is_geographic:

@@ -1,13 +1,14 @@
 """The one path by which scans are read, from a file, a folder, a glob, a bag or a capture."""
 
 import collections
+import contextlib
 import dataclasses
 import glob
 import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Unpack
+from typing import TypeVar, Unpack
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, joined
 from jaxlidar.io.files import ENDINGS, RECORDINGS, PathLike, read_file
-from jaxlidar.io.gnss.files import fixes_in
+from jaxlidar.io.gnss.files import fixes_in_log, fixes_in_recording
 from jaxlidar.io.gnss.fixes import Fixes
+from jaxlidar.io.gnss.kinds import oxts_files
 from jaxlidar.io.imu import table
 from jaxlidar.io.imu.cleaning import cleaned
 from jaxlidar.io.imu.files import imu_of, topics_of
@@ -30,6 +32,7 @@ from jaxlidar.settings import ReadSettings
 
 _OFTEN_NO_CLOUD = (".txt", ".csv", ".tsv")  # poses, times and labels lie among scans
 _ONE_CLOUD = (".e57", ".ptx", ".lvx", ".lvx2")  # recordings that are also one cloud as a whole
+_Timed = TypeVar("_Timed", Imu, Fixes)
 
 
 class ScanSequence:
@@ -83,10 +86,33 @@ class ScanSequence:
             if topic is None:
                 return None
             raise InputError(topic, "is no IMU topic: scans in files of their own have none")
-        imu, recorded = imu_of(self.paths, topic, self._settings), self._stream.times
-        if imu is None or self._settings.times is None or self.times is None or recorded is None:
-            return imu
-        return dataclasses.replace(imu, times=imu.times + np.median(self.times - recorded))
+        imu = imu_of(self.paths, topic, self._settings)
+        return None if imu is None else self._on_own_clock(imu)
+
+    @property
+    def gnss_topics(self) -> tuple[str, ...]:
+        """The topics of `NavSatFix` messages in any part of a bag. Nothing is read for this."""
+        topics = self._stream.topics if self._stream else {}
+        return tuple(storage.topics_of_kind(topics, storage.NAV_SAT_FIX))
+
+    def fixes(self, topic: str | None = None) -> Fixes:
+        """The fixes on the only one of `gnss_topics` or the one named, on the clock of `times`.
+
+        Raises:
+          InputError: there are none or several, the one named is absent, or it has no fix.
+        """
+        if self._stream is None:
+            raise InputError(
+                topic or "gnss", "is no GNSS topic: scans in files of their own have none"
+            )
+        return self._on_own_clock(fixes_in_recording(self.paths, topic, self._settings))
+
+    def _on_own_clock(self, sensor: _Timed) -> _Timed:
+        """From the recording's clock to that of a file of times."""
+        recorded = self._stream.times if self._stream else None
+        if self._settings.times is None or self.times is None or recorded is None:
+            return sensor
+        return dataclasses.replace(sensor, times=sensor.times + np.median(self.times - recorded))
 
     def _stamps(self) -> tuple[np.ndarray | None, list[str]]:
         """The scans' times from the first source that has them, and notices."""
@@ -194,8 +220,28 @@ def read_fixes(
     *,
     settings: ReadSettings | None = None,
 ) -> Fixes:
-    """The GNSS fixes in a table."""
-    return fixes_in(Path(path), settings or ReadSettings())
+    """The GNSS fixes in an NMEA, GPX or RTKLIB file, KITTI's `oxts`, a text table or a ROS bag.
+
+    `topic` chooses among a bag's receivers. The `topic` of `settings` chooses among its LiDARs, for
+    the clock.
+
+    Raises:
+      InputError: the file is unreadable, has no fix or no heights, or has several receivers and
+        none is named.
+    """
+    chosen, file = settings or ReadSettings(), Path(path)
+    if not file.is_dir() and file.suffix.lower() in RECORDINGS:
+        return fixes_in_recording([file], topic, chosen)
+    if not file.is_dir() or oxts_files(file):
+        return fixes_in_log(file, topic, chosen)
+    return fixes_in_recording(_parts_of_bag(file), topic, chosen)
+
+
+def _parts_of_bag(folder: Path) -> tuple[Path, ...]:
+    with contextlib.suppress(InputError):
+        if are_recording(paths := tuple(files_of(folder)[0])):
+            return paths
+    raise InputError(folder, "is neither a ROS bag nor KITTI's oxts folder; name a file of fixes")
 
 
 def picked(scans: ScanSequence, scan_index: int | None, name: PathLike) -> Cloud:

@@ -3,6 +3,7 @@
 import numpy as np
 
 _IRREGULAR = np.log(2)  # the most that one interval counts against an order
+_CLOCK_STEP = 0.5  # seconds; less than this back is a sample that came late
 
 OPENING_SCANS = 7  # that settle a recording's clock
 _STEADY = 0.01  # share of the interval
@@ -68,6 +69,17 @@ def advancing(stamps: np.ndarray, name: str) -> tuple[np.ndarray | None, list[st
         "the scans keep their recorded order, and their times carry on without the step"
     )
     return stamps + np.cumsum(shifts), [notice]
+
+
+def in_order(rows: np.ndarray, name: str) -> np.ndarray:
+    """Rows by their first column, a time; but where the clock is set back, times carry on."""
+    rows = rows[np.diff(rows[:, 0], prepend=np.nan) != 0]
+    if np.any(np.diff(rows[:, 0]) < -_CLOCK_STEP):
+        rows = rows[order_of(rows[:, 0])]
+    if np.any(np.diff(rows[:, 0]) < -_CLOCK_STEP):
+        times, _ = advancing(rows[:, 0], name)
+        rows = rows if times is None else np.column_stack([times, rows[:, 1:]])
+    return rows[np.unique(rows[:, 0], return_index=True)[1]]
 
 
 def _unevenness(stamps: np.ndarray) -> float:

@@ -9,12 +9,14 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.io import coordinates, crs, units
 from jaxlidar.io.cloud import Cloud, as_cloud
-from jaxlidar.io.files import opened
+from jaxlidar.io.files import ENDINGS, TABLES, opened
 from jaxlidar.io.formats import las
+from jaxlidar.io.gnss.kinds import refuse_as_survey
 from jaxlidar.io.sequence import read
 from jaxlidar.settings import ReadSettings
 
 _NOISE = (7, 18)  # LAS classes
+_NO_TEXT = set(ENDINGS) - set(TABLES)
 _FLATNESS = 0.2  # a survey in metres is far wider than it is high
 
 
@@ -73,6 +75,8 @@ def _stored(
                 points = np.column_stack([chunk.x, chunk.y, chunk.z])[good]
                 yield str(tile), crs.in_units(wkt, given) if given else wkt, points
         return
+    if isinstance(tile, Path) and not settings.columns and tile.suffix.lower() not in _NO_TEXT:
+        refuse_as_survey(tile)
     cloud = read(tile, **vars(settings)) if isinstance(tile, Path) else as_cloud(tile, "survey")
     cloud = units.in_metres(cloud, settings)
     wkt, own, points = system_of(cloud), units.units_of(cloud), cloud.points[cloud.valid]

@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _UNIX_SECONDS = (5e8, 5e9)  # the years 1985 to 2128
 
 
-def given_times(path: Path, count: int, settings: ReadSettings) -> np.ndarray:
+def given_times(path: Path, count: int, settings: ReadSettings, of: str = "scans") -> np.ndarray:
     """(count,) seconds from a file; a date without a zone is taken as UTC."""
     times: list[float] = []
     for number, line in enumerate(text_lines(path, settings), 1):
@@ -33,7 +33,7 @@ def given_times(path: Path, count: int, settings: ReadSettings) -> np.ndarray:
                 "in seconds or as a date such as 2011-09-26 13:02:25.964",
             )
     if len(times) != count:
-        raise InputError(path, f"has {len(times)} times for {count} scans")
+        raise InputError(path, f"has {len(times)} times for {count} {of}")
     return np.array(times) / ticks_per_second(times)
 
 

@@ -11,7 +11,7 @@ import pytest
 import jaxlidar
 from jaxlidar import InputError
 from jaxlidar.beams.times import point_times
-from jaxlidar.io import recover_grid
+from jaxlidar.io import read_fixes, recover_grid
 from jaxlidar.io.recordings import messages
 from jaxlidar.settings import ReadSettings
 
@@ -393,3 +393,50 @@ def test_imus_come_with_their_mount_in_si_units_on_the_scans_clock(tmp_path, kin
     for topic in (None, "/absent"):
         with pytest.raises(InputError, match="/imu, /livox/imu"):
             scans.imu(topic)
+
+
+def add_fix(bag, topic, seconds, status=0, variances=(0, 0, 0), frame="gps"):
+    state = bag.store.types["sensor_msgs/msg/NavSatStatus"](status, 1)
+    values = state, 49.5, -8.25, 116.0, np.diag(np.float64(variances)).ravel(), 2
+    bag.add(topic, "sensor_msgs/msg/NavSatFix", seconds, *values, frame=frame)
+
+
+@pytest.mark.parametrize("kind", ["bag", "folder", "db3", "mcap"])
+def test_fixes_come_on_the_scans_clock(tmp_path, kind):
+    bag = Bag(kind)
+    for step in range(9):  # the frames' names give every alignment
+        bag.add_cloud("/points", 50 + step * 0.4, np.ones((5, 3)))
+        variances = (1, 7, 9) if step > 3 else (0, 0, 0)
+        add_fix(bag, "/fix", 50 + step * 0.4, step % 4 - 1, variances, "g" * step)
+        add_fix(bag, "/other", 9000 + step * 0.4)
+        add_fix(bag, "/unset", 0)
+    scans = jaxlidar.read_sequence(path := bag.write(tmp_path / "run"))
+    assert scans.gnss_topics == ("/fix", "/other", "/unset")
+    fixes, kept = scans.fixes("fix"), [1, 2, 3, 5, 6, 7]
+    np.testing.assert_allclose(fixes.times, scans.times[kept])
+    np.testing.assert_array_equal(fixes.places, [[-8.25, 49.5, 116]] * 6)
+    np.testing.assert_array_equal(fixes.sigmas[:4], [[np.nan] * 2, [1, 2], [0.3, 0.6], [2, 3]])
+    assert fixes.heights == "ellipsoid"
+    for topic, late in (("/other", 0.2), ("/unset", 0.3)):
+        np.testing.assert_allclose(read_fixes(path, topic).times, scans.times + late)
+    for topic in (None, "/gps"):
+        with pytest.raises(InputError, match="--gnss: /fix, /other, /unset"):
+            scans.fixes(topic)
+
+
+def test_fixes_that_start_in_a_later_part_follow_a_file_of_times(tmp_path):
+    paths = []
+    for part in range(3):
+        bag = Bag("bag")
+        for step in range(3 * part, 3 * part + 3):
+            bag.add_cloud("/points", 50 + step / 5, np.ones((5, 3)))
+            if part:
+                add_fix(bag, "/fix", 50 + step / 5)
+        paths.append(bag.write(tmp_path / f"run_{part}"))
+    np.savetxt(tmp_path / "stamps", 700 + np.arange(9) / 5)
+    scans = jaxlidar.read_sequence(paths, times=str(tmp_path / "stamps"))
+    assert scans.gnss_topics == ("/fix",)
+    np.testing.assert_allclose(scans.fixes().times, scans.times[3:])
+    np.testing.assert_allclose(read_fixes(tmp_path).times, 50 + np.arange(3, 9) / 5)
+    with pytest.raises(InputError, match="has no NavSatFix"):
+        read_fixes(paths[0])

@@ -8,7 +8,8 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.io.gnss.fixes import Fixes
 
-# A grade of fix is its nominal horizontal sigma in metres. The vertical one is twice that.
+# A grade of fix is its nominal horizontal sigma in metres. A vertical one that is not
+# stated is twice the horizontal.
 FIXED, FLOAT, DIFFERENTIAL, SINGLE, NO_FIX = 0.02, 0.3, 1.0, 2.5, np.inf
 
 # 6 to 8 are dead reckoning, manual input and simulation; some receivers give 9 for SBAS.
@@ -17,7 +18,7 @@ GGA_GRADES |= dict.fromkeys((0, 6, 7, 8), NO_FIX)
 # 3 is SBAS, 6 is PPP, and 7 is dead reckoning.
 RTKLIB_GRADES = {1: FIXED, 2: FLOAT, 3: DIFFERENTIAL, 4: DIFFERENTIAL, 5: SINGLE, 6: FLOAT}
 RTKLIB_GRADES |= dict.fromkeys((0, 7), NO_FIX)
-# NavSatFix: 0 is also what a driver leaves unset, and 2 is any fix with a base station's help.
+# NavSatFix: 0 and -2 are what a driver leaves unset, and 2 is any fix with a base station's help.
 ROS_GRADES = {-1: NO_FIX, 1: DIFFERENTIAL, 2: FLOAT}
 
 
@@ -48,6 +49,16 @@ def sigmas_of(east: np.ndarray, north: np.ndarray, up: np.ndarray) -> np.ndarray
         return np.sqrt(np.column_stack([(east + north) / 2, up]))
 
 
+def with_separations(
+    places: np.ndarray, separations: np.ndarray, grades: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """Places above the ellipsoid if every fix has the geoid's height, else as they are; and which."""
+    is_fix = np.isfinite(places).all(axis=1) & places[:, :2].any(axis=1) & (grades != NO_FIX)
+    if not np.isfinite(separations[is_fix]).all():
+        return places, "geoid"
+    return np.column_stack([places[:, :2], places[:, 2] + separations]), "ellipsoid"
+
+
 def cleaned(raw: Raw, name: str) -> Fixes:
     """Of rows with one time, the first that has a fix stays. Rows with no time go, unless all do."""
     times, places, sigmas, grades = np.split(raw.rows.copy(), [1, 4, 6], axis=1)
@@ -59,17 +70,18 @@ def cleaned(raw: Raw, name: str) -> Fixes:
     if not np.isfinite(places[is_fix, 2]).any():
         raise InputError(name, "has no heights, and fixes need them")
     is_fix &= np.isfinite(places[:, 2])
-    sigmas = np.where((sigmas > 0) & (sigmas < np.inf), sigmas, grades * [1, 2])
+    is_stated = (sigmas > 0) & (sigmas < np.inf)
+    sigmas = np.where(is_stated, sigmas, np.where(is_stated[:, :1], sigmas[:, :1], grades) * [1, 2])
     places[~is_fix], sigmas[~is_fix] = np.nan, np.nan
     if not is_fix.all():
-        notices.append(f"{name}: {np.sum(~is_fix)} of its {len(is_fix)} records are no fixes")
+        notices.append(f"{np.sum(~is_fix)} of its {len(is_fix)} records are no fixes")
     rows = np.flatnonzero(is_fix | raw.keeps_rows)
     if has_times := np.isfinite(times[is_fix]).any():
         rows = rows[np.isfinite(times[rows])]
         rows = rows[np.argsort(~is_fix[rows], kind="stable")]
         rows = rows[np.unique(times[rows], return_index=True)[1]]
     if lost := is_fix.sum() - is_fix[rows].sum():
-        notices.append(f"{name}: {lost} fixes with no time of their own are left out")
+        notices.append(f"{lost} fixes with no time of their own are left out")
     return Fixes(
         times=times[rows] if has_times else None,
         places=places[rows],
@@ -78,5 +90,5 @@ def cleaned(raw: Raw, name: str) -> Fixes:
         heights=raw.heights,
         period=raw.period,
         name=name,
-        notices=tuple(notices),
+        notices=tuple(f"{name}: {notice}" for notice in notices),
     )

@@ -51,7 +51,7 @@ def read(path: Path, settings: ReadSettings) -> Raw:
         np.column_stack([times, places.values, _sigmas(table), grades]),
         heights=places.heights or "ellipsoid" * is_ros,
         period=period,
-        notices=tuple(f"{table.name}: {notice}" for notice in notices + more) + places.notices,
+        notices=(*notices, *more, *places.notices),
         is_geographic=places.is_geographic,
         keeps_rows=True,
     )

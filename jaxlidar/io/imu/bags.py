@@ -1,36 +1,29 @@
 """The IMUs in a ROS bag, on the clock and in the frame of its scans."""
 
 import contextlib
-import itertools
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jaxlidar.errors import InputError
 from jaxlidar.host_poses import make_pose
 from jaxlidar.io.extras import blamed
 from jaxlidar.io.imu import ouster
 from jaxlidar.io.imu.cleaning import Raw
-from jaxlidar.io.recordings import bags, messages
+from jaxlidar.io.recordings import bags, messages, scan_clock
 from jaxlidar.io.recordings.packets.ouster import sensor_of_bag
-from jaxlidar.io.recordings.storage import Storage, open_storage
+from jaxlidar.io.recordings.storage import Storage, open_storage, topics_of_kind
 from jaxlidar.io.stamps import are_unset
 from jaxlidar.settings import ReadSettings
-
-_SCANS_SAMPLED = 9
-_OTHER_CLOCK = 1.0  # seconds between two topics' delays that no driver or network explains
 
 
 def topics(path: Path, settings: ReadSettings, wanted: str | None = None) -> list[str]:
     """Ouster's raw packets count only if there is no `Imu` topic, or if they are `wanted`."""
     with blamed(str(path), "bag"), contextlib.ExitStack() as stack:
-        kinds = {topic: about.kind for topic, about in open_storage(path, stack).topics.items()}
-    found = [
-        topic for topic, kind in kinds.items() if kind.replace("/msg", "") == "sensor_msgs/Imu"
-    ]
+        every = open_storage(path, stack).topics
+    found = topics_of_kind(every, "sensor_msgs/Imu")
     if wanted or not found:
-        packets = (topic for topic, kind in kinds.items() if messages.short(kind) == bags.OUSTER)
+        packets = (t for t, about in every.items() if messages.short(about.kind) == bags.OUSTER)
         found += [topic for topic in packets if topic.endswith("imu_packets")]
     return sorted(found)
 
@@ -41,7 +34,7 @@ def read(path: Path, topic: str, settings: ReadSettings) -> Raw:
     with blamed(name, "bag"), contextlib.ExitStack() as stack:
         storage = open_storage(path, stack)
         kind, ros1 = storage.topics[topic]
-        points_frame, scans_delay = _scans(storage, path, settings)
+        points_frame, scans_delay = scan_clock.scans_of(storage, path, settings)
         if messages.short(kind) == bags.OUSTER:
             about = sensor_of_bag(bags.ouster_metadata(storage, topic, path), path, settings)[0]
             packets = ((at, messages.array_in(data, ros1)) for at, data in storage.read(topic))
@@ -55,10 +48,7 @@ def read(path: Path, topic: str, settings: ReadSettings) -> Raw:
             imu_frame = messages.frame_of(next(storage.read(topic))[1])
             # The message is defined in SI units, but Livox's drivers fill it with g.
             raw = Raw(rows, 1.0, None, _mount(storage, points_frame, imu_frame, name))
-    if scans_delay is None or not len(rows):
-        return raw
-    shift = float(np.median(logged - rows[:, 0])) - scans_delay
-    return raw._replace(clock_shift=shift if abs(shift) > _OTHER_CLOCK else 0.0)
+    return raw._replace(clock_shift=scan_clock.clock_shift(rows[:, 0], logged, scans_delay))
 
 
 def _sample(data: bytes, ros1: bool) -> tuple[float, ...]:
@@ -67,22 +57,6 @@ def _sample(data: bytes, ros1: bool) -> tuple[float, ...]:
     values = np.frombuffer(data, "<f8", 37, messages.after_header(data, ros1))
     is_absent = values[16] == -1 or values[28] == -1
     return np.nan if is_absent else messages.header_time(data), *values[13:16], *values[25:28]
-
-
-def _scans(storage: Storage, path: Path, settings: ReadSettings) -> tuple[str | None, float | None]:
-    """The frame of the points, and how long after their times they were logged; None if unknown."""
-    try:
-        topic = bags.topic_of_scans(storage, settings.topic, str(path))
-        with contextlib.closing(bags.frames(path, settings)) as found:
-            frames = list(itertools.islice(found, _SCANS_SAMPLED))
-    except InputError:  # a bag of an IMU alone, or with several LiDARs
-        return None, None
-    if messages.short(storage.topics[topic].kind) == bags.OUSTER:
-        return ouster.SENSOR_FRAME, next(storage.read(topic))[0] / 1e9 - frames[0].stamp
-    stamps, logged = np.array([(frame.stamp, frame.logged) for frame in frames]).T
-    delay = 0.0 if are_unset(stamps) else float(np.median(logged - stamps))
-    first = messages.frame_of(next(storage.read(topic))[1])
-    return first if len({frame.sensor for frame in frames}) == 1 else None, delay
 
 
 def _mount(storage: Storage, points: str | None, imu: str, name: str) -> np.ndarray | None:

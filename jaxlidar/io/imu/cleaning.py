@@ -6,12 +6,11 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.imu.samples import Imu
-from jaxlidar.io.stamps import advancing, order_of
+from jaxlidar.io.stamps import in_order
 
 STANDARD_GRAVITY = 9.80665
 DEGREE = np.pi / 180
 
-_CLOCK_STEP = 0.5  # seconds; less than this back is a sample that came late
 _FASTEST_TURN = 15.0  # rad/s that a LiDAR is not turned at for 1% of a recording
 _TILT_SECONDS = 0.25
 
@@ -37,7 +36,7 @@ class Raw(NamedTuple):
 def cleaned(raw: Raw, name: str) -> Imu:
     """Samples that are not finite are dropped, and so are all but the first with one time."""
     rows = raw.rows[np.isfinite(raw.rows).all(axis=1)]
-    rows = _in_order(rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])], name)
+    rows = in_order(rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])], name)
     if len(rows) < 2:
         raise InputError(name, f"has {len(rows)} usable IMU samples; at least 2 are needed")
     times, gyro, accel = rows[:, 0], rows[:, 1:4], rows[:, 4:]
@@ -48,17 +47,6 @@ def cleaned(raw: Raw, name: str) -> Imu:
         raw.lidar_from_imu,
         name,
     )
-
-
-def _in_order(rows: np.ndarray, name: str) -> np.ndarray:
-    """By time; but where the clock is set back, times carry on as those of scans do."""
-    rows = rows[np.diff(rows[:, 0], prepend=np.nan) != 0]
-    if np.any(np.diff(rows[:, 0]) < -_CLOCK_STEP):
-        rows = rows[order_of(rows[:, 0])]
-    if np.any(np.diff(rows[:, 0]) < -_CLOCK_STEP):
-        times, _ = advancing(rows[:, 0], name)
-        rows = rows if times is None else np.column_stack([times, rows[:, 1:]])
-    return rows[np.unique(rows[:, 0], return_index=True)[1]]
 
 
 def _accel_unit(accel: np.ndarray, name: str) -> float:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlidar.errors import InputError
 from jaxlidar.io.files import RECORDINGS, opened
 from jaxlidar.io.imu.cleaning import cleaned
 from jaxlidar.io.imu.samples import Imu
+from jaxlidar.io.recordings.frames import chosen_sensor
 from jaxlidar.settings import ReadSettings
 
 _READERS = {"bags": "bags", "captures": "ouster", "lvx": "lvx"}  # by the reader of the scans
@@ -26,15 +26,10 @@ def topics_of(
 
 def imu_of(paths: Sequence[Path], topic: str | None, settings: ReadSettings) -> Imu | None:
     """A recording's only IMU, or the one named; None if it has none and none is named."""
-    name, topics = str(paths[0]), topics_of(paths, settings, topic)
-    matches = [t for t in topics if topic is None or t.strip("/") == topic.strip("/")]
-    if topic is None and not matches:
+    name = str(paths[0])
+    topic = chosen_sensor(topics_of(paths, settings, topic), topic, name, "IMU", "--imu")
+    if topic is None:
         return None
-    if len(matches) != 1:
-        trouble = "has several IMUs" if matches else f"has no IMU on {topic!r}"
-        choice = f"choose one with --imu: {', '.join(topics)}" if topics else "it has none at all"
-        raise InputError(name, f"{trouble}; {choice}")
-    (topic,) = matches
     parts = [
         _reader(path).read(path, topic, settings)
         for path in paths

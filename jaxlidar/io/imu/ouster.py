@@ -11,10 +11,9 @@ from jaxlidar.errors import InputError
 from jaxlidar.io.extras import blamed, require
 from jaxlidar.io.imu.cleaning import Raw
 from jaxlidar.io.recordings import captures
-from jaxlidar.io.recordings.packets.ouster import sensor_of_capture
+from jaxlidar.io.recordings.packets.ouster import SENSOR_FRAME, sensor_of_capture
 from jaxlidar.settings import ReadSettings
 
-SENSOR_FRAME = "os_sensor"  # as the ROS driver names the frame in which packets are decoded
 _DATAGRAMS_SEARCHED = 3000
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.host_poses import make_pose
 from jaxlidar.io.files import ENDINGS, PathLike
+from jaxlidar.io.gnss.kinds import refuse_as_poses
 from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.io.poses import calib as pose_calib
 from jaxlidar.io.poses import layout as pose_layout
@@ -55,8 +56,19 @@ def read_poses(
     Raises:
       InputError: a row is no pose, or the file can be read in two ways.
     """
+    try:
+        return _read_poses(path, calib, columns)
+    except InputError:
+        if columns is None:
+            refuse_as_poses(Path(path), is_unreadable=True)
+        raise
+
+
+def _read_poses(path: PathLike, calib: PathLike | None, columns: str | None) -> Trajectory:
     name, table, of_imu = str(path), _one_pose_a_row(read_table(path)), False
     if (layout := pose_layout.stated_layout(table, columns, name)) is None:
+        if table.titles:  # a status of 1 and three small sigmas pass for a quaternion
+            refuse_as_poses(Path(path), is_unreadable=False)
         layout = pose_layout.guessed_layout(table, name)
         if _is_kitti_360(table, layout):
             layout["scan"], of_imu = layout.pop("time"), "r33" not in layout

@@ -36,7 +36,8 @@ def frames(path: Path, settings: ReadSettings) -> Generator[Frame, None, None]:
                 (logged, messages.array_in(data, ros1)) for logged, data in storage.read(topic)
             )
             metadata = ouster_metadata(storage, topic, path)
-            yield from ouster.frames_of_packets(packets, metadata, path, settings)
+            for frame in ouster.frames_of_packets(packets, metadata, path, settings):
+                yield frame._replace(topics=storage.topics)
             return
         notice = ""
         if messages.short(kind) == "VelodyneScan":
@@ -54,7 +55,9 @@ def frames(path: Path, settings: ReadSettings) -> Generator[Frame, None, None]:
             else:
                 scan = functools.partial(messages.decode, data, kind, ros1, settings)
             sensor = f"{topic}:{messages.sensor_of(data, kind, ros1)}"
-            yield Frame(messages.header_time(data), scan, logged / 1e9, sensor, notice)
+            yield Frame(
+                messages.header_time(data), scan, logged / 1e9, sensor, notice, storage.topics
+            )
 
 
 def topic_of_scans(storage: Storage, wanted: str | None, name: str) -> str:

@@ -1,10 +1,11 @@
 """What every recording's reader yields."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.recordings.storage import Topic
 
 
 class Frame(NamedTuple):
@@ -16,6 +17,7 @@ class Frame(NamedTuple):
       logged: when it was recorded, where that is known apart from `stamp`.
       sensor: in a bag, the topic, a colon, and what the message calls its sensor.
       notice: what its reader had to assume, if anything.
+      topics: all those of its bag.
     """
 
     stamp: float
@@ -23,6 +25,7 @@ class Frame(NamedTuple):
     logged: float = float("nan")
     sensor: str = ""
     notice: str = ""
+    topics: Mapping[str, Topic] | None = None
 
 
 def chosen_topic(topics: Collection[str], wanted: str | None, name: str) -> str:
@@ -32,3 +35,17 @@ def chosen_topic(topics: Collection[str], wanted: str | None, name: str) -> str:
         return matches[0]
     trouble = "has several sources of points" if wanted is None else f"has no points on {wanted!r}"
     raise InputError(name, f"{trouble}; choose one with --topic: {', '.join(sorted(topics))}")
+
+
+def chosen_sensor(
+    topics: Collection[str], wanted: str | None, name: str, sensor: str, flag: str
+) -> str | None:
+    """The only topic of some other sensor, or the one named; None if there is none and none is named."""
+    matches = [t for t in topics if wanted is None or t.strip("/") == wanted.strip("/")]
+    if wanted is None and not matches:
+        return None
+    if len(matches) != 1:
+        trouble = f"has several {sensor}s" if matches else f"has no {sensor} on {wanted!r}"
+        choice = f"choose one with {flag}: {', '.join(topics)}" if topics else "it has none at all"
+        raise InputError(name, f"{trouble}; {choice}")
+    return matches[0]

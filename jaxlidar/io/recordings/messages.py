@@ -55,6 +55,16 @@ def transforms(data: bytes, ros1: bool, name: str) -> list[Any]:
     return list(_deserialized(data, "tf2_msgs/msg/TFMessage", ros1, name).transforms)
 
 
+def nav_sat_fix(data: bytes, ros1: bool) -> tuple[float, ...]:
+    """Its status, latitude, longitude and altitude, and the nine values of its covariance."""
+    status = _header_end(data)
+    start = status + 3  # after the status and the 16 bits of the service, which CDR aligns
+    if not ros1:
+        start += (status + 1) % 2
+        start += (4 - start) % 8
+    return *struct.unpack_from("b", data, status), *struct.unpack_from("<12d", data, start)
+
+
 def array_in(data: bytes, ros1: bool) -> bytes:
     """The bytes of a message that is only an array of them, or only a string."""
     start = 4 if ros1 else 8

@@ -4,11 +4,13 @@ import contextlib
 import os
 import re
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxlidar.io.extras import require
+
+NAV_SAT_FIX = "sensor_msgs/NavSatFix"
 
 
 class Topic(NamedTuple):
@@ -23,6 +25,11 @@ class Storage(NamedTuple):
 
     topics: dict[str, Topic]
     read: Callable[[str], Iterator[tuple[int, bytes]]]
+
+
+def topics_of_kind(topics: Mapping[str, Topic], kind: str) -> list[str]:
+    """Those of one message type, as ROS 1 spells it."""
+    return sorted(t for t, about in topics.items() if about.kind.replace("/msg", "") == kind)
 
 
 def is_compressed(folder: Path) -> bool:

@@ -14,6 +14,7 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import RECORDINGS, opened
 from jaxlidar.io.recordings import turns
 from jaxlidar.io.recordings.frames import Frame, chosen_topic
+from jaxlidar.io.recordings.storage import Topic
 from jaxlidar.io.stamps import are_unset, order_of
 from jaxlidar.settings import ReadSettings
 
@@ -43,16 +44,19 @@ class Stream:
       names: of the scans, as the file's name and a number.
       times: their seconds, if the recording has any.
       notices: what its reader had to assume or mend.
+      topics: all those of a bag, in any of its parts.
     """
 
     def __init__(self, paths: Sequence[Path], settings: ReadSettings) -> None:
         self._paths, self._settings = paths, settings
         self._unit: float | None = None  # of point times that count from each sector's own stamp
+        self.topics: dict[str, Topic] = {}
         found, files, notices = [], [], dict[str, str]()
         for number, path in enumerate(paths):
             for frame in frames_of([path], settings):
                 found.append((frame.stamp, frame.logged, frame.sensor))
                 files.append(number)
+                self.topics.update(frame.topics or {})
                 notices.setdefault(frame.notice.replace(str(path), ""), frame.notice)
         if not found:
             raise InputError(paths[0], "holds no scans")

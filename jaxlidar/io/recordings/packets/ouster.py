@@ -15,6 +15,7 @@ from jaxlidar.io.files import opened
 from jaxlidar.io.recordings.frames import Frame
 from jaxlidar.settings import ReadSettings
 
+SENSOR_FRAME = "os_sensor"  # as the ROS driver names the frame in which packets are decoded
 OTHER_PACKETS = ("imu_packets", "zone_packets")  # topics of the same type as the LiDAR's
 _FIELDS = ("SIGNAL", "REFLECTIVITY", "NEAR_IR")
 
