@@ -64,12 +64,16 @@ def titles_in(line: str, dialect: text.Dialect) -> list[str]:
 def header_of(
     lines: Sequence[str], is_header: Callable[[list[str]], bool]
 ) -> tuple[int, text.Dialect] | None:
-    """The last line that can be the header before rows begin, and the separator that makes it one."""
+    """The last line that can be the header before rows begin, and the separator that makes it one.
+
+    A comment does not displace a line that is none.
+    """
     found = None
     for number, line in enumerate(lines[:LINES_SEARCHED]):
         dialects = [text.Dialect(mark) for mark in (*"\t;|,", None) if (mark or "") in line]
         fitting = [d for d in dialects if len(line) < 1 << 14 and is_header(titles_in(line, d))]
-        if fitting:
+        is_comment = not text.without_comment(line).strip()
+        if fitting and not (found and is_comment and text.without_comment(lines[found[0]]).strip()):
             found = number, fitting[0]
         elif found and re.search(r"\d", text.without_comment(line)):
             break
@@ -127,8 +131,9 @@ class Table:
         if self.dialect.decimal == "." and "_" not in "".join(words):
             with contextlib.suppress(ValueError):
                 return np.array(words, float) * (column.unit or 1.0)
-        values = [np.nan if word == "-" else self.dialect.number(word) for word in words]
-        return self._parsed(values, column, "a number") * (column.unit or 1.0)
+        return self._parsed(
+            list(map(self._number, words)), column, f"a number such as 1234{self.dialect.decimal}5"
+        ) * (column.unit or 1.0)
 
     def seconds(self, column: Column | None, dates: Column | None = None) -> np.ndarray:
         """From numbers, or from dates, which are UTC unless they name a zone."""
@@ -153,6 +158,14 @@ class Table:
         if not np.all(good):
             cell, title = self.words(column)[np.argmin(good)], self._written[column.place]
             self.require(good, f"has {cell[:40]!r} under {title[:40]!r}, where {kind} should be")
+
+    def _number(self, word: str) -> float | None:
+        """The other decimal mark passes too, unless it could be that of thousands."""
+        other = "." if self.dialect.decimal == "," else ","
+        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}[{other}]\d{{3}}", word):
+            return None
+        value = np.nan if word == "-" else self.dialect.number(word)
+        return self.dialect._replace(decimal=other).number(word) if value is None else value
 
     def _parsed(self, values: Sequence[float | None], column: Column, kind: str) -> np.ndarray:
         self.require_cells([value is not None for value in values], column, kind)

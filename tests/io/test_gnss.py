@@ -274,6 +274,7 @@ def test_oxts_by_any_of_its_folders_or_as_one_file(tmp_path):
         ("time,lat,lon,alt\n1,49,8,1\n2,4901.5,8,1", "line 3 has '4901.5' under 'lat'"),
         ("time,lat,lon,alt\n01/02/2024 10:00:00,49,8,1", "line 2 .* a date such as"),
         ("time,lat,lon,alt\n1,49,1,8,2,116", "line 2 has more cells"),
+        (table("t,lat,lon,h", TIMES / 86400 + 25569, LAT, LON, 1), "count days"),
         (table("x,y,z", LON, LAT, HEIGHT), "seems to be in degrees"),
         (nmea(qualities="000000"), "has no fix"),
         (sentence("GPRMC,120000,A,4900.0,N,00800.0,E,0,0,010124,,"), "no whole GGA"),
@@ -283,7 +284,7 @@ def test_oxts_by_any_of_its_folders_or_as_one_file(tmp_path):
         (pos().split("\n", 3)[3], "needs one header .* GPST"),
         (pos() + pos(surface="geodetic"), "mixes"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_bad_files_are_refused(tmp_path, content, cause):
     with pytest.raises(InputError, match=f"gnss.txt.*{cause}"):
@@ -341,5 +342,7 @@ def test_poses_beside_degrees_and_surveys_with_times_still_read(tmp_path):
     header = "time,lat,lon,x,y,z,qx,qy,qz,qw,status"
     path = saved(tmp_path, table(header, TIMES, LAT, LON, STEPS, "0,0,0,0,0,1,4"))
     np.testing.assert_array_equal(read_poses(path).poses[:, 0, 3], STEPS)
+    for remark in ("# origin lat 49.0 lon 8.4 alt 100 m", "# from lat and lon"):
+        assert len(read_poses(saved(tmp_path, table(remark, TIMES, "1,0,0,0,0,0,1"))).poses) == 6
     path = saved(tmp_path, table("x,y,z,gps_time", STEPS, 5, HEIGHT, 4e5 + STEPS * 1e-5))
     assert len(next(chunks_of([path], ReadSettings())).points) == 6

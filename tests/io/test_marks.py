@@ -38,10 +38,11 @@ def read(folder, content, encoding="utf-8"):
         (TYPED.replace(",", "\t"), "utf-16"),
         (TYPED.replace(",", " | "), "utf-8"),
         (TYPED.replace("500000.125", '"500,000.125"'), "utf-8"),
+        (TYPED.replace(",", ";").replace("11.5", "11,5").replace("\n", "\n# x y in m\n"), "utf-8"),
         (ALIGNED, "utf-8"),
         (SPACED, "utf-8"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_table_however_it_is_typed(tmp_path, content, encoding):
     marks = read(tmp_path, content, encoding)
@@ -97,6 +98,7 @@ def test_columns_that_are_not_understood_are_named(tmp_path):
         (f"{HEAD},x,y,z\nA,1,2,3,4,5,", "line 2 lacks one of its picked"),
         (f"{HEAD},scan,offset [yd]\nA,1,2,3,0,2", "unit is not known"),
         (f"{HEAD},time\nA,1,2,3,12:30:00", "line 2 .* a date such as"),
+        ("name;e;n;h;scan\nA;1,5;2,5;110.125;0", "line 2 has '110.125' .* such as 1234,5"),
         ("name e n h time scan\nA 1 2 3 40", "line 2 does not fit the header"),
     ],
 )

@@ -4,6 +4,8 @@ import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from jaxlidar.errors import InputError
 from jaxlidar.io.files import RECORDINGS, opened
 from jaxlidar.io.gnss.cleaning import cleaned
@@ -17,7 +19,8 @@ def fixes_in_log(path: Path, topic: str | None, settings: ReadSettings) -> Fixes
     reader = importlib.import_module(f"jaxlidar.io.gnss.{kind_of(path)}")
     if topic is not None:
         raise InputError(path, f"is no bag, and has no topic {topic!r}")
-    return cleaned(reader.read(path, settings), str(path))
+    with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is no fix, or no sigma
+        return cleaned(reader.read(path, settings), str(path))
 
 
 def fixes_in_recording(paths: Sequence[Path], topic: str | None, settings: ReadSettings) -> Fixes:

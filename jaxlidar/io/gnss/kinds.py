@@ -22,7 +22,7 @@ _SIGNS = {
 }
 _ENDINGS = {".gpx": "gpx", ".nmea": "nmea", ".nma": "nmea"}
 _NAMES = {"gpx": "a GPX track", "rtklib": "RTKLIB", "nmea": "NMEA", "oxts": "KITTI's oxts"}
-_ONLY_OF_FIXES = r"(?i)status|quality|hdop|accuracy|\b(sd[enu]|[hv]_?acc|q)\b"
+_ONLY_OF_FIXES = r"(?i)status|quality|hdop|accuracy|\b(sd[enu]|[hv]_?acc)\b"
 _ORIENTATION = r"(?i)^q.?[wxyz\d]|quat|orient|rot|yaw|heading|\d\d$|^r?w$|^rz"
 _FASTEST = 250.0  # fixes a second; a cloud has far more points
 
@@ -50,12 +50,12 @@ def oxts_files(folder: Path) -> list[Path]:
 
 
 def oxts_row(line: str) -> list[float] | None:
-    """Its 30 numbers, which start with a latitude and end with five codes; else None."""
+    """Its 30 numbers, which start with a latitude and end with three modes; else None."""
     try:
         row = list(map(float, line.replace(",", " ").split(maxsplit=30)))
     except ValueError:
         return None
-    is_oxts = len(row) == 30 and not abs(row[0]) > 90 and all(v.is_integer() for v in row[25:])
+    is_oxts = len(row) == 30 and not abs(row[0]) > 90 and all(v.is_integer() for v in row[27:])
     return row if is_oxts else None
 
 
@@ -106,4 +106,8 @@ def _start(path: Path) -> str:
 def _first_rows(path: Path) -> columns.Table | None:
     lines = _start(path).split("\n")[:-1]
     header = columns.header_of(lines, places.names_places)
-    return columns.Table(path, lines, *header) if header else None
+    if header is None:
+        return None
+    table = columns.Table(path, lines, *header)  # a remark above the rows can name coordinates too
+    fits = len(table.titles) == max(map(len, table.rows), default=0)
+    return table if fits and not table.dialect.numbers_in(lines[header[0]]) else None

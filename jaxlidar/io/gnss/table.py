@@ -44,6 +44,7 @@ def read(path: Path, settings: ReadSettings) -> Raw:
     widths = np.array([len(row) for row in table.rows])
     table.require(widths <= len(table.titles), "has more cells than the header has names")
     is_ros = any(re.search("position.?covariance|status.status", title) for title in table.titles)
+    table.titles = [re.sub(r"\[(\d)\]$", r"\1", title) for title in table.titles]  # no unit
     places = places_in(table)
     times, period, notices = _times(table)
     grades, more = _grades(table, is_ros)
@@ -101,6 +102,10 @@ def _plain_times(
         seconds = np.array(parts, float).reshape(-1, 3) @ [3600, 60, 1]
         return clocks.unwrapped(seconds, clocks.DAY), clocks.DAY, []
     times = table.seconds(column, dates)
+    if len(times) > 1 and 3e4 < times[0] < 7e4 and 0 < np.median(np.diff(times)) < 1e-3:
+        raise InputError(
+            table.name, "seems to count days, as spreadsheets do; give seconds or dates"
+        )
     is_count = column.unit is None and all(word.isdigit() for word in words)
     if is_count and np.array_equal(times, table.numbers(column)):
         unit = unit_of(times, _SHORTEST_INTERVAL)
