@@ -1,10 +1,10 @@
-"""Stretches of fixes that the map contradicts.
+"""Fixes that the map contradicts.
 
-A robust kernel rejects single fixes. Hundreds that are off together outweigh the map, and would bend it.
+A robust kernel is not enough: hundreds that are off together outweigh the map, and would bend it.
 """
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter, median_filter, minimum_filter
 
 from jaxlidar.host_poses import travelled
 from jaxlidar.workflows.adjust.accuracy import revisit_pairs
@@ -27,11 +27,13 @@ def contradicted(
     """Which fixes to leave out, and for each scan the metres by which those that stay may be off.
 
     The fixes of (K,) `scans` have (K, 3) `residuals` after a rigid fit, and errors of `sigmas`. They
-    contradict the map where they jump, and where two passes that `loops` tie get different places. Of
-    those passes the earlier is believed.
+    contradict the map where they stray or jump, and where two passes that `loops` tie get different
+    places. Of those passes the earlier is believed.
     """
     along, smooth = travelled(poses), median_filter(residuals, (_WIDTH, 1), mode="mirror")
     own, allowed = along[scans], _SLACK * voxel_size + _SIGMAS * np.linalg.norm(sigmas, axis=1)
+    spans = maximum_filter(own, _WIDTH) - minimum_filter(own, _WIDTH)
+    is_single = np.linalg.norm(residuals - smooth, axis=1) > allowed + _SLOPE / 2 * spans
     is_out, doubts = np.zeros(len(scans), bool), np.zeros(len(poses))
 
     def leave_out(row: int, size: float, *others: int) -> None:
@@ -58,4 +60,4 @@ def contradicted(
         size = float(np.linalg.norm(smooth[new] - smooth[old]))
         if is_tied and is_sound[[old, new]].all() and size > allowed[[old, new]].max():
             leave_out(new, size, old)
-    return is_out, doubts
+    return is_out | is_single, doubts

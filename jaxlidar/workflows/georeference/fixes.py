@@ -21,7 +21,7 @@ _ANTENNA, _DELAY = 1.0, 0.3  # priors: metres from the LiDAR, and seconds
 _CLEARLY = 0.75  # ratio of the misfits with a delay and without
 _OPTIMISM = (1.0, 3.0, 10.0, 30.0)  # the real recordings' errors reach 29 times their covariances'
 _GOOD = 0.2  # voxels of error within which fixes join two stretches
-_CLOSE, _NEIGHBOURS = 0.05, 21  # metres within which the map need not follow so many fixes
+_NEIGHBOURS = 21  # fixes
 # Metres of error that the scans of so many metres share. With it, antennas that were planted in three real
 # recordings are found within two standard deviations; without, within five.
 _SHARED_ERROR, _SHARED_OVER = 0.03, 100.0
@@ -75,7 +75,6 @@ def place(draft: Draft, receiver: Receiver, ties: Ties) -> tuple[Ties, Placement
     )
     if 2 * is_out.sum() > len(is_out):
         raise rigid.MisfitError("jump about, or contradict each other where the path comes back")
-    print("   part antenna", start.shared["antenna"], "out", is_out.mean())
 
     term = errors.applied(term, 3 * np.nanquantile(distances, 0.9))
     is_good = ~is_out & (errors.single[:, 0] < _GOOD * size) & np.isfinite(distances)
@@ -91,7 +90,6 @@ def place(draft: Draft, receiver: Receiver, ties: Ties) -> tuple[Ties, Placement
             break
     sigmas = np.zeros(3)
     if receiver.antenna is None:
-        print("   full antenna", draft.problem.shared["antenna"])
         ties, sigmas = _with_antenna_held(draft, ties, errors)
     used = believed(draft.problem, term) & ~is_out
     return ties, Placement(term, errors, used, shift, sigmas)
@@ -118,8 +116,7 @@ def _are_followed(residuals: np.ndarray, sigmas: np.ndarray) -> bool:
     if len(residuals) < _NEIGHBOURS:
         return True
     shared = median_filter(residuals, (_NEIGHBOURS, 1), mode="mirror")
-    print("   followed", np.quantile(np.abs(shared) / np.maximum(sigmas, _CLOSE), 0.8, axis=0))
-    return bool(np.quantile(np.abs(shared) / np.maximum(sigmas, _CLOSE), 0.8, axis=0).max() < 1)
+    return bool(np.quantile(np.abs(shared) / np.maximum(sigmas, noise.CLOSE), 0.75, 0).max() < 1)
 
 
 def _with_antenna_held(draft: Draft, ties: Ties, errors: noise.Noise) -> tuple[Ties, np.ndarray]:

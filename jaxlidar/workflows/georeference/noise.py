@@ -28,6 +28,7 @@ _OVERSTATED = 3.0  # measured over stated error, beyond which the statement coun
 _FEWEST = 10  # fixes that show their noise
 _GRADE = 4.0  # ratio of stated errors within which fixes are judged together
 _KERNEL = 4.0  # standard deviations
+CLOSE = 0.06  # metres within which the map need not follow the fixes; any closer, it takes up their noise
 _MAD = 1.4826
 
 
@@ -54,7 +55,7 @@ class Noise(NamedTuple):
         return dataclasses.replace(
             term,
             whitening=np.eye(3) / effective[:, None],
-            kernel=_KERNEL * (self.single / effective).max(axis=1),
+            kernel=_KERNEL * (np.maximum(self.single, CLOSE) / effective).max(axis=1),
             reach=reach / effective[:, 0],
         )
 

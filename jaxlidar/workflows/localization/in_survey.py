@@ -36,9 +36,14 @@ def place(draft: Draft, survey: Survey, initial: np.ndarray | None) -> None:
     conclude(draft, *anchor(draft, placed, initial), "survey")
 
 
+def is_placed(result: MapResult) -> bool:
+    """Whether any of the run was."""
+    return bool(result.placed_in) and not all("bridged" in scan.flags for scan in result.scans)
+
+
 def labelled(result: MapResult, survey: Survey) -> MapResult:
     """With the survey's reference system and units on its map, if any of it was placed."""
-    if not result.placed_in or all("bridged" in scan.flags for scan in result.scans):
+    if not is_placed(result):
         return result
     about = {**result.cloud.metadata, "crs": survey.crs, "units": survey.units}
     return dataclasses.replace(result, cloud=dataclasses.replace(result.cloud, metadata=about))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport
+from jaxlidar.workflows.georeference.findings import Georeference
 
 # What each flag of a scan says, to follow "3 of 40 scans".
 FLAGS = {
@@ -18,6 +19,7 @@ FLAGS = {
     "not_converged": "did not settle",
     "no_pose": "have no given pose; they are not in the map, and their rows follow their neighbours'",
     "bridged": "were not matched to the earlier map or survey; the odometry bridges them",
+    "within_break": "lie within a break that fixes or control points joined; they are not in the map",
     "no_grid": "had no beam grid, so their normals are PCA",
     "no_wall": "showed no wall that faces the sensor; their poses are predictions",
     "another_wall": "faced another wall than the scan before; their poses are predictions",
@@ -39,6 +41,10 @@ _GIVEN_ADVICE = (
     "--poses the scans are placed by odometry."
 )
 
+_GEOREFERENCE_ADVICE = (
+    "Check that fixes and points are of this recording and on its clock, that they share one system, "
+    "unit and kind of height, and that no two columns are swapped."
+)
 _SMEAR_ADVICE = (
     "If the sensor moved during its sweeps, record the points' times, and run without --noadjust and "
     "--deskew off. Look at the report's picture of the worst places."
@@ -142,6 +148,8 @@ class MapResult:
       gravity: (3,) the unit vector that points down in the world frame; None if it was not found.
       gravity_from: "imu", "walls", or "ground" if there were too few walls.
       accuracy: the map's seams and the thickness of its walls.
+      georeference: under `gnss`, `control` or `crs`, the output's system and the residuals in it.
+      remarks: further `notices`.
     """
 
     poses: np.ndarray
@@ -163,6 +171,8 @@ class MapResult:
     gravity: np.ndarray | None = None
     gravity_from: str = ""
     accuracy: Accuracy | None = None
+    georeference: Georeference | None = None
+    remarks: tuple[str, ...] = ()
 
     @property
     def loop_closures(self) -> int:
@@ -178,7 +188,9 @@ class MapResult:
 
     @property
     def fault(self) -> str:
-        """Its breaks, or else a smear or an open seam, as a clause; empty if it has none."""
+        """A false placement, or else its breaks, a smear or an open seam, as a clause; empty if none."""
+        if self.georeference and self.georeference.fault:
+            return self.georeference.fault
         return (
             described(self.breaks) if self.breaks else self.accuracy.fault if self.accuracy else ""
         )
@@ -186,6 +198,8 @@ class MapResult:
     @property
     def advice(self) -> str:
         """What to do about the fault."""
+        if self.georeference and self.georeference.fault:
+            return _GEOREFERENCE_ADVICE + " The map is in its own frame." * (not self.georeference.system)
         if self.fault and not self.breaks:
             return _SMEAR_ADVICE + " --refine mends small errors of given poses." * self.poses_given
         if self.placed_in:
@@ -196,16 +210,19 @@ class MapResult:
     @property
     def notices(self) -> tuple[str, ...]:
         """The scans' flags, summed up in plain sentences, and any trouble with the IMU or with levelling."""
+        others = [self.imu.trouble if self.imu else "", self._level_notice]
+        others += self.georeference.notices if self.georeference else ()
         flagged = {flag: [s.name for s in self.scans if flag in s.flags] for flag in FLAGS}
         return tuple(
             f"{len(names)} of {len(self.scans)} scans {FLAGS[flag]} (first: {names[0]})"
             for flag, names in flagged.items()
             if names
-        ) + tuple(filter(None, (self.imu.trouble if self.imu else "", self._level_notice)))
+        ) + tuple(filter(None, (*others, *self.remarks)))
 
     @property
     def _level_notice(self) -> str:
-        if not self.settings.level or self.gravity_from in ("imu", "walls"):
+        is_tied = self.georeference and self.georeference.tilt_sigma
+        if not self.settings.level or is_tied or self.gravity_from in ("imu", "walls"):
             return ""
         if self.gravity is None:
             return "the map is not levelled: there is no IMU, and too little of walls or ground"

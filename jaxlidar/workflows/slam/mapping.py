@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
 from jaxlidar.host_poses import following
-from jaxlidar.io import Imu
+from jaxlidar.io import Fixes, Imu
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import PathLike
 from jaxlidar.keywords import MapKeywords, resolved
@@ -48,6 +48,10 @@ def build_map(
     weights: PointWeights | None = None,
     to: "Survey | Scan | Iterable[Scan] | None" = None,
     initial: ArrayLike | None = None,
+    gnss: Fixes | PathLike | None = None,
+    antenna: ArrayLike | None = None,
+    control: PathLike | None = None,
+    crs: Any = None,
     dense: PathLike | None = None,
     progress: Callable[[ScanReport], object] | None = None,
     keep_partial: bool = False,
@@ -67,6 +71,11 @@ def build_map(
         result is `slam.step`'s `weights`. The adjustment and the map take all points alike.
       to: an airborne survey, as for `register_urban`, in whose system the result then is, in metres.
       initial: a (4, 4) guess at the first scan's pose in it. By default all of it is searched.
+      gnss: a receiver's fixes, their file, or a topic of the recording. They place the map in `crs`.
+      antenna: its (3,) place in the LiDAR's frame. By default it is estimated.
+      control: a table of control and check points, in `crs`.
+      crs: the output's projected system, as pyproj takes it; by default the fixes' UTM zone. Given
+        `poses` are taken to be in it. The result is in metres, whatever its units.
       dense: a new .laz or .las file, to which every return is written, in the map's frame.
       progress: called after each scan.
       keep_partial: at a bad scan or Ctrl-C, return what there is so far, with `stopped_by` set.
@@ -85,10 +94,19 @@ def build_map(
     if chosen.level and to is not None:
         raise InputError("level", "cannot go with --to, since the survey's frame is level already")
     products = Products(dense)
+    survey = sources = None
     if to is not None:
         from jaxlidar.workflows.localization import in_survey  # it would delay the start
 
         survey, guess = in_survey.checked(to, initial)
+    if any(given is not None for given in (gnss, antenna, control, crs)):
+        from jaxlidar.workflows.georeference import placing  # and so would pyproj
+        from jaxlidar.workflows.georeference.sources import checked
+
+        sources = checked(clouds, gnss, antenna, control, crs, has_poses=poses is not None, survey=survey)
+        if chosen.level and not sources.frame:
+            raise InputError("level", "would turn the map out of the system that the poses are in")
+        poses = sources.in_metres(poses)
     if chosen.refine or poses is not None or dense is not None:
         clouds = clouds.repeatable()
     bias = None if model is None else as_model(model)
@@ -101,15 +119,24 @@ def build_map(
         with draft.stoppable(keep_partial):
             if chosen.refine:
                 _refine(draft, clouds)
-            if to is not None:
+            if survey:
                 in_survey.place(draft, survey, guess)
-    result = draft.finished()
-    if to is not None:
+    placed = None
+    if sources and (not survey or in_survey.is_placed(draft.result)):
+        with draft.stoppable(keep_partial):
+            placed = placing.place(draft, sources)
+    result, to_output = draft.finished(), draft.scans.track.poses
+    if survey:
         result = in_survey.labelled(result, survey)
+    if sources and placed:
+        result, to_output = placing.in_output_frame(result, to_output, sources, placed)
+    if gnss is None and clouds.sequence is not None and (topics := clouds.sequence.gnss_topics):
+        remark = f"the recording has GNSS fixes, which are not used; --gnss {topics[0]} places the map by them"
+        result = dataclasses.replace(result, remarks=(*result.remarks, remark))
     if result.stopped_by:
         return result
     with stopping(result.poses.__len__, keep_partial) as stops:
-        result = products.write(clouds, draft.scans, draft.scans.track.poses, result)
+        result = products.write(clouds, draft.scans, to_output, result)
     return dataclasses.replace(result, stopped_by=stops[0]) if stops else result
 
 

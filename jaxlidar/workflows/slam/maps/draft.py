@@ -78,6 +78,16 @@ class Draft:
             yield
         self.note(stopped_by=next(iter(stops), self.result.stopped_by))
 
+    @contextlib.contextmanager
+    def undone_at(self, kind: type[Exception]) -> Iterator[list[Exception]]:
+        """Such an error ends the block quietly, is listed, and leaves the draft as it was before."""
+        before, errors = dict(vars(self)), list[Exception]()
+        try:
+            yield errors
+        except kind as error:
+            vars(self).update(before)
+            errors.append(error)
+
     def note(self, **fields: Any) -> None:
         """Changes those of `result`."""
         self.result = dataclasses.replace(self.result, **fields)
@@ -223,6 +233,11 @@ class Draft:
         if np.array_equal(self.problem.poses, self._first_poses):
             return self.result.poses
         return self.problem.poses @ np.linalg.solve(self._first_poses, self.result.poses)
+
+    @property
+    def down(self) -> np.ndarray | None:
+        """The direction of gravity, if it was found."""
+        return self._gravity.direction(self.problem.poses)[0] if self._gravity else None
 
     @property
     def frames(self) -> np.ndarray:

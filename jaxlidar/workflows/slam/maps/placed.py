@@ -20,7 +20,7 @@ from jaxlidar.workflows.slam.preparation import Preparer
 from jaxlidar.workflows.slam.samples import Prepared, Sample, placed_sample, with_true_normals
 from jaxlidar.workflows.slam.sweeps import Skew
 
-_UNPLACED = {"lost", "no_pose", "too_few_points"}
+_UNPLACED = {"lost", "no_pose", "too_few_points", "within_break"}
 
 SampleWithColours = tuple[Sample | None, np.ndarray | None]
 

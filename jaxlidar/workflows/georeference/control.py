@@ -1,0 +1,123 @@
+"""Places a run by control points, and measures it at check points."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxlidar.adjust import Term, make_term
+from jaxlidar.adjust.terms import control_point
+from jaxlidar.host_poses import interpolated, moved, travelled
+from jaxlidar.io.marks import Marks
+from jaxlidar.workflows.adjust.ties import Ties
+from jaxlidar.workflows.georeference import rigid
+from jaxlidar.workflows.georeference.snooping import WEAK, snooped
+from jaxlidar.workflows.slam.maps.draft import Draft
+
+FEWEST = 3  # control points, unless there are fixes
+
+_SIGMA = 0.01  # metres, of a point that states none
+_DATUM = np.array([2.0, 2.0, 100.0])  # metres between a receiver's frame and the control's
+_GROSS, _GROSS_SHARE = 1.0, 0.02  # metres, and of the path, that no drift explains
+_FROM_FIXES = 10.0  # the same, in a map that follows fixes
+_AROUND = 5  # scans to either side in which a picked mark is sought
+_CLEARLY, _FAR = 0.5, 10.0  # a ratio of the picked marks' distances from the returns; and voxels
+
+
+def tied(
+    draft: Draft, marks: Marks, rows: np.ndarray, places: np.ndarray, earlier: list[np.ndarray]
+) -> tuple[Term, list[np.ndarray]]:
+    """The term of those `rows` of the marks, which have (K, 3) surveyed `places` in the local frame.
+
+    `earlier` are the scans' poses in each frame that marks may have been picked in, the likeliest first.
+    The one in which they were is returned in a list, which is empty if none was picked.
+
+    Raises:
+      MisfitError: the picked marks are far from the map in all of them.
+    """
+    times, picked, size = marks.times[rows], marks.picked[rows], draft.result.settings.voxel_size or 1
+    scans, is_picked = np.nan_to_num(marks.scans[rows]).astype(int), np.isfinite(picked).all(axis=1)
+    sensors, chosen = draft.poses[scans], []
+    if (is_timed := np.isfinite(times) & np.isnan(marks.scans[rows])).any():
+        instants = np.asarray(draft.result.times)
+        scans[is_timed] = np.abs(instants - times[is_timed, None]).argmin(axis=1)
+        sensors[is_timed] = interpolated(instants, draft.poses, times[is_timed])
+    within = np.linalg.solve(draft.problem.poses[scans], sensors)
+    offsets = np.einsum("kij,kj->ki", within[:, :3, :3], marks.offsets[rows]) + within[:, :3, 3]
+    if is_picked.any():
+        found = [_picked(draft, picked[is_picked], poses) for poses in earlier]
+        gaps = np.array([gap for _, _, gap in found]) + 0.1 * size
+        gaps[0] *= _CLEARLY
+        if gaps.min() > _FAR * size:
+            raise rigid.MisfitError("were not picked in this map as it is without them")
+        scans[is_picked], offsets[is_picked], _ = found[np.argmin(gaps)]
+        chosen = [earlier[np.argmin(gaps)]]
+    measured = {"offsets": offsets, "places": places[rows].copy()}
+    measured["places"][:, 2] += marks.above[rows] * ~is_picked
+    variances = np.nan_to_num(marks.sigmas[rows], nan=_SIGMA).clip(1e-3) ** 2
+    return make_term(control_point, scans, measured, variances[:, None, None] * np.eye(3)), chosen
+
+
+def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.ndarray]:
+    """Adjusts the draft with these control points, which are added to `ties`.
+
+    Also returns which are kept, and their leave-one-out residuals.
+
+    Raises:
+      MisfitError: too few of them fit the map.
+    """
+    frames, size, adjusts = draft.frames, draft.result.settings.voxel_size or 1.0, draft.result.settings.adjust
+    if has_fixes := "fixes" in ties.terms:
+        residuals = rigid.residuals_of(draft.problem, term)
+        shift, start = -np.median(residuals, axis=0), draft.problem
+        is_kept = np.linalg.norm(residuals + shift, axis=1) < _FROM_FIXES
+        if np.hypot(*shift[:2]) > 2 * _FROM_FIXES:
+            raise rigid.MisfitError(f"lie {np.hypot(*shift[:2]):.0f} m beside the fixes")
+        poses = start.poses.copy()
+        poses[:, :3, 3] += shift
+        start = dataclasses.replace(start, poses=poses, shared=start.shared | {"datum": shift})
+        ties = dataclasses.replace(ties, priors={"datum": (np.zeros(3), _DATUM)}, variances=0.0)
+    else:
+        start, distances = rigid.near_places(draft.problem, term, ties.terms["vertical"], frames)
+        is_kept = ~(distances > _GROSS + _GROSS_SHARE * travelled(start.poses)[-1])
+    _require_enough(term, is_kept, has_fixes)
+
+    rows = np.flatnonzero(is_kept)
+    weak = dataclasses.replace(term, whitening=np.tile(np.eye(3) / WEAK, (len(is_kept), 1, 1))).some(rows)
+    draft.georeference(ties.with_term("control", weak), start)
+    if adjusts:
+        draft.adjust()
+    residuals, hat = draft.equations.influence(weak.weighted(ties.optimism))
+    found = snooped(residuals / ties.optimism, hat, 1 / term.whitening[rows, 0, 0])
+    left_out = np.full((len(is_kept), 3), np.nan)
+    is_kept[rows], left_out[rows] = found.is_kept, found.left_out
+    _require_enough(term, is_kept, has_fixes)
+
+    kept = term.some(np.flatnonzero(is_kept))
+    joined = rigid.well_placed(kept.scans[:, 0], kept.measured["places"], frames, size)
+    # Fixes keep the weight that was found for them.
+    terms = {k: own.weighted(1 / found.optimism) if k == "fixes" else own for k, own in ties.terms.items()}
+    ties = dataclasses.replace(
+        ties, terms=terms, joined=(*ties.joined, *joined), optimism=ties.optimism * found.optimism
+    ).with_term("control", kept)
+    draft.georeference(ties, draft.problem)
+    if adjusts:
+        draft.adjust()
+    return ties, is_kept, left_out
+
+
+def _require_enough(term: Term, is_kept: np.ndarray, has_fixes: bool) -> None:
+    count = len(np.unique(term.measured["places"][is_kept, :2], axis=0))
+    if count < (1 if has_fixes else FEWEST) or 2 * is_kept.sum() <= len(is_kept):
+        raise rigid.MisfitError("do not fit the map and each other")
+
+
+def _picked(draft: Draft, points: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The nearest scans, the points in their frames, and the usual distance from a return of those."""
+    used, gaps = np.flatnonzero(draft.scans.track.used), []
+    nearest = np.linalg.norm(poses[used, :3, 3] - points[:, None], axis=2).argmin(axis=1)
+    for point, row in zip(points, nearest, strict=True):
+        near = used[max(row - _AROUND, 0) : row + _AROUND + 1]
+        returns = np.vstack([moved(poses[scan], draft.scans.returns(scan)[0]) for scan in near])
+        gaps.append(np.linalg.norm(returns - point, axis=1).min(initial=np.inf))
+    offsets = np.linalg.solve(poses[used[nearest]], np.insert(points, 3, 1, axis=1)[..., None])
+    return used[nearest], offsets[:, :3, 0], float(np.median(gaps))
