@@ -18,6 +18,7 @@ from jaxlidar.cli.common.poses import (
     open_poses,
     read_reference,
 )
+from jaxlidar.cli.common.products import add_product_flags, product_arguments, product_files
 from jaxlidar.cli.common.scans import add_scans_argument, open_scans, reading
 from jaxlidar.cli.common.sensor import add_sensor_flags, sensor_arguments
 from jaxlidar.settings import MapSettings
@@ -48,9 +49,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--initial", metavar="POSE", help="a guess at the first scan's there (default: search)"
     )
     add_sensor_flags(parser)
-    parser.add_argument(
-        "--dense", action="store_true", help="also write dense.laz: every return, with its fields"
-    )
+    add_product_flags(parser)
     add_reference_flags(parser)
     add_output_flags(parser)
     add_settings(parser, MapSettings())
@@ -61,10 +60,10 @@ def run(args: argparse.Namespace) -> int:
     reference = read_reference(args, scans)
     sensor = sensor_arguments(args)
     poses = open_poses(args.poses, args.calib, args.pose_columns) if args.poses else None
-    names = *MAP_FILES, *["model.json"] * args.refine, *["dense.laz"] * args.dense
+    names = *MAP_FILES, *["model.json"] * args.refine, *product_files(args)
     with output_folder(args, names) as folder:
         given = {"poses": poses, **sensor, **_survey_arguments(args)}
-        given["dense"] = folder / "dense.laz" if args.dense else None
+        given |= product_arguments(args, folder)
         result = map_with_progress(scans, len(scans), settings | given)
         inputs = {
             name: getattr(args, name)
@@ -136,7 +135,7 @@ def save_map(
             errors, hints = trajectory_errors(*pair), frame_hints(*pair)
     verdict, sections = contents.of_map(result, errors, reference)
     verdict = verdict._replace(warnings=[*hints, *verdict.warnings])
-    notices = [*result.notices, *hints]
+    notices = [*result.notices, *hints, *(result.occupancy.notices if result.occupancy else ())]
     findings: dict[str, Any] = {
         "trusted": result.trusted,
         "breaks": result.breaks,
@@ -150,6 +149,8 @@ def save_map(
         "loop_closures": result.loop_closures,
         "loops": result.loops,
         "map_points": len(result.cloud),
+        "classes": result.classes,
+        "occupancy": result.occupancy and result.occupancy._asdict(),
         "errors": errors,
         "notices": notices,
         "scans": [dataclasses.asdict(scan) for scan in result.scans],

@@ -89,6 +89,7 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
             stored = header.point_format.dimension_by_name(key)
             bits = stored.kind == laspy.DimensionKind.BitField
             data[key] = values.astype(np.uint8) if bits else values
+        undeclare_ranges(data.header)
         data.write(file, do_compress=name.lower().endswith(".laz"))
     except (*DAMAGE, TypeError) as error:
         raise OutputError(name, f"LAS cannot hold this cloud ({error}); use .pcd") from error
@@ -165,6 +166,14 @@ def name_system(header: Any, cloud: Cloud, name: str) -> None:
 
     header.version = max(header.version, laspy.header.Version(1, 4))  # the first to hold WKT
     crs.set_crs(header, cloud.metadata["crs"] if "crs" in cloud.metadata else crs.in_units("", own))
+
+
+def undeclare_ranges(header: Any) -> None:
+    """Makes the extra dimensions state no least and greatest value; laspy takes a first point's."""
+    for record in header.vlrs.get("ExtraBytesVlr"):
+        for dimension in record.extra_bytes_structs:
+            if dimension.data_type:  # or else the options hold a count of bytes
+                dimension.options &= ~(dimension.MIN_BIT_MASK | dimension.MAX_BIT_MASK)
 
 
 def as_specified(columns: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:

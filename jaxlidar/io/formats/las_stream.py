@@ -9,7 +9,14 @@ import numpy as np
 from jaxlidar.errors import JaxlidarError, OutputError
 from jaxlidar.io.cloud import Cloud, unused_name
 from jaxlidar.io.formats.colours import COLOURS, in_16_bits
-from jaxlidar.io.formats.las import DAMAGE, as_specified, name_system, scaled_header
+from jaxlidar.io.formats.las import (
+    DAMAGE,
+    as_specified,
+    name_system,
+    scaled_header,
+    undeclare_ranges,
+)
+from jaxlidar.io.formats.las_time import are_standard, in_gps_time
 
 _NORMALS = ("NormalX", "NormalY", "NormalZ")
 
@@ -18,19 +25,20 @@ def write(file: BinaryIO, clouds: Iterable[Cloud], bounds: np.ndarray, name: str
     """Writes clouds that lie within (2, 3) `bounds`, compressed if `name` ends in .laz.
 
     The file has the reference system and the fields of the first cloud. Fields that a later
-    one lacks are zero.
+    one lacks are zero. Unix times in `gps_time` become adjusted standard GPS time, and others
+    stay on the clock that the first cloud's `las_header` names.
     """
     writer, places = None, dict[str, str]()
     options = {"do_compress": name.lower().endswith(".laz"), "closefd": False}
     try:
         for cloud in clouds:
-            columns = as_specified(dict(cloud.fields), len(cloud))
-            if cloud.normals is not None:
-                columns.update(zip(_NORMALS, cloud.normals.astype(np.float32).T, strict=True))
+            columns = _columns(cloud)
             if writer is None:
                 header = _header(in_16_bits(columns) is not None, bounds, name)
                 name_system(header, cloud, name)
                 places = {key: _dimension(header, key, columns) for key in columns}
+                header.global_encoding.gps_time_type = _clock(cloud)
+                undeclare_ranges(header)
                 writer = laspy.LasWriter(file, header, **options)
             writer.write_points(_records(writer.header, cloud, columns, places, name))
         (writer or laspy.LasWriter(file, _header(False, bounds, name), **options)).close()
@@ -38,6 +46,25 @@ def write(file: BinaryIO, clouds: Iterable[Cloud], bounds: np.ndarray, name: str
         if isinstance(error, JaxlidarError):
             raise
         raise OutputError(name, f"LAS cannot hold these scans ({error})") from error
+
+
+def _columns(cloud: Cloud) -> dict[str, np.ndarray]:
+    columns = as_specified(dict(cloud.fields), len(cloud))
+    if cloud.normals is not None:
+        columns.update(zip(_NORMALS, cloud.normals.astype(np.float32).T, strict=True))
+    if "gps_time" in columns:
+        columns["gps_time"] = in_gps_time(columns["gps_time"])
+    number, count = columns["return_number"], columns["number_of_returns"]
+    if number.ndim == count.ndim == 1 and not count.any():  # many writers leave both at zero
+        columns["return_number"] = columns["number_of_returns"] = np.maximum(number, 1)
+    return columns
+
+
+def _clock(cloud: Cloud) -> Any:
+    source, kinds = cloud.metadata.get("las_header"), laspy.header.GpsTimeType
+    if are_standard(cloud.fields.get("gps_time", np.zeros(0))):
+        return kinds.STANDARD
+    return kinds.WEEK_TIME if source is None else source.global_encoding.gps_time_type
 
 
 def _header(is_coloured: bool, bounds: np.ndarray, name: str) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport
+from jaxlidar.workflows.slam.maps.findings import GridReport
 
 # What each flag of a scan says, to follow "3 of 40 scans".
 FLAGS = {
@@ -142,6 +143,8 @@ class MapResult:
       gravity: (3,) the unit vector that points down in the world frame; None if it was not found.
       gravity_from: "imu", "walls", or "ground" if there were too few walls.
       accuracy: the map's seams and the thickness of its walls.
+      classes: with `dense` or `occupancy`, how many returns are "still", "moving", "carrier" and "noise".
+      occupancy: the grid that was written.
     """
 
     poses: np.ndarray
@@ -163,6 +166,8 @@ class MapResult:
     gravity: np.ndarray | None = None
     gravity_from: str = ""
     accuracy: Accuracy | None = None
+    classes: dict[str, int] | None = None
+    occupancy: GridReport | None = None
 
     @property
     def loop_closures(self) -> int:

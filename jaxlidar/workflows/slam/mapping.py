@@ -49,6 +49,10 @@ def build_map(
     to: "Survey | Scan | Iterable[Scan] | None" = None,
     initial: ArrayLike | None = None,
     dense: PathLike | None = None,
+    clean: bool = False,
+    occupancy: PathLike | None = None,
+    occupancy_band: tuple[float, float] | None = None,
+    occupancy_resolution: float | None = None,
     progress: Callable[[ScanReport], object] | None = None,
     keep_partial: bool = False,
     settings: MapSettings | None = None,
@@ -68,6 +72,10 @@ def build_map(
       to: an airborne survey, as for `register_urban`, in whose system the result then is, in metres.
       initial: a (4, 4) guess at the first scan's pose in it. By default all of it is searched.
       dense: a new .laz or .las file, to which every return is written, in the map's frame.
+      clean: leave moving things, the sensor's carrier and noise out of that file.
+      occupancy: a new .yaml file for Nav2, beside which its .pgm image is written.
+      occupancy_band: the metres above the ground between which things are obstacles.
+      occupancy_resolution: metres across a cell. Both are by default from the data.
       progress: called after each scan.
       keep_partial: at a bad scan or Ctrl-C, return what there is so far, with `stopped_by` set.
       settings: all settings at once.
@@ -84,12 +92,12 @@ def build_map(
         raise InputError("initial", "is a pose in a survey; name that with --to")
     if chosen.level and to is not None:
         raise InputError("level", "cannot go with --to, since the survey's frame is level already")
-    products = Products(dense)
+    products = Products(dense, clean, occupancy, occupancy_band, occupancy_resolution)
     if to is not None:
         from jaxlidar.workflows.localization import in_survey  # it would delay the start
 
         survey, guess = in_survey.checked(to, initial)
-    if chosen.refine or poses is not None or dense is not None:
+    if chosen.refine or poses is not None or products.are_wanted:
         clouds = clouds.repeatable()
     bias = None if model is None else as_model(model)
     if poses is None:

@@ -4,7 +4,7 @@ Scans that are close in time share their drift, so a place that is mapped twice 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -74,9 +74,8 @@ class Carver:
     ) -> np.ndarray:
         """Takes the open submap. Returns its mask of moving points, which later calls fill in."""
         rows = np.linspace(0, len(self._scans) - 1, min(len(self._scans), _VIEWS)).round()
-        size = to_device(self._size)
         voters = [
-            _Voter(_view_of(*_in_one_shape(sample), size), np.linalg.inv(pose))
+            _Voter(view_of(sample, self._size), np.linalg.inv(pose))
             for sample, pose in (self._scans[int(row)] for row in rows)
         ]
         self._scans, self._seen, self._stride = [], 0, 1
@@ -106,12 +105,17 @@ class Carver:
         poses = to_device([voter.sensor_from_world @ part.world_from_submap for voter in voters])
         placed = [(voter.view, pose) for voter, pose in zip(voters, poses, strict=True)]
         stride = min(-(-len(voters) // _VIEWS), _SCREENING)
-        votes = _tally(part.channels, placed[::stride], self._size)
+        votes = tally(part.channels, placed[::stride], self._size)
         if stride > 1 and len(rows := np.flatnonzero(votes[0])):
             rest = [pair for k, pair in enumerate(placed) if k % stride]
             votes[1, votes[0] == 0] *= stride
-            votes[:, rows] += _tally(part.channels[:, rows], rest, self._size)
+            votes[:, rows] += tally(part.channels[:, rows], rest, self._size)
         part.is_moving[:] = _trails(part.channels, self._size, *votes)
+
+
+def view_of(sample: Sample, voxel_size: float) -> moving.View:
+    """What a deskewed scan saw, and saw through."""
+    return _view_of(*_in_one_shape(sample), to_device(voxel_size))
 
 
 def _in_one_shape(sample: Sample) -> Sample:
@@ -125,10 +129,10 @@ def _in_one_shape(sample: Sample) -> Sample:
     return Sample(*jax.device_put(tuple(arrays)))
 
 
-def _tally(
+def tally(
     channels: np.ndarray, views: Sequence[tuple[moving.View, jax.Array]], voxel_size: float
 ) -> np.ndarray:
-    """(4, N) `moving.Votes`."""
+    """(4, N) `moving.Votes` on (6, N) points and normals, by views with their sensor-from-points."""
     count = channels.shape[1]
     padded = np.pad(channels, ((0, 0), (0, -count % _CHUNK)))
     size, zeros = to_device(voxel_size), jax.device_put(np.zeros(_CHUNK, np.int32))
@@ -139,14 +143,21 @@ def _tally(
     return np.array(moving.votes_of(np.hstack(jax.device_get(tallies))[:count]))
 
 
+def cases_of(votes: Any, is_flat: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Which points are suspects by their own `moving.Votes`, and which of those are clear cases."""
+    passes, hits, clear, occupied = votes
+    is_suspect = passes > _PASSES_A_HIT * hits
+    is_rare = (clear >= _FEWEST_CLEAR) & (clear > _CLEAR_AN_OCCUPIED * occupied)
+    is_solid = (clear > _FEWEST_CLEAR) & (clear >= _CLEAR_A_PASS * passes) & is_flat
+    return is_suspect, is_suspect & (is_rare | is_solid)
+
+
 def _trails(channels: np.ndarray, size: float, *votes: np.ndarray) -> np.ndarray:
     """Which points moved, by their votes and by their neighbours'."""
-    passes, hits, clear, occupied = votes
+    passes, hits = votes[:2]
     is_moving = np.zeros(len(passes), bool)
-    suspects = np.flatnonzero(passes > _PASSES_A_HIT * hits)
-    is_rare = (clear >= _FEWEST_CLEAR) & (clear > _CLEAR_AN_OCCUPIED * occupied)
-    is_solid = (clear > _FEWEST_CLEAR) & (clear >= _CLEAR_A_PASS * passes) & channels[3:].any(0)
-    is_clear = (is_rare | is_solid)[suspects]
+    is_suspect, is_clear = cases_of(votes, channels[3:].any(0))
+    suspects, is_clear = np.flatnonzero(is_suspect), is_clear[is_suspect]
     regions = _cells(channels[:3, suspects], 0, _REGION * size)
     support = np.mean([_counts(own, is_clear) / (_counts(own) + 3) for own in regions], axis=0)
     bar = _BAR_A_SHARE * np.sum(support < _DOUBTFUL_BELOW) / len(passes)

@@ -1,119 +1,82 @@
 """Every return of a recording in the world's frame, streamed to one LAZ file."""
 
-import dataclasses
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxlidar.beams.times import point_times
-from jaxlidar.errors import OutputError
-from jaxlidar.host_poses import moved, rotated
 from jaxlidar.io.cloud import Cloud, unused_name
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.formats import las_stream
-from jaxlidar.io.outputs.atomic import new_file, staged
-from jaxlidar.io.stamps import usual_interval
+from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.io.units import in_own_units, units_of
-from jaxlidar.runtime.kernels import kernel, prefetched, to_device
-from jaxlidar.runtime.padding import padded
-from jaxlidar.settings import MapSettings
-from jaxlidar.slam.continuous.deskewing import deskewed
-from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.examination import in_sensor_frame
-from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.maps.classes import HIGH_NOISE, LOW_NOISE, STILL
 from jaxlidar.workflows.slam.maps.intensity_rgb import intensity_field
-from jaxlidar.workflows.slam.maps.placed import Track
-from jaxlidar.workflows.slam.preparation import Preparer
+from jaxlidar.workflows.slam.maps.returns import Returns
 
 _SPARE = 1000.0  # metres beyond the farthest return that the file's coordinates can reach
 _BRIGHTEST = 65535
-
-
-def check_dense(path: PathLike) -> None:
-    """Refuses now what `write_dense` would refuse after the mapping."""
-    if Path(path).suffix.lower() not in (".las", ".laz"):
-        raise OutputError(path, "must end in .laz or .las")
-    if os.path.lexists(path):
-        raise OutputError(path, "exists already; choose another name")
-    with staged(Path(path).parent):
-        pass
+_LATEST = 2.0**32  # larger times are not in seconds
 
 
 def write_dense(
-    path: PathLike, clouds: Clouds, track: Track, result: MapResult, model: DepthModel | None
+    path: PathLike, scans: Iterable[Returns], to_output: np.ndarray, result: MapResult, clean: bool
 ) -> None:
-    """Reads the scans once more, and writes those in the map, corrected and deskewed.
-
-    The file has the reference system and the units of the result's map.
-    """
-    settings, about = result.settings, result.cloud.metadata
-    places, reach = track.poses[:, :3, 3], settings.max_range + _SPARE
+    """The file has the reference system and the units of the result's map."""
+    places, reach = to_output[:, :3, 3], result.settings.max_range + _SPARE
     bounds = np.array([places.min(axis=0) - reach, places.max(axis=0) + reach])
     with new_file(Path(path), overwrite=False) as file:
-        parts = _in_world(clouds, track, settings, model)
-        parts = (in_own_units(dataclasses.replace(part, metadata=about)) for part in parts)
-        las_stream.write(
-            file, prefetched(parts, 2), bounds / units_of(result.cloud), os.fspath(path)
-        )
+        parts = prefetched(_as_las(scans, result.cloud.metadata, clean), 2)
+        las_stream.write(file, parts, bounds / units_of(result.cloud), os.fspath(path))
 
 
-def _in_world(
-    clouds: Clouds, track: Track, settings: MapSettings, model: DepthModel | None
-) -> Iterator[Cloud]:
-    deskew = "times" if track.sweeps is None else settings.deskew  # gives the points' times anyway
-    prepare = Preparer(dataclasses.replace(settings, deskew=deskew), clouds.times, track.skew)
-    usual, gain = usual_interval(clouds.times), None
-    for index, cloud in enumerate(prepare.primed(clouds)):
-        scan = prepare(cloud)
-        phases, cloud = prepare.phases if scan.phases else None, in_sensor_frame(cloud)[0]
-        distances = cloud.distances
-        is_wanted = (distances >= (settings.min_range or 0)) & (distances <= settings.max_range)
-        rows = np.flatnonzero(cloud.valid & is_wanted)
-        if not track.used[index] or not len(rows):
-            continue
-        points = _corrected(cloud, model if scan.dense else None)[rows]
-        normals = np.zeros_like(points) if cloud.normals is None else cloud.normals[rows]
-        times = np.full(len(rows), index if clouds.times is None else clouds.times[index], float)
-        if phases is not None:
-            times += scan.middle + phases[rows] * _seconds_a_phase(cloud, phases, usual)
-            if track.sweeps is not None:
-                inputs = *padded(points, normals, phases[rows])[:3], track.sweeps[index]
-                points, normals = (
-                    a[: len(rows)] for a in jax.device_get(_deskewed(*to_device(inputs)))
-                )
-        fields = {key: values[rows] for key, values in cloud.fields.items()}
+def _as_las(scans: Iterable[Returns], about: Mapping[str, Any], clean: bool) -> Iterator[Cloud]:
+    gain = None
+    for index, cloud, times, classes in scans:
+        fields = dict(cloud.fields)
         if name := intensity_field(cloud):
             gain = gain or _gain(fields[name])
             fields = _with_intensity(fields, name, gain)
-        if not np.any(fields.get("gps_time", 0)):
+        own = fields.get("gps_time", np.zeros(1))
+        metadata = dict(about)
+        if not own.any():
             fields["gps_time"] = times
-        if "scan" in fields:
-            fields[unused_name("scan_raw", fields)] = fields["scan"]
-        fields["scan"] = np.full(len(rows), index, np.uint32)
+        elif own.ndim > 1 or np.median(own) > _LATEST:
+            _displace(fields, "gps_time", times)
+        else:
+            metadata["las_header"] = cloud.metadata.get("las_header")  # says which clock that is
+        _displace(fields, "scan", np.full(len(cloud), index, np.uint32))
         if not np.any(fields.get("point_source_id", 0)):
             fields["point_source_id"] = fields["scan"].astype(np.uint16)
-        pose = track.poses[index]
-        facing = None if cloud.normals is None else rotated(pose, normals)
-        yield Cloud(moved(pose, points), fields, facing, name=cloud.name)
+        written = _classify(fields, classes)
+        rows: Any = slice(None)
+        if clean:
+            rows = np.flatnonzero((classes == STILL) & ~np.isin(written, (LOW_NOISE, HIGH_NOISE)))
+        kept = {key: values[rows] for key, values in fields.items()}
+        normals = None if cloud.normals is None else cloud.normals[rows]
+        if len(points := cloud.points[rows]):
+            yield in_own_units(Cloud(points, kept, normals, name=cloud.name, metadata=metadata))
 
 
-def _corrected(cloud: Cloud, model: DepthModel | None) -> np.ndarray:
-    if model is None or model.is_zero:
-        return cloud.points
-    from jaxlidar.workflows.depth.correction import correct
+def _displace(fields: dict[str, np.ndarray], name: str, values: np.ndarray) -> None:
+    """Sets a field. One that had its name gets another."""
+    if name in fields:
+        fields[unused_name(f"{name}_raw", fields)] = fields[name]
+    fields[name] = values
 
-    return correct(cloud, model).points
 
-
-def _seconds_a_phase(cloud: Cloud, phases: np.ndarray, usual: float | None) -> float:
-    if (seconds := point_times(cloud)) is None:  # the phases are from the azimuths
-        return usual or 0.0
-    valid = cloud.valid
-    return float(np.std(seconds[valid]) / max(np.std(phases[valid]), 1e-9))
+def _classify(fields: dict[str, np.ndarray], classes: np.ndarray) -> np.ndarray:
+    """Sets and returns LAS's classes: the scan's own, and ours where it has none."""
+    own = fields.get("classification", classes)
+    if own.ndim == 1 and np.all((own >= 0) & (own <= 255) & (own == np.floor(own))):
+        fields["classification"] = np.where(own > STILL, own, classes).astype(np.uint8)
+    else:
+        _displace(fields, "classification", classes)
+    return fields["classification"]
 
 
 def _gain(intensities: np.ndarray) -> float:
@@ -129,6 +92,3 @@ def _with_intensity(fields: dict[str, np.ndarray], name: str, gain: float) -> di
     kept = {unused_name("intensity_raw", fields): values} if name == "intensity" else {}
     whole = np.rint(np.nan_to_num(values.astype(float) * gain).clip(0, _BRIGHTEST))
     return fields | kept | {"intensity": whole.astype(np.uint16)}
-
-
-_deskewed = kernel(deskewed)

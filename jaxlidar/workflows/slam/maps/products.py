@@ -1,13 +1,25 @@
 """The files that are made from a finished map's scans."""
 
+import collections
 import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io.files import PathLike
+from jaxlidar.io.formats.nav2 import image_of
+from jaxlidar.io.outputs.atomic import staged
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
+
+_RESOLUTIONS = (0.01, 10.0)  # metres
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,12 +27,33 @@ class Products:
     """Those that were asked for, as `build_map` names them. Bad ones are refused before the mapping."""
 
     dense: PathLike | None = None
+    clean: bool = False
+    occupancy: PathLike | None = None
+    occupancy_band: tuple[float, float] | None = None
+    occupancy_resolution: float | None = None
 
     def __post_init__(self) -> None:
+        if self.clean and self.dense is None:
+            raise InputError("clean", "leaves returns out of the dense cloud, so it needs --dense")
+        for name in ("occupancy_band", "occupancy_resolution"):
+            if getattr(self, name) is not None and self.occupancy is None:
+                raise InputError(name, "is for the occupancy grid, so it needs --occupancy")
+        if self.occupancy_band is not None and not _is_band(self.occupancy_band):
+            raise InputError("occupancy_band", "must be two heights in metres, the lower first")
+        size, (finest, coarsest) = self.occupancy_resolution, _RESOLUTIONS
+        if size is not None and not (_is_number(size) and finest <= size <= coarsest):
+            raise InputError("occupancy_resolution", f"must be from {finest} to {coarsest:g} m")
         if self.dense is not None:
-            from jaxlidar.workflows.slam.maps.dense import check_dense  # with laspy
+            _check_new(_named("dense", self.dense, (".laz", ".las")))
+        if self.occupancy is not None:
+            path = _named("occupancy", self.occupancy, (".yaml", ".yml"))
+            _check_new(path)
+            _check_new(image_of(path))
 
-            check_dense(self.dense)
+    @property
+    def are_wanted(self) -> bool:
+        """Whether there are any, so that the scans will be read once more."""
+        return self.dense is not None or self.occupancy is not None
 
     def write(
         self, clouds: Clouds, scans: PlacedScans, to_output: np.ndarray, result: MapResult
@@ -29,9 +62,49 @@ class Products:
 
         `to_output` (N, 4, 4) takes each scan's points there. It has a projection's scale, if any.
         """
-        if self.dense is not None:
-            from jaxlidar.workflows.slam.maps.dense import write_dense
+        if not self.are_wanted:
+            return result
+        from jaxlidar.workflows.slam.maps import classes, dense, occupancy, returns  # slow ones
 
-            track = scans.track._replace(poses=to_output)
-            write_dense(self.dense, clouds, track, result, scans.model)
-        return result
+        grid, counts = None, np.zeros(256, int)
+        if self.occupancy is not None:
+            options = self.occupancy_band, self.occupancy_resolution
+            grid = occupancy.Grid(result, to_output[scans.track.used], *options)
+
+        def noted() -> Iterator[returns.Returns]:
+            for part in returns.read_returns(clouds, scans, to_output, result):
+                counts[:] += np.bincount(part.classes, minlength=len(counts))
+                if grid:
+                    grid.add(part.cloud.points, part.classes, to_output[part.scan, :3, 3])
+                yield part
+
+        if self.dense is None:
+            collections.deque(noted(), maxlen=0)
+        else:
+            dense.write_dense(self.dense, noted(), to_output, result, self.clean)
+        report = grid.write(Path(self.occupancy)) if grid and self.occupancy else None
+        return dataclasses.replace(result, classes=classes.by_name(counts), occupancy=report)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)
+
+
+def _is_band(band: Any) -> bool:
+    is_pair = isinstance(band, tuple | list | np.ndarray) and np.shape(band) == (2,)
+    return is_pair and all(map(_is_number, band)) and band[0] < band[1]
+
+
+def _named(keyword: str, path: PathLike, suffixes: tuple[str, ...]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(keyword, f"must be the name of a new {suffixes[0]} file, not {path!r}")
+    if Path(path).suffix.lower() not in suffixes:
+        raise OutputError(path, f"must end in {' or '.join(suffixes)}")
+    return Path(path)
+
+
+def _check_new(path: Path) -> None:
+    if os.path.lexists(path):
+        raise OutputError(path, "exists already; choose another name")
+    with staged(path.parent):
+        pass

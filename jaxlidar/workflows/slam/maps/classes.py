@@ -1,0 +1,85 @@
+"""A LAS class for each return of a scan: still, moving, on the sensor's carrier, or noise."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxlidar.geometry.voxel_keys import voxel_keys
+from jaxlidar.host_poses import levelling
+from jaxlidar.workflows.examination import in_sensor_frame
+from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows.slam.maps import carrier
+from jaxlidar.workflows.slam.maps.placed import PlacedScans
+from jaxlidar.workflows.slam.maps.segments import are_moving
+from jaxlidar.workflows.slam.maps.voters import Voters
+
+STILL, LOW_NOISE, HIGH_NOISE = 1, 7, 18  # LAS 1.4 calls the first "unclassified"
+MOVING, CARRIER = 64, 65  # it leaves those from 64 on to its users
+
+# Noise has no neighbour within so many map voxels, nor within so many of the angles between returns
+# that fill so many steradians. With them the simulated scenes, which have none, lose under 0.02%.
+_ALONE_VOXELS, _ALONE_SPACINGS, _FIELD = 5, 4, 4.0
+_MOST_ECHOES = 2  # of one pulse
+
+
+def by_name(counts: np.ndarray) -> dict[str, int]:
+    """The counts of a histogram of classes."""
+    still, moving, carried, *noise = counts[
+        [STILL, MOVING, CARRIER, LOW_NOISE, HIGH_NOISE]
+    ].tolist()
+    return {"still": still, "moving": moving, "carrier": carried, "noise": sum(noise)}
+
+
+class Classifier:
+    """Classes a recording's scans, which should come in order. `ups` (N, 3) are in their frames."""
+
+    def __init__(
+        self, clouds: Clouds, scans: PlacedScans, voxel_size: float, ups: np.ndarray
+    ) -> None:
+        self._voters, self._size, self._ups = Voters(scans, voxel_size), voxel_size, ups
+        used = np.flatnonzero(scans.track.used)
+        probes = used[carrier.probes_of(scans.track.poses[used, :3, 3])]
+
+        def moving_nearby(index: int) -> np.ndarray:
+            cloud = in_sensor_frame(next(clouds.some([index])))[0]
+            near = cloud.points[cloud.valid & (cloud.distances < 2 * carrier.REACH)]
+            return near[self._by_votes(index, near, np.zeros_like(near)) == MOVING]
+
+        self._carrier = carrier.Carrier(map(moving_nearby, probes.tolist()))
+
+    def __call__(
+        self, index: int, points: np.ndarray, normals: np.ndarray, measured: np.ndarray
+    ) -> np.ndarray:
+        """For (N, 3) deskewed points, their normals or zeros, and the same points as measured."""
+        classes = self._by_votes(index, points, normals)
+        classes[self._carrier.holds(measured, classes != STILL)] = CARRIER
+        return classes
+
+    def _by_votes(self, index: int, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """One return stands for those of this scan in its voxel; one with a normal, if there is any."""
+        if not len(points):
+            return np.zeros(0, np.uint8)
+        _, rows, counts = np.unique(
+            voxel_keys(points, self._size), return_inverse=True, return_counts=True
+        )
+        chosen, flat = np.empty(len(counts), np.intp), np.flatnonzero(normals.any(axis=1))
+        chosen[rows] = np.arange(len(rows))
+        chosen[rows[flat]] = flat
+        points, normals = (a.take(chosen, axis=0).astype(np.float32) for a in (points, normals))
+        votes = self._voters.votes(index, points, normals)
+        turn = np.float32(levelling(-self._ups[index])[:3, :3].T)
+        level = points @ (turn / np.float32(self._size))
+        classes = np.where(are_moving(level, normals @ turn, votes), MOVING, STILL)
+        _, hits, _, occupied = votes
+        unconfirmed = np.flatnonzero((hits + occupied == 0) & (counts <= _MOST_ECHOES))
+        noise = _alone(level, unconfirmed, np.sqrt(_FIELD / len(rows)))
+        classes[noise] = np.where(level[noise, 2] > 0, HIGH_NOISE, LOW_NOISE)
+        return classes.astype(np.uint8)[rows]
+
+
+def _alone(points: np.ndarray, rows: np.ndarray, spacing: float) -> np.ndarray:
+    """Those of `rows` that have no other point near. `points` are in voxels from the sensor."""
+    if not len(rows):
+        return rows
+    gaps = KDTree(points, 64, False, balanced_tree=False).query(points[rows], [2])[0][:, 0]
+    reaches = _ALONE_SPACINGS * spacing * np.linalg.norm(points[rows], axis=1)
+    return rows[gaps > np.maximum(reaches, _ALONE_VOXELS)]
