@@ -99,7 +99,9 @@ def gravity_direction(poses: Any, shared: Mapping[str, Any], down_in_sensor: Any
 
 def control_point(poses: Any, shared: Mapping[str, Any], measured: Any) -> Any:
     """Where the scans put their `offsets`, less the surveyed `places`, in the world's axes."""
-    return _turned(poses[:, 0, :3, :3], measured["offsets"]) + poses[:, 0, :3, 3] - measured["places"]
+    return (
+        _turned(poses[:, 0, :3, :3], measured["offsets"]) + poses[:, 0, :3, 3] - measured["places"]
+    )
 
 
 def gnss_fix(poses: Any, shared: Mapping[str, Any], measured: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Compare poses with a reference, as JSON: APE, RPE and KITTI drift.
+"""Compare poses with a reference, as JSON: APE with and without alignment, RPE and KITTI drift.
 
 Rows are paired in order. Two timed files of different lengths are paired by time.
 """

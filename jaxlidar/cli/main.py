@@ -8,7 +8,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxlidar.cli.common import signals
 from jaxlidar.cli.common.console import BAD_INPUT, INTERRUPTED, discard, say
@@ -36,6 +36,10 @@ _MODULES = {"fit-rosette": "rosette.fit", "register-rosette": "rosette.register"
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # `-0.8,0,1` is a value, and no flag
+
     def error(self, message: str) -> NoReturn:
         raise InputError(self.prog, f"{message} (see '{self.prog} --help')")
 

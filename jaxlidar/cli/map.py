@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jaxlidar.cli.calibrate import save_calibration
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, scan_progress, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
+from jaxlidar.cli.common.georeference import add_georeference_flags, georeference_arguments
 from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
 from jaxlidar.cli.common.poses import (
     add_columns_flag,
@@ -18,6 +19,7 @@ from jaxlidar.cli.common.poses import (
     open_poses,
     read_reference,
 )
+from jaxlidar.cli.common.products import add_product_flags, product_arguments, product_files
 from jaxlidar.cli.common.scans import add_scans_argument, open_scans, reading
 from jaxlidar.cli.common.sensor import add_sensor_flags, sensor_arguments
 from jaxlidar.settings import MapSettings
@@ -47,30 +49,33 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--initial", metavar="POSE", help="a guess at the first scan's there (default: search)"
     )
+    add_georeference_flags(parser)
     add_sensor_flags(parser)
-    parser.add_argument(
-        "--dense", action="store_true", help="also write dense.laz: every return, with its fields"
-    )
+    add_product_flags(parser)
     add_reference_flags(parser)
     add_output_flags(parser)
     add_settings(parser, MapSettings())
 
 
 def run(args: argparse.Namespace) -> int:
+    from jaxlidar.io.units import METRIC, units_of
+
     settings, scans = read_settings(args, MapSettings), open_scans(args.scans, args)
     reference = read_reference(args, scans)
     sensor = sensor_arguments(args)
     poses = open_poses(args.poses, args.calib, args.pose_columns) if args.poses else None
-    names = *MAP_FILES, *["model.json"] * args.refine, *["dense.laz"] * args.dense
+    names = *MAP_FILES, *["model.json"] * args.refine, *product_files(args)
     with output_folder(args, names) as folder:
         given = {"poses": poses, **sensor, **_survey_arguments(args)}
-        given["dense"] = folder / "dense.laz" if args.dense else None
+        given |= georeference_arguments(args) | product_arguments(args, folder)
         result = map_with_progress(scans, len(scans), settings | given)
         inputs = {
             name: getattr(args, name)
             for name in ("scans", *given, "pose_columns", "calib", "reference")
         }
         inputs |= reading(args)
+        if (units := units_of(result.cloud)) != METRIC:
+            reference = read_reference(args, scans, units)
         save_map(folder, "map", result, reference, inputs)
     return exit_code(result)
 
@@ -126,8 +131,10 @@ def save_map(
     from jaxlidar.metrics.trajectory import trajectory_errors
     from jaxlidar.report import contents
     from jaxlidar.report.accuracy import accuracy_sentences
+    from jaxlidar.report.statement import placement_sentences
+    from jaxlidar.workflows.georeference.findings import Georeference
 
-    errors, hints = None, []
+    errors, hints, placed, units = None, [], result.georeference, units_of(result.cloud)
     if reference is not None:
         reached = reference[0] < len(result.poses)
         reference = reference[0][reached], reference[1][reached]
@@ -141,7 +148,9 @@ def save_map(
         "trusted": result.trusted,
         "breaks": result.breaks,
         "deskewing": result.deskewing._asdict(),
-        "accuracy": result.accuracy and result.accuracy.findings(),
+        "accuracy": result.accuracy
+        and result.accuracy.findings() | (placed or Georeference()).accuracy(),
+        "georeference": placed and placed.findings(),
         "gravity": result.gravity,
         "gravity_from": result.gravity_from or None,
         "sensor": result.sensor.findings(),
@@ -150,6 +159,8 @@ def save_map(
         "loop_closures": result.loop_closures,
         "loops": result.loops,
         "map_points": len(result.cloud),
+        "classes": result.classes,
+        "occupancy": result.occupancy and result.occupancy._asdict(),
         "errors": errors,
         "notices": notices,
         "scans": [dataclasses.asdict(scan) for scan in result.scans],
@@ -165,8 +176,7 @@ def save_map(
             verdict._replace(findings=[*verdict.findings, *about.findings]),
             sections + more,
         )
-    units = units_of(result.cloud)
-    if result.placed_in:
+    if result.is_placed:
         findings |= {"crs": result.cloud.metadata.get("crs", ""), "units": [*map(name_of, units)]}
     poses.write_poses(folder, scaled(result.poses, 1 / np.array(units)), result.times)
     if result.placed_in != "map":
@@ -181,9 +191,10 @@ def save_map(
     show(
         f"{len(result.scans)} scans, {len(result.cloud)} map points, {result.loop_closures} loop closures"
     )
-    for sentence in accuracy_sentences(result)[:1]:
+    for sentence in *accuracy_sentences(result)[:1], *placement_sentences(result):
         show(sentence)
     if result.stopped_by is not None:
         show("the run stopped early: these results are partial")
     if errors:
-        show(f"ATE {errors['ate']:.4f} m over {errors['length']:.1f} m")
+        apart = f", and {errors['unaligned']['rmse']:.4f} m with no alignment" * result.is_placed
+        show(f"ATE {errors['ate']:.4f} m over {errors['length']:.1f} m{apart}")

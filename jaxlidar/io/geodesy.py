@@ -41,7 +41,9 @@ def named_system(crs: Any) -> str:
     try:
         system = pyproj.CRS.from_user_input(crs)
     except CRSError as error:
-        raise InputError("crs", f"{str(crs)[:80]!r} is not known; write it as EPSG:25832") from error
+        raise InputError(
+            "crs", f"{str(crs)[:80]!r} is not known; write it as EPSG:25832"
+        ) from error
     horizontal = parts(system)[0]
     if horizontal is None or not (horizontal.is_projected or horizontal.is_engineering):
         raise InputError("crs", f"{system.name} is no projected system, such as a UTM zone")
@@ -94,7 +96,9 @@ def projected(places: np.ndarray, heights: str, wkt: str, name: str) -> Projecte
         if heights == "ellipsoid":
             up = _above_geoid(places, system, area, name) * units_of(wkt)[2]
         elif heights == "geoid":
-            notices.append(f"the heights above sea level of {name} are taken for {kind} as they are")
+            notices.append(
+                f"the heights above sea level of {name} are taken for {kind} as they are"
+            )
         else:
             remedy = "name their column ellipsoidal_height or orthometric_height"
             raise InputError(name, f"does not say what its heights are, as {kind} needs; {remedy}")
@@ -145,7 +149,9 @@ class LocalFrame:
         """The inverse of `to_local`."""
         if not self._steps:
             return points + self._origin
-        x, y, z = self._steps[1].transform(*points.T, direction="INVERSE")
+        x, y, z = self._steps[1].transform(
+            points[:, 0], points[:, 1], points[:, 2], direction="INVERSE"
+        )
         across = self._steps[0].transform(x, y, direction="INVERSE")
         return np.column_stack([*across, z]) * self._units
 

@@ -37,7 +37,7 @@ def ate(poses: np.ndarray, reference: np.ndarray) -> float:
 
 
 def trajectory_errors(poses: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
-    """APE after rigid alignment, RPE from scan to scan, and KITTI's drift, ready for JSON.
+    """APE after rigid alignment and with none, RPE from scan to scan, and KITTI's drift, for JSON.
 
     Both arguments are (N, 4, 4). A figure is None where the trajectory is too short for it.
     """
@@ -49,12 +49,19 @@ def trajectory_errors(poses: np.ndarray, reference: np.ndarray) -> dict[str, Any
     absolute = np.linalg.inv(reference) @ align(poses, reference) @ poses
     legs = np.linalg.norm(np.diff(reference[:, :3, 3], axis=0), axis=1)
     travelled = np.append(0, np.cumsum(legs))
+    apart = (poses - reference)[:, :3, 3]
     return {
         "poses": len(poses),
         "length": float(travelled[-1]),
         "ate": ate(poses, reference),
         "ape": _summary(position_errors(poses, reference)),
         "ape_rotation_deg": _summary(np.degrees(rotation_angles(absolute))),
+        "unaligned": _summary(np.linalg.norm(apart, axis=1)),
+        "unaligned_horizontal": _summary(np.hypot(*apart[:, :2].T)),
+        "unaligned_vertical": _summary(np.abs(apart[:, 2])),
+        "unaligned_rotation_deg": _summary(
+            np.degrees(rotation_angles(np.linalg.solve(reference, poses)))
+        ),
         "rpe": _summary(np.linalg.norm(relative[:, :3, 3], axis=1)),
         "rpe_rotation_deg": _summary(np.degrees(rotation_angles(relative))),
         "kitti_drift": _drift(poses, reference, travelled),

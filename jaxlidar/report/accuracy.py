@@ -3,8 +3,19 @@
 import numpy as np
 
 from jaxlidar.host_poses import moved
-from jaxlidar.report.figures import BLUE, GREY, RED, Picture, panels, some_rows, upright
+from jaxlidar.report.figures import (
+    BLUE,
+    GREY,
+    RED,
+    Picture,
+    as_plan,
+    length,
+    panels,
+    some_rows,
+    upright,
+)
 from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport
+from jaxlidar.workflows.georeference.findings import Georeference
 from jaxlidar.workflows.slam.map_result import MapResult
 
 _SECTION_REACH, _SECTION_HEIGHT = 20.0, 1.0  # voxels to either side of the sensor
@@ -13,39 +24,41 @@ _GRAVITY_SOURCES = {"imu": "the IMU", "walls": "its walls", "ground": "the groun
 
 
 def accuracy_sentences(result: MapResult) -> list[str]:
-    """The seams and the walls in centimetres, and how well the positions are known."""
+    """The seams and the walls, and how well the positions are known."""
     if (accuracy := result.accuracy) is None:
         return []
     seams = "No seam could be measured: the path does not come back to a place with enough in view."
     if worst := accuracy.worst_seam:
         usual = np.median([seam.shift for seam in accuracy.seams])
         seams = (
-            f"Where the path comes back, its passes are {100 * usual:.1f} cm apart at the median, and "
-            f"{100 * worst.shift:.1f} cm at worst (scans {worst.scans[0]} and {worst.scans[1]})."
+            f"Where the path comes back, its passes are {length(usual)} apart at the median, and "
+            f"{length(worst.shift)} at worst (scans {worst.scans[0]} and {worst.scans[1]})."
         )
     walls = "Too few walls were seen to measure their thickness."
     if (scan := accuracy.worst_scan) is not None:
         walls = (
-            f"Walls are {100 * accuracy.wall_thickness:.1f} cm thick, and "
-            f"{100 * accuracy.walls[scan]:.1f} cm at worst (near scan {scan})."
+            f"Walls are {length(accuracy.wall_thickness)} thick, and "
+            f"{length(accuracy.walls[scan])} at worst (near scan {scan})."
         )
     sentences = [f"{seams} {walls}"]
     if sigmas := [scan.position_sigma for scan in result.scans if scan.position_sigma]:
         sentences.append(
-            f"The positions have a standard deviation of {100 * np.median(sigmas):.1f} cm at the median, "
-            f"and {100 * max(sigmas):.1f} cm at most."
+            f"The positions have a standard deviation of {length(np.median(sigmas))} at the median, "
+            f"and {length(max(sigmas))} at most."
         )
     return sentences
 
 
 def tilt_sentence(result: MapResult) -> str:
     """How far the output frame is from level."""
+    if result.georeference and result.georeference.tilt_sigma:
+        return "The map's z axis is vertical."
     if result.gravity is None:
         return "The vertical could not be found, so the pictures show the output frame as it is."
     tilt, source = np.degrees(np.arccos(np.clip(-result.gravity[2], -1, 1))), result.gravity_from
     if result.settings.level:
         return f"The map was levelled by {_GRAVITY_SOURCES[source]}."
-    advice = "; --level turns the files too" * (not result.placed_in)
+    advice = "; --level turns the files too" * (not result.is_placed)
     return (
         f"The map's z axis is {tilt:.1f} degrees off the vertical, by {_GRAVITY_SOURCES[source]}. "
         f"The pictures are upright{advice}."
@@ -75,6 +88,8 @@ def accuracy_figure(result: MapResult, accuracy: Accuracy) -> Picture:
     """The path by the thickness of its walls, with its seams; and sections where each is worst."""
     worst = {"thickest walls": accuracy.worst_scan}
     worst["widest seam"] = accuracy.worst_seam and accuracy.worst_seam.scans[1]  # type: ignore[assignment]
+    if points := [point for point in (result.georeference or Georeference()).points if point.used]:
+        worst["worst point"] = max(points, key=lambda point: np.linalg.norm(point.residual)).scan
     scans = {title: scan for title, scan in worst.items() if scan is not None}
     figure, (plan, *sections) = panels(1 + len(scans), 4.6)
     level, size = upright(result.gravity), accuracy.voxel_size
@@ -92,8 +107,7 @@ def accuracy_figure(result: MapResult, accuracy: Accuracy) -> Picture:
             )
     if accuracy.seams:
         plan.legend(loc="upper right")
-    plan.set(xlabel="x (m)", ylabel="y (m)")
-    plan.set_aspect("equal", "datalim")
+    as_plan(plan, result.is_placed)
 
     heights, reach = result.cloud.points @ level[2, :3], _SECTION_REACH * size
     for axes, (title, scan) in zip(sections, scans.items(), strict=True):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlidar.host_poses import travelled
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.report.accuracy import (
     accuracy_figure,
@@ -13,15 +14,17 @@ from jaxlidar.report.accuracy import (
     tilt_sentence,
 )
 from jaxlidar.report.depth import beams_figure, bias_figure, wall_figure
+from jaxlidar.report.figures import length
 from jaxlidar.report.mapping import trajectory_figure
 from jaxlidar.report.page import Section, Verdict
 from jaxlidar.report.rosette import rosette_figure
+from jaxlidar.report.statement import placement_sentences, residuals_figure, statement
 from jaxlidar.report.view import cloud_view
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.rosette.fitting import RosetteFit
 from jaxlidar.workflows.slam.map_result import HARMLESS_FLAGS, MapResult
 
-Contents = tuple[Verdict, list[Section]]
+Contents = tuple[Verdict, list[Any]]  # of Section, and a map's Statement
 
 _BY_NORMAL = "Coloured by normal: red, green and blue are its x, y and z."
 
@@ -34,17 +37,21 @@ def of_map(
     """`reference` is the rows that have a reference pose, and those poses."""
     count, placed = len(result.scans), sum(scan.registered for scan in result.scans)
     doubtful = sum(bool(set(scan.flags) - HARMLESS_FLAGS) for scan in result.scans)
-    length = np.linalg.norm(np.diff(result.poses[:, :3, 3], axis=0), axis=1).sum()
+    way = travelled(result.poses)[-1]
     how = "had their given poses checked" if result.poses_given else "were placed"
     findings = [
         *accuracy_sentences(result),
-        f"{placed} of the {count - 1} scans after the first {how}, along {length:.1f} m. "
+        *placement_sentences(result),
+        f"{placed} of the {count - 1} scans after the first {how}, along {way:.1f} m. "
         f"The map has {len(result.cloud):,} points."
         + f" Loops closed: {result.loop_closures}."
         * (not result.poses_given),
     ]
     if errors:
-        findings.append(f"The poses are {1e3 * errors['ate']:.1f} mm (RMS) from the reference.")
+        apart = f", and {length(errors['unaligned']['rmse'])} as they are" * result.is_placed
+        findings.append(
+            f"The poses are {length(errors['ate'])} (RMS) from the reference once aligned{apart}."
+        )
     ran, reason = result.deskewing
     findings.append(f"Deskewing {'ran' if ran else 'did not run'}: {reason}.")
     findings += [*sensor_sentences(result.sensor), tilt_sentence(result)]
@@ -58,6 +65,8 @@ def of_map(
         matched = sum("bridged" not in scan.flags for scan in result.scans)
         findings.append(f"{matched} of {count} scans were matched to the {result.placed_in}.")
         headline = f"These poses can be trusted: they fit the {result.placed_in} and the odometry"
+    elif result.georeference and result.georeference.tilt_sigma:
+        headline = "This map can be trusted: it agrees with itself, and with what placed it"
     elif result.poses_given:
         headline = "This map can be trusted: the given poses fit the scans"
     else:
@@ -81,7 +90,11 @@ def of_map(
             "From above, over the map's walls. A break is red: look for doubled walls there.",
             trajectory_figure(result, poses, rows),
         ),
+        statement(result),
     ]
+    if (about := result.georeference) and (about.fixes or about.points):
+        caption = "Points go by their number in the table. Residuals that were left out may be off the scale."
+        sections.append(Section("Fixes and points", caption, residuals_figure(result, about)))
     if (accuracy := result.accuracy) and (accuracy.seams or accuracy.worst_scan is not None):
         caption = "The path from above, and level sections of the map at the sensor's height."
         sections.append(

@@ -14,6 +14,7 @@ from jaxlidar.report.figures import (
     ORANGE,
     RED,
     Picture,
+    as_plan,
     panels,
     some_rows,
     upright,
@@ -69,13 +70,10 @@ def trajectory_figure(
         theirs = (level @ np.linalg.inv(align(result.poses[rows], reference)) @ reference)[:, :3, 3]
         plan.plot(*theirs[:, :2].T, "--", color=ORANGE, label="reference")
         error = fit.twinx()
-        error.plot(
-            rows, 1e3 * np.linalg.norm(theirs - places[rows], axis=1), color=ORANGE, linewidth=0.8
-        )
-        error.set_ylabel("mm from the reference", color=ORANGE)
+        error.plot(rows, np.linalg.norm(theirs - places[rows], axis=1), color=ORANGE, linewidth=0.8)
+        error.set_ylabel("m from the reference, once aligned", color=ORANGE)
         error.set_ylim(bottom=0)
-    plan.set(xlabel="x (m)", ylabel="y (m)")
-    plan.set_aspect("equal", "datalim")
+    as_plan(plan, result.is_placed)
     plan.legend(loc="upper right")
     return figure
 

@@ -60,8 +60,15 @@ def open_reference(args: argparse.Namespace) -> "Trajectory":
         raise InputError(error.subject, cause) from error
 
 
-def read_reference(args: argparse.Namespace, scans: Any) -> "tuple[np.ndarray, np.ndarray] | None":
-    """The scans that have a reference pose, and those poses."""
+def read_reference(
+    args: argparse.Namespace, scans: Any, units: tuple[float, ...] = (1.0, 1.0, 1.0)
+) -> "tuple[np.ndarray, np.ndarray] | None":
+    """The scans that have a reference pose, and those poses in metres; `units` as for `one_pose`."""
+    from jaxlidar.host_poses import scaled
     from jaxlidar.io.poses.files import poses_for
 
-    return poses_for(open_reference(args), scans.names, scans.times) if args.reference else None
+    if not args.reference:
+        return None
+    found = open_reference(args)
+    rows, poses = poses_for(found, scans.names, scans.times)
+    return rows, poses if found.has_unit else scaled(poses, units)

@@ -12,7 +12,7 @@ from jaxlidar.adjust.patches import fit_planes, voxel_blocks
 from jaxlidar.adjust.sensor import in_world
 from jaxlidar.adjust.threads import each
 from jaxlidar.geometry.voxel_keys import voxel_keys
-from jaxlidar.host_poses import travelled
+from jaxlidar.host_poses import levelling, moved, travelled
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
@@ -63,9 +63,22 @@ def measured_map(
     collections.deque(samples, maxlen=0)
     usual, local, smears = _wall_thickness(as_sample(walls), poses, frames, size)
     seams = _seams(scans, frames, size)
+    density = np.nan if cloud is None or down is None else _density(cloud, down)
     return cloud, Accuracy(
-        seams=seams, wall_thickness=usual, walls=local, smears=smears, voxel_size=size
+        seams=seams,
+        wall_thickness=usual,
+        walls=local,
+        smears=smears,
+        voxel_size=size,
+        density=density,
     )
+
+
+def _density(cloud: Cloud, down: np.ndarray) -> float:
+    """Over the cubic metres that hold ground or floor."""
+    is_level = np.asarray(cloud.normals) @ np.float32(down) < -np.sqrt(1 - _UPRIGHT**2)
+    keys = voxel_keys(moved(levelling(down), cloud.points[is_level]) + _GRID_SHIFT, 1.0)
+    return float(np.median(np.unique(keys, return_counts=True)[1])) if len(keys) else np.nan
 
 
 def _wall_returns(sample: Any, down: np.ndarray, voxel_size: float, most: int, seed: int) -> Part:
@@ -135,7 +148,9 @@ def _seams(scans: PlacedScans, frames: np.ndarray, size: float) -> tuple[Seam, .
     poses, found = scans.track.poses, []
     pairs = revisit_pairs(poses, frames, size)
     count = min(len(pairs), _FEWEST_SEAMS + len(poses) // _SCANS_A_SEAM)
-    for old, new in pairs[((np.arange(count) + 0.5) * len(pairs) / max(count, 1)).astype(int)].tolist():
+    for old, new in pairs[
+        ((np.arange(count) + 0.5) * len(pairs) / max(count, 1)).astype(int)
+    ].tolist():
         same = np.flatnonzero(frames == frames[new])
         earlier, later = (
             revisits.outline(scans, same[np.abs(same - scan) <= _AROUND].tolist(), new, size)

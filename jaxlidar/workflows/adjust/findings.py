@@ -60,6 +60,7 @@ class Accuracy:
       walls: (N,) the same for the walls near each scan.
       smears: (N,) the part of that which single scans do not show, and so is the map's own.
       voxel_size: of the odometry, by which they are judged.
+      density: the map's points on a square metre of level surface, the median; NaN if it has none.
     """
 
     seams: tuple[Seam, ...]
@@ -67,6 +68,7 @@ class Accuracy:
     walls: np.ndarray
     smears: np.ndarray
     voxel_size: float
+    density: float = np.nan
 
     @property
     def worst_seam(self) -> Seam | None:
@@ -98,5 +100,6 @@ class Accuracy:
             "seams": seams or None,
             "wall_thickness": self.wall_thickness,
             "worst_walls": None if scan is None else {"scan": scan, "thickness": self.walls[scan]},
+            "density": self.density,
             "fault": self.fault or None,
         }

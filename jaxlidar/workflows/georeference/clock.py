@@ -27,7 +27,9 @@ def on_scans_clock(fixes: Fixes, times: np.ndarray | None, count: int) -> np.nda
     if len(fixes.places) == count and (fixes.times is None or times is None or times[0] < 1e8):
         return None
     if fixes.times is None or times is None:
-        lack = "it has no column of times" if fixes.times is None else "give their times with --times"
+        lack = (
+            "it has no column of times" if fixes.times is None else "give their times with --times"
+        )
         raise InputError(fixes.name, f"has {len(fixes.places)} rows for {count} scans; {lack}")
     spans = (f"{own.min():.0f} to {own.max():.0f} s" for own in (fixes.times, times))
     cause = "has fixes from {}, for scans from {}; put both on one clock".format(*spans)

@@ -34,7 +34,11 @@ def tied(
     Raises:
       MisfitError: the picked marks are far from the map in all of them.
     """
-    times, picked, size = marks.times[rows], marks.picked[rows], draft.result.settings.voxel_size or 1
+    times, picked, size = (
+        marks.times[rows],
+        marks.picked[rows],
+        draft.result.settings.voxel_size or 1,
+    )
     scans, is_picked = np.nan_to_num(marks.scans[rows]).astype(int), np.isfinite(picked).all(axis=1)
     sensors, chosen = draft.poses[scans], []
     if (is_timed := np.isfinite(times) & np.isnan(marks.scans[rows])).any():
@@ -65,7 +69,11 @@ def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.nd
     Raises:
       MisfitError: too few of them fit the map.
     """
-    frames, size, adjusts = draft.frames, draft.result.settings.voxel_size or 1.0, draft.result.settings.adjust
+    frames, size, adjusts = (
+        draft.frames,
+        draft.result.settings.voxel_size or 1.0,
+        draft.result.settings.adjust,
+    )
     if has_fixes := "fixes" in ties.terms:
         residuals = rigid.residuals_of(draft.problem, term)
         shift, start = -np.median(residuals, axis=0), draft.problem
@@ -82,7 +90,9 @@ def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.nd
     _require_enough(term, is_kept, has_fixes)
 
     rows = np.flatnonzero(is_kept)
-    weak = dataclasses.replace(term, whitening=np.tile(np.eye(3) / WEAK, (len(is_kept), 1, 1))).some(rows)
+    weak = dataclasses.replace(
+        term, whitening=np.tile(np.eye(3) / WEAK, (len(is_kept), 1, 1))
+    ).some(rows)
     draft.georeference(ties.with_term("control", weak), start)
     if adjusts:
         draft.adjust()
@@ -95,7 +105,10 @@ def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.nd
     kept = term.some(np.flatnonzero(is_kept))
     joined = rigid.well_placed(kept.scans[:, 0], kept.measured["places"], frames, size)
     # Fixes keep the weight that was found for them.
-    terms = {k: own.weighted(1 / found.optimism) if k == "fixes" else own for k, own in ties.terms.items()}
+    terms = {
+        k: own.weighted(1 / found.optimism) if k == "fixes" else own
+        for k, own in ties.terms.items()
+    }
     ties = dataclasses.replace(
         ties, terms=terms, joined=(*ties.joined, *joined), optimism=ties.optimism * found.optimism
     ).with_term("control", kept)
@@ -111,7 +124,9 @@ def _require_enough(term: Term, is_kept: np.ndarray, has_fixes: bool) -> None:
         raise rigid.MisfitError("do not fit the map and each other")
 
 
-def _picked(draft: Draft, points: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _picked(
+    draft: Draft, points: np.ndarray, poses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The nearest scans, the points in their frames, and the usual distance from a return of those."""
     used, gaps = np.flatnonzero(draft.scans.track.used), []
     nearest = np.linalg.norm(poses[used, :3, 3] - points[:, None], axis=2).argmin(axis=1)

@@ -132,7 +132,9 @@ def _with_antenna_held(draft: Draft, ties: Ties, errors: noise.Noise) -> tuple[T
     information = np.mean(swings.mT @ swings, axis=0) * chances / error**2
     covariance = np.linalg.inv(information + np.eye(3) / _ANTENNA**2)
     kept, moved = covariance @ information @ antenna, poses.copy()
-    moved[:, :3, 3] += turns.mean(axis=0) @ (antenna - kept)  # all alike, so it stays at its minimum
+    moved[:, :3, 3] += turns.mean(axis=0) @ (
+        antenna - kept
+    )  # all alike, so it stays at its minimum
     shared = draft.problem.shared | {"antenna": kept}
     ties = dataclasses.replace(ties, priors={}, variances=ties.variances + np.trace(covariance))
     draft.georeference(ties, dataclasses.replace(draft.problem, poses=moved, shared=shared), True)
@@ -142,7 +144,9 @@ def _with_antenna_held(draft: Draft, ties: Ties, errors: noise.Noise) -> tuple[T
 def _instants(draft: Draft, receiver: Receiver) -> tuple[np.ndarray, np.ndarray]:
     """Of the scans and of the fixes."""
     if receiver.times is None or draft.result.times is None:
-        return np.arange(len(draft.frames), dtype=float), np.arange(len(receiver.places), dtype=float)
+        return np.arange(len(draft.frames), dtype=float), np.arange(
+            len(receiver.places), dtype=float
+        )
     return draft.result.times - draft.result.times[0], receiver.times - draft.result.times[0]
 
 
@@ -158,7 +162,10 @@ def _clock_shift(draft: Draft, receiver: Receiver) -> float | None:
 def _term(draft: Draft, receiver: Receiver, shift: float) -> tuple[Term, np.ndarray]:
     """Of the fix that is nearest in time to each scan; and what the receiver states of those."""
     (instants, times), frames = _instants(draft, receiver), draft.frames
-    rows, step = np.flatnonzero(np.isfinite(receiver.places).all(axis=1)), np.median(np.diff(instants))
+    rows, step = (
+        np.flatnonzero(np.isfinite(receiver.places).all(axis=1)),
+        np.median(np.diff(instants)),
+    )
     scans = np.searchsorted((instants[1:] + instants[:-1]) / 2, times[rows] + shift)
     leads = times[rows] + shift - instants[scans]
     beside = (scans + np.sign(leads).astype(int)).clip(0, len(instants) - 1)

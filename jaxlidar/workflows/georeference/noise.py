@@ -107,7 +107,9 @@ def measured_noise(problem: Problem, term: Term, frames: np.ndarray, stated: np.
         slow[rows] = np.fmax(np.fmax(slow[rows], rest), _LEAST)
         # Fixes count as one for as far as the path is better than they are.
         own, reach = along[term.scans[rows, 0]], slow[rows] / _DRIFT / 2
-        sharing[rows] = np.subtract(*(np.searchsorted(own, own[:, None] + w * reach) for w in (1, -1)))
+        sharing[rows] = np.subtract(
+            *(np.searchsorted(own, own[:, None] + w * reach) for w in (1, -1))
+        )
     return Noise(white=white, slow=slow, sharing=sharing)
 
 

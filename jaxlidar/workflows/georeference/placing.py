@@ -21,7 +21,11 @@ def place(draft: Draft, sources: Sources) -> Georeference:
     """Adds fixes and control points to the adjustment. What is not of this run stays out, as a fault."""
     frame, marks, receiver, about = sources.frame, sources.marks, sources.receiver, sources.about
     earlier, chosen, found = _own_frames(draft) if frame else [], list[np.ndarray](), None
-    ties, points, faults = Ties({"vertical": draft.vertical()} if frame else {}), dict[int, PointReport](), []
+    ties, points, faults = (
+        Ties({"vertical": draft.vertical()} if frame else {}),
+        dict[int, PointReport](),
+        [],
+    )
     places = frame.to_local(sources.surveyed) if frame else sources.surveyed
     if receiver:
         with draft.undone_at(rigid.MisfitError) as misfits:
@@ -40,7 +44,9 @@ def place(draft: Draft, sources: Sources) -> Georeference:
         with draft.undone_at(rigid.MisfitError) as misfits:
             earlier = [*chosen, _as_written(draft, sources), *earlier]
             term = control.tied(draft, marks, rows, places, earlier)[0]
-            points |= _reports(draft, sources, rows, term, rows >= 0, np.full((len(rows), 3), np.nan))
+            points |= _reports(
+                draft, sources, rows, term, rows >= 0, np.full((len(rows), 3), np.nan)
+            )
         faults += [f"the check points {misfit}" for misfit in misfits]
     about = dataclasses.replace(
         about,
@@ -77,7 +83,12 @@ def in_output_frame(
 
 
 def _reports(
-    draft: Draft, sources: Sources, rows: np.ndarray, term: Term, is_kept: np.ndarray, left_out: np.ndarray
+    draft: Draft,
+    sources: Sources,
+    rows: np.ndarray,
+    term: Term,
+    is_kept: np.ndarray,
+    left_out: np.ndarray,
 ) -> dict[int, PointReport]:
     """Of those rows of the marks, with their residuals in the grid's axes."""
     marks, residuals = sources.marks, rigid.residuals_of(draft.problem, term)
@@ -121,7 +132,9 @@ def _mend_breaks(draft: Draft, ties: Ties) -> None:
     frames, left, inner = draft.frames, [], list[int]()
     fixed = ties.terms["fixes"].scans[:, 0] if "fixes" in ties.terms else np.zeros(0)
     for first, last in draft.result.breaks:
-        is_followed = 2 * np.sum((first < fixed) & (fixed < last)) >= last - first - _LONGEST_UNFIXED
+        is_followed = (
+            2 * np.sum((first < fixed) & (fixed < last)) >= last - first - _LONGEST_UNFIXED
+        )
         if np.isin(frames[[first, last]], frames[list(ties.joined)]).all() and is_followed:
             inner += range(first + 1, last)
         else:

@@ -16,7 +16,9 @@ _SHORTEST = 1.0  # metres that a stretch must spread over to show its heading
 _BASELINE = 15.0  # voxels
 _TOPPLED = 1.0  # chord between two verticals: 60 degrees
 _TILT = np.radians(2.0)  # by which the vertical that the map shows may be off
-_LOOSE = np.diag(np.repeat([100.0, np.radians(5.0)], 3) ** 2)  # holds what a part's terms leave open
+_LOOSE = np.diag(
+    np.repeat([100.0, np.radians(5.0)], 3) ** 2
+)  # holds what a part's terms leave open
 
 
 class MisfitError(Exception):
@@ -36,13 +38,18 @@ def near_places(
     main = np.argmax(np.bincount(frames[scans]))
     placed, left = np.full_like(poses, np.nan), np.full(len(scans), np.nan)
     for frame in np.unique(frames[scans]):
-        rows, down = frames[scans] == frame, np.median(downs[frames[vertical.scans[:, 0]] == frame], 0)
+        rows, down = (
+            frames[scans] == frame,
+            np.median(downs[frames[vertical.scans[:, 0]] == frame], 0),
+        )
         pose, distances = _robust_fit(points[rows], places[rows], down)
         if frame == main or points[rows].std(axis=0).max() > 3 * np.median(distances) + _SHORTEST:
             placed[frames == frame], left[rows] = pose @ poses[frames == frame], distances
     known = np.flatnonzero(np.isfinite(placed[:, 0, 0]))
     shared = problem.shared | {"down": np.array([0.0, 0.0, -1.0])}
-    start = dataclasses.replace(problem, poses=following(poses, known, placed[known]), shared=shared)
+    start = dataclasses.replace(
+        problem, poses=following(poses, known, placed[known]), shared=shared
+    )
     is_main = frames[vertical.scans[:, 0]] == main
     if np.median(np.linalg.norm(residuals_of(start, vertical)[is_main], axis=1)) > _TOPPLED:
         raise MisfitError("fit the path only with the map on its side or upside down")

@@ -40,7 +40,8 @@ def snooped(residuals: np.ndarray, hat: np.ndarray, sigmas: np.ndarray) -> Snoop
     while True:
         rows = np.repeat(is_kept, 3)
         costs, tests, errors, spreads = map(
-            np.array, zip(*(_tested(own[rows][:, rows], misfits[rows]) for own in covariances), strict=True)
+            np.array,
+            zip(*(_tested(own[rows][:, rows], misfits[rows]) for own in covariances), strict=True),
         )
         # Each point is tested under the factor that is likeliest without it.
         without = costs[:, None] - tests - np.linalg.slogdet(spreads)[1]
@@ -51,7 +52,9 @@ def snooped(residuals: np.ndarray, hat: np.ndarray, sigmas: np.ndarray) -> Snoop
         is_typo &= np.linalg.norm(errors[own, each], axis=1) > _LEAST_TYPO
         if not is_typo.any():
             break
-        is_kept[np.flatnonzero(is_kept)[np.argmin(np.where(is_typo, without[own, each], np.inf))]] = False
+        is_kept[
+            np.flatnonzero(is_kept)[np.argmin(np.where(is_typo, without[own, each], np.inf))]
+        ] = False
         if not is_kept.any():
             return Snooped(is_kept, 1.0, np.full((len(sigmas), 3), np.nan))
     best, left_out = int(np.argmin(costs)), np.full((len(sigmas), 3), np.nan)

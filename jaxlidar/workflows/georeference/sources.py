@@ -74,8 +74,12 @@ def checked(
         raise InputError("crs", "needs --gnss, --control, --poses or --to to place the map in it")
     wkt = "" if crs is None else geodesy.named_system(crs)
     if survey is not None:
-        if wkt and (units_of(wkt) != survey.units or (survey.crs and not are_same(wkt, survey.crs))):
-            raise InputError("crs", "is not the system or the unit of the survey, which the map is in")
+        if wkt and (
+            units_of(wkt) != survey.units or (survey.crs and not are_same(wkt, survey.crs))
+        ):
+            raise InputError(
+                "crs", "is not the system or the unit of the survey, which the map is in"
+            )
         wkt = survey.crs or wkt
     fixes = None if gnss is None else _fixes(clouds, gnss)
     marks = None if control is None else read_marks(control)
@@ -91,7 +95,9 @@ def checked(
         else geodesy.as_given(table.places, wkt, table.heights)
         for table in tables
     ]
-    about = Georeference(system=geodesy.name_of_system(wkt), heights=geodesy.as_given(np.zeros(3), wkt).heights)
+    about = Georeference(
+        system=geodesy.name_of_system(wkt), heights=geodesy.as_given(np.zeros(3), wkt).heights
+    )
     if not tables:
         return Sources(wkt, about)
 
@@ -130,10 +136,11 @@ def _fixes(clouds: Clouds, gnss: Fixes | PathLike) -> Fixes:
     if not isinstance(gnss, str | os.PathLike):
         raise InputError("gnss", f"must be Fixes, a file or a topic, not a {type(gnss).__name__}")
     sequence = clouds.sequence
-    if sequence is not None and sequence.gnss_topics:
-        if os.fspath(gnss) in sequence.gnss_topics or not os.path.lexists(gnss):
-            return sequence.fixes(os.fspath(gnss))
-    return read_fixes(gnss)
+    topics = () if sequence is None else sequence.gnss_topics
+    is_topic = os.fspath(gnss) in topics or (topics and not os.path.lexists(gnss))
+    return (
+        sequence.fixes(os.fspath(gnss)) if sequence is not None and is_topic else read_fixes(gnss)
+    )
 
 
 def _antenna(antenna: ArrayLike) -> np.ndarray:
@@ -150,11 +157,15 @@ def _check_marks(marks: Marks, clouds: Clouds) -> None:
     times, count = clouds.times, len(clouds.repeatable())
     for name, scan, time in zip(marks.names, marks.scans, marks.times, strict=True):
         if scan >= count:
-            raise InputError(marks.name, f"has {name} at scan {scan:.0f}, but the last is {count - 1}")
+            raise InputError(
+                marks.name, f"has {name} at scan {scan:.0f}, but the last is {count - 1}"
+            )
         if np.isfinite(scan) or np.isnan(time):
             continue
         if times is None:
-            raise InputError(marks.name, "has times, but the scans have none; give those with --times")
+            raise InputError(
+                marks.name, "has times, but the scans have none; give those with --times"
+            )
         slack = usual_interval(times) or 0.0
         if not times.min() - slack <= time <= times.max() + 2 * slack:
             span = f"the scans are from {times.min():.1f} to {times.max():.1f} s"
@@ -164,8 +175,12 @@ def _check_marks(marks: Marks, clouds: Clouds) -> None:
 def _check_spread(marks: Marks, places: np.ndarray) -> None:
     level = np.unique(places[~marks.is_check, :2], axis=0)
     if len(level) < FEWEST:
-        cause = f"has too few control points: {len(level)}, where {FEWEST} are needed without --gnss"
-        raise InputError(marks.name, cause + "; check points do not count" * bool(marks.is_check.any()))
+        cause = (
+            f"has too few control points: {len(level)}, where {FEWEST} are needed without --gnss"
+        )
+        raise InputError(
+            marks.name, cause + "; check points do not count" * bool(marks.is_check.any())
+        )
     across, along = np.sqrt(np.linalg.eigvalsh(np.cov(level.T, bias=True)).clip(0))
     if across < min(_IN_A_LINE * along, _WIDE_ENOUGH):
         cause = "has all its control points in a line, which leaves the roll about it open"

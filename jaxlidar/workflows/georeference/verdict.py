@@ -10,7 +10,11 @@ from jaxlidar.workflows.georeference.rigid import turn_sigmas
 
 _WEAK_HEADING, _NO_HEADING, _WEAK_TILT = np.radians([2.0, 20.0, 0.5])
 _OPEN_ANTENNA = 0.15  # metres
-_SIGMAS, _DRIFT, _SLACK = 4.0, 0.003, 0.1  # by which a check point may be off; the last is in metres
+_SIGMAS, _DRIFT, _SLACK = (
+    4.0,
+    0.003,
+    0.1,
+)  # by which a check point may be off; the last is in metres
 _BLUNDER = 5.0  # times the median residual
 _NOTED_SHIFT = 0.05  # seconds or metres
 
@@ -21,7 +25,9 @@ def with_limits(about: Georeference, ties: Ties, is_clock_open: bool) -> Georefe
     places = np.vstack([term.measured["places"] for term in terms])
     sigmas = np.vstack([1 / np.einsum("kii->ki", term.whitening) for term in terms])
     (heading, tilt), notices, fault = turn_sigmas(places, sigmas), [], about.fault
-    source = " and ".join({"control": "control points"}.get(k, k) for k in ties.terms if k != "vertical")
+    source = " and ".join(
+        {"control": "control points"}.get(k, k) for k in ties.terms if k != "vertical"
+    )
     if heading > _NO_HEADING:
         fault = fault or f"its path is too short for the {source} to show its heading"
     elif heading > _WEAK_HEADING:
@@ -48,7 +54,10 @@ def with_checks(about: Georeference, along: np.ndarray, sigmas: np.ndarray) -> G
     rows = [k for k, point in enumerate(about.points) if point.role == "check"]
     if not rows:
         return about
-    points, tied = list(about.points), [p.scan for p in about.points if p.role == "control" and p.used]
+    points, tied = (
+        list(about.points),
+        [p.scan for p in about.points if p.role == "control" and p.used],
+    )
     tied += about.fixes.scans[about.fixes.used].tolist() if about.fixes else []
     scans = [points[k].scan for k in rows]
     ways = np.abs(along[scans, None] - along[tied]).min(axis=1) if tied else 0.0
@@ -78,11 +87,18 @@ def _of_fixes(fixes: FixReport, is_clock_open: bool, has_control: bool) -> list[
     if 5 * np.sum(~fixes.used) > len(fixes.used):
         notices.append(f"the map contradicts {np.sum(~fixes.used)} of {len(fixes.used)} fixes")
     if abs(fixes.time_offset) > _NOTED_SHIFT:
-        notices.append(f"the fixes fit the path with {fixes.time_offset:+.2f} s added to their times")
+        notices.append(
+            f"the fixes fit the path with {fixes.time_offset:+.2f} s added to their times"
+        )
     if has_control:
-        if np.hypot(*fixes.datum_shift[:2]) > _NOTED_SHIFT or abs(fixes.datum_shift[2]) > 2 * _NOTED_SHIFT:
+        if (
+            np.hypot(*fixes.datum_shift[:2]) > _NOTED_SHIFT
+            or abs(fixes.datum_shift[2]) > 2 * _NOTED_SHIFT
+        ):
             shift = "{:+.2f} m east, {:+.2f} m north and {:+.2f} m up".format(*fixes.datum_shift)
-            notices.append(f"the control points move the fixes {shift}; the map follows the control points")
+            notices.append(
+                f"the control points move the fixes {shift}; the map follows the control points"
+            )
         return notices
     if is_clock_open:
         notices.append(

@@ -9,6 +9,7 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport
 from jaxlidar.workflows.georeference.findings import Georeference
+from jaxlidar.workflows.slam.maps.findings import GridReport
 
 # What each flag of a scan says, to follow "3 of 40 scans".
 FLAGS = {
@@ -150,6 +151,8 @@ class MapResult:
       accuracy: the map's seams and the thickness of its walls.
       georeference: under `gnss`, `control` or `crs`, the output's system and the residuals in it.
       remarks: further `notices`.
+      classes: with `dense` or `occupancy`, how many returns are "still", "moving", "carrier" and "noise".
+      occupancy: the grid that was written.
     """
 
     poses: np.ndarray
@@ -173,11 +176,18 @@ class MapResult:
     accuracy: Accuracy | None = None
     georeference: Georeference | None = None
     remarks: tuple[str, ...] = ()
+    classes: dict[str, int] | None = None
+    occupancy: GridReport | None = None
 
     @property
     def loop_closures(self) -> int:
         """How many loops were closed."""
         return len(self.loops)
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the world frame is a reference system, a survey's or an earlier map's."""
+        return bool(self.placed_in or (self.georeference and self.georeference.system))
 
     @property
     def trusted(self) -> bool:
@@ -199,7 +209,9 @@ class MapResult:
     def advice(self) -> str:
         """What to do about the fault."""
         if self.georeference and self.georeference.fault:
-            return _GEOREFERENCE_ADVICE + " The map is in its own frame." * (not self.georeference.system)
+            return _GEOREFERENCE_ADVICE + " The map is in its own frame." * (
+                not self.georeference.system
+            )
         if self.fault and not self.breaks:
             return _SMEAR_ADVICE + " --refine mends small errors of given poses." * self.poses_given
         if self.placed_in:
@@ -211,6 +223,7 @@ class MapResult:
     def notices(self) -> tuple[str, ...]:
         """The scans' flags, summed up in plain sentences, and any trouble with the IMU or with levelling."""
         others = [self.imu.trouble if self.imu else "", self._level_notice]
+        others += self.occupancy.notices if self.occupancy else ()
         others += self.georeference.notices if self.georeference else ()
         flagged = {flag: [s.name for s in self.scans if flag in s.flags] for flag in FLAGS}
         return tuple(

@@ -53,6 +53,10 @@ def build_map(
     control: PathLike | None = None,
     crs: Any = None,
     dense: PathLike | None = None,
+    clean: bool = False,
+    occupancy: PathLike | None = None,
+    occupancy_band: tuple[float, float] | None = None,
+    occupancy_resolution: float | None = None,
     progress: Callable[[ScanReport], object] | None = None,
     keep_partial: bool = False,
     settings: MapSettings | None = None,
@@ -77,6 +81,10 @@ def build_map(
       crs: the output's projected system, as pyproj takes it; by default the fixes' UTM zone. Given
         `poses` are taken to be in it. The result is in metres, whatever its units.
       dense: a new .laz or .las file, to which every return is written, in the map's frame.
+      clean: leave moving things, the sensor's carrier and noise out of that file.
+      occupancy: a new .yaml file for Nav2, beside which its .pgm image is written.
+      occupancy_band: the metres above the ground between which things are obstacles.
+      occupancy_resolution: metres across a cell. Both are by default from the data.
       progress: called after each scan.
       keep_partial: at a bad scan or Ctrl-C, return what there is so far, with `stopped_by` set.
       settings: all settings at once.
@@ -93,8 +101,8 @@ def build_map(
         raise InputError("initial", "is a pose in a survey; name that with --to")
     if chosen.level and to is not None:
         raise InputError("level", "cannot go with --to, since the survey's frame is level already")
-    products = Products(dense)
     survey = sources = None
+    products = Products(dense, clean, occupancy, occupancy_band, occupancy_resolution)
     if to is not None:
         from jaxlidar.workflows.localization import in_survey  # it would delay the start
 
@@ -103,11 +111,13 @@ def build_map(
         from jaxlidar.workflows.georeference import placing  # and so would pyproj
         from jaxlidar.workflows.georeference.sources import checked
 
-        sources = checked(clouds, gnss, antenna, control, crs, has_poses=poses is not None, survey=survey)
+        sources = checked(
+            clouds, gnss, antenna, control, crs, has_poses=poses is not None, survey=survey
+        )
         if chosen.level and not sources.frame:
             raise InputError("level", "would turn the map out of the system that the poses are in")
         poses = sources.in_metres(poses)
-    if chosen.refine or poses is not None or dense is not None:
+    if chosen.refine or poses is not None or products.are_wanted:
         clouds = clouds.repeatable()
     bias = None if model is None else as_model(model)
     if poses is None:
@@ -131,7 +141,7 @@ def build_map(
     if sources and placed:
         result, to_output = placing.in_output_frame(result, to_output, sources, placed)
     if gnss is None and clouds.sequence is not None and (topics := clouds.sequence.gnss_topics):
-        remark = f"the recording has GNSS fixes, which are not used; --gnss {topics[0]} places the map by them"
+        remark = f"the recording has GNSS fixes; --gnss {topics[0]} would place the map by them"
         result = dataclasses.replace(result, remarks=(*result.remarks, remark))
     if result.stopped_by:
         return result
