@@ -52,7 +52,7 @@ def fixes(
     error = rng.normal(0, slow, 3)
     for point in points:
         error = 0.99 * error + rng.normal(0, slow * np.sqrt(1 - 0.99**2), 3)
-        point += error  # noqa: PLW2901
+        point += error
     is_outlier = rng.random(len(poses)) < outliers
     points[is_outlier] += rng.normal(0, 3, (is_outlier.sum(), 3))
     places = in_degrees(points)

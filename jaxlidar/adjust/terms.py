@@ -98,10 +98,12 @@ def gravity_direction(poses: Any, shared: Mapping[str, Any], down_in_sensor: Any
 
 
 def control_point(poses: Any, shared: Mapping[str, Any], measured: Any) -> Any:
-    """Where the scans put their `offsets`, less the surveyed `places`, in the world's axes."""
-    return (
-        _turned(poses[:, 0, :3, :3], measured["offsets"]) + poses[:, 0, :3, 3] - measured["places"]
-    )
+    """Where the scans put their `offsets`, less the surveyed `places`, in the world's axes.
+
+    The map's lengths are too short by the share `scale`, if that is a shared unknown.
+    """
+    mapped = _turned(poses[:, 0, :3, :3], measured["offsets"]) + poses[:, 0, :3, 3]
+    return mapped * (1 + shared.get("scale", 0)) - measured["places"]
 
 
 def gnss_fix(poses: Any, shared: Mapping[str, Any], measured: Any) -> Any:

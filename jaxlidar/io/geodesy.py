@@ -155,12 +155,12 @@ class LocalFrame:
         across = self._steps[0].transform(x, y, direction="INVERSE")
         return np.column_stack([*across, z]) * self._units
 
-    def affines(self, poses: np.ndarray) -> np.ndarray:
-        """(N, 4, 4) output-from-sensor with the projection's scale; off by 1 mm at 100 m."""
-        places = poses[:, :3, 3]
+    def affines(self, poses: np.ndarray, scale: float = 1.0) -> np.ndarray:
+        """(N, 4, 4) output-from-sensor, with the projection's scale and that one; off by 1 mm at 100 m."""
+        places = scale * poses[:, :3, 3]
         ends = [self.to_output(places + s) - self.to_output(places - s) for s in _SPAN * np.eye(3)]
         slopes = np.stack(ends, axis=-1) / (2 * _SPAN)
-        return make_pose(slopes @ poses[:, :3, :3], self.to_output(places))
+        return make_pose(scale * slopes @ poses[:, :3, :3], self.to_output(places))
 
 
 def _above_geoid(places: np.ndarray, system: pyproj.CRS, area: Any, name: str) -> np.ndarray:

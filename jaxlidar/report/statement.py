@@ -45,6 +45,8 @@ def statement(result: MapResult) -> Statement:
         "Heights": placed.system and _heights(placed),
         "Change of datum": placed.transformation
         and f"{placed.transformation}. Fixes that a base station gave in the target's datum need none",
+        "Scale": placed.scale != 1
+        and f"{1e6 * (placed.scale - 1):+.0f} ppm on the LiDAR's lengths",
         "Recorded": _recorded(result.times),
         "Processed": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d"),
         "Fixes": placed.fixes and _of_fixes(placed.fixes),

@@ -66,7 +66,7 @@ class Gravity(NamedTuple):
 
 
 def as_vertical(found: Gravity | None, poses: np.ndarray, frames: np.ndarray) -> Term:
-    """The term for a world in which `down` is held. What was its prior becomes a measurement.
+    """The term for a level world, where `down` has a prior of its own. The old one becomes a measurement.
 
     Each stretch also keeps loosely to the main one's usual attitude, or with no gravity to z up.
     """

@@ -8,6 +8,10 @@ import numpy as np
 
 from jaxlidar.adjust import Problem, Term
 
+DOWN = np.array([0.0, 0.0, -1.0])
+
+_LEAN = np.radians(0.5)  # by which all that the scans show of the vertical may be off together
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ties:
@@ -30,7 +34,8 @@ class Ties:
 
     def applied(self, problem: Problem) -> Problem:
         """The problem with them. They are weighted up, so that the sensor's priors keep their weight."""
-        priors = {name: (mean, own / self.optimism) for name, (mean, own) in self.priors.items()}
+        priors = {"down": (DOWN, _LEAN), **self.priors}
+        priors = {name: (mean, own / self.optimism) for name, (mean, own) in priors.items()}
         return dataclasses.replace(
             problem,
             groups=np.arange(len(problem.poses)),

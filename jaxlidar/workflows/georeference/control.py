@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxlidar.adjust import Term, make_term
+from jaxlidar.adjust import Problem, Term, make_term
 from jaxlidar.adjust.terms import control_point
 from jaxlidar.host_poses import interpolated, moved, travelled
 from jaxlidar.io.marks import Marks
 from jaxlidar.workflows.adjust.ties import Ties
 from jaxlidar.workflows.georeference import rigid
-from jaxlidar.workflows.georeference.snooping import WEAK, snooped
+from jaxlidar.workflows.georeference.snooping import SCALE, WEAK, snooped
 from jaxlidar.workflows.slam.maps.draft import Draft
 
 FEWEST = 3  # control points, unless there are fixes
@@ -58,7 +58,8 @@ def tied(
     measured = {"offsets": offsets, "places": places[rows].copy()}
     measured["places"][:, 2] += marks.above[rows] * ~is_picked
     variances = np.nan_to_num(marks.sigmas[rows], nan=_SIGMA).clip(1e-3) ** 2
-    return make_term(control_point, scans, measured, variances[:, None, None] * np.eye(3)), chosen
+    covariances = variances[:, None, None] * np.eye(3)
+    return make_term(control_point, scans, measured, covariances, shared=("scale",)), chosen
 
 
 def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.ndarray]:
@@ -69,11 +70,7 @@ def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.nd
     Raises:
       MisfitError: too few of them fit the map.
     """
-    frames, size, adjusts = (
-        draft.frames,
-        draft.result.settings.voxel_size or 1.0,
-        draft.result.settings.adjust,
-    )
+    frames, size = draft.frames, draft.result.settings.voxel_size or 1.0
     if has_fixes := "fixes" in ties.terms:
         residuals = rigid.residuals_of(draft.problem, term)
         shift, start = -np.median(residuals, axis=0), draft.problem
@@ -89,33 +86,35 @@ def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.nd
         is_kept = ~(distances > _GROSS + _GROSS_SHARE * travelled(start.poses)[-1])
     _require_enough(term, is_kept, has_fixes)
 
-    rows = np.flatnonzero(is_kept)
-    weak = dataclasses.replace(
-        term, whitening=np.tile(np.eye(3) / WEAK, (len(is_kept), 1, 1))
-    ).some(rows)
-    draft.georeference(ties.with_term("control", weak), start)
-    if adjusts:
-        draft.adjust()
+    rows, places = np.flatnonzero(is_kept), term.measured["places"]
+    sigmas, left_out = 1 / term.whitening[:, 0, 0], np.full(places.shape, np.nan)
+    weak = _with_sigmas(term, np.full(len(sigmas), WEAK)).some(rows)
+    _adjust(draft, ties.with_term("control", weak), start)
     residuals, hat = draft.equations.influence(weak.weighted(ties.optimism))
-    found = snooped(residuals / ties.optimism, hat, 1 / term.whitening[rows, 0, 0])
-    left_out = np.full((len(is_kept), 3), np.nan)
+    found = snooped(residuals / ties.optimism, hat, sigmas[rows], places[rows] * (not has_fixes))
     is_kept[rows], left_out[rows] = found.is_kept, found.left_out
     _require_enough(term, is_kept, has_fixes)
 
-    kept = term.some(np.flatnonzero(is_kept))
-    joined = rigid.well_placed(kept.scans[:, 0], kept.measured["places"], frames, size)
-    # Fixes keep the weight that was found for them.
-    terms = {
-        k: own.weighted(1 / found.optimism) if k == "fixes" else own
-        for k, own in ties.terms.items()
-    }
-    ties = dataclasses.replace(
-        ties, terms=terms, joined=(*ties.joined, *joined), optimism=ties.optimism * found.optimism
-    ).with_term("control", kept)
-    draft.georeference(ties, draft.problem)
-    if adjusts:
-        draft.adjust()
+    kept = _with_sigmas(term, np.hypot(sigmas, found.extra)).some(np.flatnonzero(is_kept))
+    joined = ties.joined + rigid.well_placed(kept.scans[:, 0], places[is_kept], frames, size)
+    ties = ties.with_term("control", kept, joined=joined, optimism=ties.optimism * found.optimism)
+    if has_fixes:  # they keep the weight that was found for them
+        ties = ties.with_term("fixes", ties.terms["fixes"].weighted(1 / found.optimism))
+    else:
+        ties = dataclasses.replace(ties, priors={"scale": (np.zeros(1), SCALE)})
+    shared = draft.problem.shared | {"scale": np.zeros(1)}
+    _adjust(draft, ties, dataclasses.replace(draft.problem, shared=shared))
     return ties, is_kept, left_out
+
+
+def _adjust(draft: Draft, ties: Ties, start: Problem) -> None:
+    draft.georeference(ties, start)
+    if draft.result.settings.adjust:
+        draft.adjust()
+
+
+def _with_sigmas(term: Term, sigmas: np.ndarray) -> Term:
+    return dataclasses.replace(term, whitening=np.eye(3) / sigmas[:, None, None])
 
 
 def _require_enough(term: Term, is_kept: np.ndarray, has_fixes: bool) -> None:

@@ -88,6 +88,7 @@ class Georeference:
       points: control and check points.
       heading_sigma: in radians, how well fixes and control points show it; None if there are none.
       tilt_sigma: the same for the roll about the path.
+      scale: by which control points multiply the map's lengths, besides the projection's.
       notices: what a user should know, as sentences.
       fault: why the placement cannot be trusted, as a clause; empty if it can.
     """
@@ -99,6 +100,7 @@ class Georeference:
     points: tuple[PointReport, ...] = ()
     heading_sigma: float | None = None
     tilt_sigma: float | None = None
+    scale: float = 1.0
     notices: tuple[str, ...] = ()
     fault: str = ""
 
@@ -124,6 +126,7 @@ class Georeference:
         return {
             **{key: getattr(self, key) or None for key in ("system", "heights", "transformation")},
             **{f"{key}_sigma_deg": own and np.degrees(own) for key, own in turns.items()},
+            "scale": self.scale,
             "fault": self.fault or None,
         }
 

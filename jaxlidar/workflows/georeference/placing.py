@@ -52,12 +52,14 @@ def place(draft: Draft, sources: Sources) -> Georeference:
         about,
         fixes=fixes.report(draft, receiver, found) if receiver and found else None,
         points=tuple(points[row] for row in sorted(points)),
+        scale=_scale(draft),
         fault=next(iter(faults), ""),
     )
     if not frame:
         return about
     _mend_breaks(draft, ties)
-    return verdict.with_limits(about, ties, bool(found and found.time_offset is None))
+    is_clock_open = bool(found and found.time_offset is None)
+    return verdict.with_limits(about, ties, draft.problem.shared["down"], is_clock_open)
 
 
 def in_output_frame(
@@ -70,11 +72,13 @@ def in_output_frame(
     sigmas = np.array([scan.position_sigma or np.nan for scan in result.scans])
     about = verdict.with_checks(about, travelled(poses), sigmas)
     if frame := sources.frame:
-        written, poses = frame.affines(result.poses), frame.affines(poses)
+        written, poses = (frame.affines(own, about.scale) for own in (result.poses, poses))
         turns = nearest_rotation(written[:, :3, :3])
         turn = np.float32(nearest_rotation(frame.affines(np.eye(4)[None])[0, :3, :3]))
         normals = None if cloud.normals is None else cloud.normals @ turn.T
-        cloud = dataclasses.replace(cloud, points=frame.to_output(cloud.points), normals=normals)
+        cloud = dataclasses.replace(
+            cloud, points=frame.to_output(about.scale * cloud.points), normals=normals
+        )
         result = dataclasses.replace(result, poses=make_pose(turns, written[:, :3, 3]))
     if sources.crs:
         labels = {**cloud.metadata, "crs": sources.crs, "units": crs.units_of(sources.crs)}
@@ -114,8 +118,13 @@ def _reports(
 
 def _as_written(draft: Draft, sources: Sources) -> np.ndarray:
     """What takes each scan into the output files, in their units, as the draft now is."""
-    poses = sources.frame.affines(draft.problem.poses) if sources.frame else draft.problem.poses
+    poses = draft.problem.poses
+    poses = sources.frame.affines(poses, _scale(draft)) if sources.frame else poses
     return poses / np.array([*crs.units_of(sources.crs), 1])[:, None]
+
+
+def _scale(draft: Draft) -> float:
+    return 1 + float(np.sum(draft.problem.shared.get("scale", 0)))
 
 
 def _own_frames(draft: Draft) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxlidar.adjust import Problem, Term, absolute_pose, make_problem, make_term, solve
 from jaxlidar.adjust.terms import Residual
 from jaxlidar.host_poses import following, make_pose, moved, nearest_rotation
+from jaxlidar.workflows.adjust.ties import DOWN
 
 _TRIALS = 200
 _SHORTEST = 1.0  # metres that a stretch must spread over to show its heading
@@ -46,7 +47,7 @@ def near_places(
         if frame == main or points[rows].std(axis=0).max() > 3 * np.median(distances) + _SHORTEST:
             placed[frames == frame], left[rows] = pose @ poses[frames == frame], distances
     known = np.flatnonzero(np.isfinite(placed[:, 0, 0]))
-    shared = problem.shared | {"down": np.array([0.0, 0.0, -1.0])}
+    shared = problem.shared | {"down": DOWN}
     start = dataclasses.replace(
         problem, poses=following(poses, known, placed[known]), shared=shared
     )
@@ -86,7 +87,7 @@ def _robust_fit(
     def fitted(rows: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
         ours, theirs = points[rows].mean(axis=0), places[rows].mean(axis=0)
         moments = (places[rows] - theirs).T @ (points[rows] - ours) / len(rows)
-        moments += np.outer((0, 0, -1), down) * (error / _TILT) ** 2 + 1e-9 * np.eye(3)
+        moments += np.outer(DOWN, down) * (error / _TILT) ** 2 + 1e-9 * np.eye(3)
         rotation = nearest_rotation(moments)
         pose = make_pose(rotation, theirs - rotation @ ours)
         return pose, np.linalg.norm(moved(pose, points) - places, axis=1)

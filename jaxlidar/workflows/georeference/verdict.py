@@ -8,7 +8,8 @@ from jaxlidar.workflows.adjust.ties import Ties
 from jaxlidar.workflows.georeference.findings import FixReport, Georeference, PointReport
 from jaxlidar.workflows.georeference.rigid import turn_sigmas
 
-_WEAK_HEADING, _NO_HEADING, _WEAK_TILT = np.radians([2.0, 20.0, 0.5])
+_WEAK_HEADING, _NO_HEADING, _WEAK_TILT, _STRONG_LEAN = np.radians([2.0, 20.0, 0.5, 2.0])
+_REDUNDANT = 4  # control points
 _OPEN_ANTENNA = 0.15  # metres
 _SIGMAS, _DRIFT, _SLACK = (
     4.0,
@@ -19,8 +20,10 @@ _BLUNDER = 5.0  # times the median residual
 _NOTED_SHIFT = 0.05  # seconds or metres
 
 
-def with_limits(about: Georeference, ties: Ties, is_clock_open: bool) -> Georeference:
-    """With what those ties leave open."""
+def with_limits(
+    about: Georeference, ties: Ties, down: np.ndarray, is_clock_open: bool
+) -> Georeference:
+    """With what those ties leave open. `down` is as the scans show it."""
     terms = [ties.terms[kind] for kind in ("fixes", "control") if kind in ties.terms]
     places = np.vstack([term.measured["places"] for term in terms])
     sigmas = np.vstack([1 / np.einsum("kii->ki", term.whitening) for term in terms])
@@ -36,6 +39,15 @@ def with_limits(about: Georeference, ties: Ties, is_clock_open: bool) -> Georefe
         notices.append(
             f"the {source} lie too nearly in a line for their errors to show the roll about it; it rests "
             "on the vertical that the scans show"
+        )
+    if (lean := np.arctan2(np.hypot(*down[:2]), -down[2])) > _STRONG_LEAN:
+        notices.append(
+            f"the {source} tilt the map by {np.degrees(lean):.1f} degrees against the vertical that the "
+            "scans show; check their heights"
+        )
+    if not about.fixes and len(np.unique(places[:, :2], axis=0)) < _REDUNDANT:
+        notices.append(
+            "three control points cannot show a mistyped height, nor how far the map drifts"
         )
     if about.fixes:
         notices += _of_fixes(about.fixes, is_clock_open, "control" in ties.terms)

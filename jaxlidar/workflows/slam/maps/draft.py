@@ -24,7 +24,7 @@ from jaxlidar.workflows.adjust.observations import (
     quota,
 )
 from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, sweeps_at
-from jaxlidar.workflows.adjust.ties import Ties
+from jaxlidar.workflows.adjust.ties import DOWN, Ties
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.breaks import slides
 from jaxlidar.workflows.slam.loops.closure import close_loops
@@ -199,7 +199,7 @@ class Draft:
         settings, variances = self.result.settings, self._position_variances()
         down, tilt = self._gravity.direction(self.problem.poses) if self._gravity else (None, 0.0)
         if self._world:
-            down = self.problem.shared["down"]
+            down = DOWN
         elif settings.level and down is not None:
             level = levelling(down) @ make_pose(np.eye(3), -self.poses[0, :3, 3])
             self._update(dataclasses.replace(self.problem, poses=level @ self.problem.poses))
