@@ -98,22 +98,22 @@ def gravity_direction(poses: Any, shared: Mapping[str, Any], down_in_sensor: Any
 
 
 def control_point(poses: Any, shared: Mapping[str, Any], measured: Any) -> Any:
-    """Where the scans put their `offsets`, less the surveyed `places`, in the world's axes.
+    """Where A scans put their (K, A, 3) `offsets` on average, less the surveyed `places`.
 
     The map's lengths are too short by the share `scale`, if that is a shared unknown.
     """
-    mapped = _turned(poses[:, 0, :3, :3], measured["offsets"]) + poses[:, 0, :3, 3]
-    return mapped * (1 + shared.get("scale", 0)) - measured["places"]
+    mapped = (poses[..., :3, :3] * measured["offsets"][:, :, None]).sum(axis=-1) + poses[..., :3, 3]
+    return mapped.mean(axis=1) * (1 + shared.get("scale", 0)) - measured["places"]
 
 
 def gnss_fix(poses: Any, shared: Mapping[str, Any], measured: Any) -> Any:
-    """The same for the shared `antenna`, with the sensor at `turns` and `offsets` from its scan's pose.
+    """The same for the shared `antenna`, with the sensor at `turns` and `offsets` from one scan's pose.
 
     The shared `delay` is added to the fixes' times, and `datum` to their places.
     """
     antennas = _turned(measured["turns"], shared["antenna"][None])
     offsets = measured["offsets"] + antennas + measured["velocities"] * shared["delay"]
-    return control_point(poses, shared, measured | {"offsets": offsets}) - shared["datum"]
+    return control_point(poses, shared, measured | {"offsets": offsets[:, None]}) - shared["datum"]
 
 
 def pose_covariances(sigmas: ArrayLike, lever: float) -> np.ndarray:

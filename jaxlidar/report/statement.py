@@ -27,7 +27,8 @@ def placement_sentences(result: MapResult) -> list[str]:
     if len(left_out := placed.residuals("leave_one_out")):
         untested += f" Control points that are left out one at a time give {_rmse(left_out)}."
     elif sigmas := [scan.position_sigma for scan in result.scans if scan.position_sigma]:
-        untested += f" Its place is uncertain by {length(np.median(sigmas))}, as an estimate."
+        untested += f" Its place is uncertain by an estimated {length(np.median(sigmas))}"
+        untested += ", besides any error that all fixes share" * bool(placed.fixes) + "."
     return [where, untested]
 
 
@@ -46,7 +47,7 @@ def statement(result: MapResult) -> Statement:
         "Change of datum": placed.transformation
         and f"{placed.transformation}. Fixes that a base station gave in the target's datum need none",
         "Scale": placed.scale != 1
-        and f"{1e6 * (placed.scale - 1):+.0f} ppm on the LiDAR's lengths",
+        and f"{1e6 * (placed.scale - 1):+z.0f} ppm on the LiDAR's lengths",
         "Recorded": _recorded(result.times),
         "Processed": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d"),
         "Fixes": placed.fixes and _of_fixes(placed.fixes),
@@ -172,12 +173,12 @@ def _row(number: int, point: PointReport) -> dict[str, Any]:
         "scan": point.scan,
     }
     row |= {
-        f"{axis} (m)": f"{own:+.3f}"
+        f"{axis} (m)": f"{own:+z.3f}"
         for axis, own in zip(("east", "north", "up"), point.residual, strict=True)
     }
     alone = point.leave_one_out
     return row | {
-        "if left out (m)": "" if alone is None else "{:+.3f}, {:+.3f}, {:+.3f}".format(*alone)
+        "if left out (m)": "" if alone is None else "{:+z.3f}, {:+z.3f}, {:+z.3f}".format(*alone)
     }
 
 

@@ -76,7 +76,7 @@ def as_vertical(found: Gravity | None, poses: np.ndarray, frames: np.ndarray) ->
     down = found.direction(poses)[0] if found else -_unit(poses[main, :3, 2].mean(axis=0))
     downs = np.array([poses[own, :3, :3].mean(axis=0) for own in stretches])
     downs = _unit(downs @ (down @ poses[main, :3, :3].mean(axis=0)))
-    sigmas = np.full(len(scans), _DRIFT if found else _MOUNT_TILT)
+    sigmas = np.full(len(scans), _NEARLY)
     downs[np.argmax(counts)] = down
     if found:
         downs[np.argmax(counts)], sigmas[np.argmax(counts)] = found.prior

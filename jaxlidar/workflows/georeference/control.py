@@ -19,7 +19,7 @@ _SIGMA = 0.01  # metres, of a point that states none
 _DATUM = np.array([2.0, 2.0, 100.0])  # metres between a receiver's frame and the control's
 _GROSS, _GROSS_SHARE = 1.0, 0.02  # metres, and of the path, that no drift explains
 _FROM_FIXES = 10.0  # the same, in a map that follows fixes
-_AROUND = 5  # scans to either side in which a picked mark is sought
+_AROUND = 8  # scans to either side that hold a mark; one alone would be pulled out of the map
 _CLEARLY, _FAR = 0.5, 10.0  # a ratio of the picked marks' distances from the returns; and voxels
 
 
@@ -55,6 +55,7 @@ def tied(
             raise rigid.MisfitError("were not picked in this map as it is without them")
         scans[is_picked], offsets[is_picked], _ = found[np.argmin(gaps)]
         chosen = [earlier[np.argmin(gaps)]]
+    scans, offsets = _shared_out(draft, scans, offsets)
     measured = {"offsets": offsets, "places": places[rows].copy()}
     measured["places"][:, 2] += marks.above[rows] * ~is_picked
     variances = np.nan_to_num(marks.sigmas[rows], nan=_SIGMA).clip(1e-3) ** 2
@@ -77,10 +78,10 @@ def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.nd
         is_kept = np.linalg.norm(residuals + shift, axis=1) < _FROM_FIXES
         if np.hypot(*shift[:2]) > 2 * _FROM_FIXES:
             raise rigid.MisfitError(f"lie {np.hypot(*shift[:2]):.0f} m beside the fixes")
-        poses = start.poses.copy()
+        poses, priors = start.poses.copy(), {**ties.priors, "datum": (np.zeros(3), _DATUM)}
         poses[:, :3, 3] += shift
         start = dataclasses.replace(start, poses=poses, shared=start.shared | {"datum": shift})
-        ties = dataclasses.replace(ties, priors={"datum": (np.zeros(3), _DATUM)}, variances=0.0)
+        ties = dataclasses.replace(ties, priors=priors, variances=0.0)
     else:
         start, distances = rigid.near_places(draft.problem, term, ties.terms["vertical"], frames)
         is_kept = ~(distances > _GROSS + _GROSS_SHARE * travelled(start.poses)[-1])
@@ -105,6 +106,19 @@ def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.nd
     shared = draft.problem.shared | {"scale": np.zeros(1)}
     _adjust(draft, ties, dataclasses.replace(draft.problem, shared=shared))
     return ties, is_kept, left_out
+
+
+def _shared_out(
+    draft: Draft, scans: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(K, A) each mark's scan and its neighbours, and the mark's place in each of their frames."""
+    poses, frames = draft.problem.poses, draft.frames
+    others = (scans[:, None] + sorted(range(-_AROUND, _AROUND + 1), key=abs)).clip(
+        0, len(poses) - 1
+    )
+    others = np.where(frames[others] == frames[scans, None], others, scans[:, None])
+    points = poses[scans] @ np.insert(offsets, 3, 1, axis=1)[..., None]
+    return others, np.linalg.solve(poses[others], points[:, None])[..., :3, 0]
 
 
 def _adjust(draft: Draft, ties: Ties, start: Problem) -> None:

@@ -25,7 +25,10 @@ _NEIGHBOURS = 21  # fixes
 # Metres of error that the scans of so many metres share. With it, antennas that were planted in three real
 # recordings are found within two standard deviations; without, within five.
 _SHARED_ERROR, _SHARED_OVER = 0.03, 100.0
-_WORST = 30.0  # metres that no receiver is off by as a rule
+_WORST, _MOST_DRIFT = (
+    5.0,
+    0.1,
+)  # metres that no receiver is off by, and a share of the path's spread
 
 
 class Receiver(NamedTuple):
@@ -66,8 +69,8 @@ def place(draft: Draft, receiver: Receiver, ties: Ties) -> tuple[Ties, Placement
         term, stated = _term(draft, receiver, shift := (shift or 0.0) + delay)
     start = dataclasses.replace(start, shared=noise.part_fit(start, term, frames, stated)[0].shared)
     errors, usual = noise.measured_noise(start, term, frames, stated), np.nanmedian(distances)
-    is_apart = usual > _spread(term) / 3 or np.median(errors.single[:, 0]) > _WORST
-    if is_apart and usual > 3 * np.fmax(np.median(stated[:, 0]), 1):
+    is_apart = usual > _MOST_DRIFT * _spread(term) or np.median(errors.single[:, 0]) > _WORST
+    if is_apart and usual > 3 * np.fmax(np.median(stated[:, 0]), 1.5):
         raise rigid.MisfitError(f"do not follow the path: they are {usual:.0f} m from it")
     scans, loops = term.scans[:, 0], np.array(draft.result.loops, int)
     is_out, doubts = contradicted(

@@ -35,7 +35,12 @@ def place(draft: Draft, sources: Sources) -> Georeference:
     if marks and len(rows := np.flatnonzero(~marks.is_check)) and not faults:
         with draft.undone_at(rigid.MisfitError) as misfits:
             term, chosen = control.tied(draft, marks, rows, places, earlier)
-            ties, is_kept, left_out = control.place(draft, term, ties)
+            priors = {}
+            if found and found.antenna_sigma.any():  # control points show more of it
+                priors["antenna"] = draft.problem.shared["antenna"], found.antenna_sigma
+            ties, is_kept, left_out = control.place(
+                draft, term, dataclasses.replace(ties, priors=priors)
+            )
             points |= _reports(draft, sources, rows, term, is_kept, left_out)
         faults += [f"the control points {misfit}" for misfit in misfits]
     if faults and "fixes" not in ties.terms:
@@ -59,7 +64,9 @@ def place(draft: Draft, sources: Sources) -> Georeference:
         return about
     _mend_breaks(draft, ties)
     is_clock_open = bool(found and found.time_offset is None)
-    return verdict.with_limits(about, ties, draft.problem.shared["down"], is_clock_open)
+    return verdict.with_limits(
+        about, ties, draft.problem.shared["down"], bool(draft.result.gravity_from), is_clock_open
+    )
 
 
 def in_output_frame(

@@ -31,7 +31,7 @@ def near_places(
 ) -> tuple[Problem, np.ndarray]:
     """The problem with each stretch moved rigidly onto a term's places, and the distances that are left.
 
-    A stretch with too few of them follows its neighbours. The distances there are NaN.
+    A stretch with too few of them is turned as its neighbours are. The distances there are NaN.
     """
     scans, places, poses = term.scans[:, 0], term.measured["places"], problem.poses
     points = residuals_of(problem, term) + places
@@ -47,10 +47,11 @@ def near_places(
         if frame == main or points[rows].std(axis=0).max() > 3 * np.median(distances) + _SHORTEST:
             placed[frames == frame], left[rows] = pose @ poses[frames == frame], distances
     known = np.flatnonzero(np.isfinite(placed[:, 0, 0]))
-    shared = problem.shared | {"down": DOWN}
-    start = dataclasses.replace(
-        problem, poses=following(poses, known, placed[known]), shared=shared
-    )
+    shared, poses = problem.shared | {"down": DOWN}, following(poses, known, placed[known])
+    start = dataclasses.replace(problem, poses=poses, shared=shared)
+    residuals = residuals_of(start, term)
+    for frame in np.unique(frames[scans[np.isnan(left)]]):
+        poses[frames == frame, :3, 3] -= np.median(residuals[frames[scans] == frame], axis=0)
     is_main = frames[vertical.scans[:, 0]] == main
     if np.median(np.linalg.norm(residuals_of(start, vertical)[is_main], axis=1)) > _TOPPLED:
         raise MisfitError("fit the path only with the map on its side or upside down")

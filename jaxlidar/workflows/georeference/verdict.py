@@ -21,7 +21,7 @@ _NOTED_SHIFT = 0.05  # seconds or metres
 
 
 def with_limits(
-    about: Georeference, ties: Ties, down: np.ndarray, is_clock_open: bool
+    about: Georeference, ties: Ties, down: np.ndarray, has_gravity: bool, is_clock_open: bool
 ) -> Georeference:
     """With what those ties leave open. `down` is as the scans show it."""
     terms = [ties.terms[kind] for kind in ("fixes", "control") if kind in ties.terms]
@@ -38,7 +38,7 @@ def with_limits(
     if tilt > _WEAK_TILT:
         notices.append(
             f"the {source} lie too nearly in a line for their errors to show the roll about it; it rests "
-            "on the vertical that the scans show"
+            f"on {'the vertical that the scans show' if has_gravity else 'the sensor being upright'}"
         )
     if (lean := np.arctan2(np.hypot(*down[:2]), -down[2])) > _STRONG_LEAN:
         notices.append(
@@ -89,8 +89,9 @@ def with_checks(about: Georeference, along: np.ndarray, sigmas: np.ndarray) -> G
 def _mistyped(point: PointReport) -> str:
     east, north, up = point.residual
     return (
-        f"the {point.role} point {point.name} is left out: the map has it {east:+.2f} m east, "
-        f"{north:+.2f} m north and {up:+.2f} m up. Check how it was typed, and the map near scan {point.scan}"
+        f"the {point.role} point {point.name} is left out: the map has it {east:+z.2f} m east, "
+        f"{north:+z.2f} m north and {up:+z.2f} m up. Check how it was typed, and the map near "
+        f"scan {point.scan}"
     )
 
 
@@ -100,14 +101,14 @@ def _of_fixes(fixes: FixReport, is_clock_open: bool, has_control: bool) -> list[
         notices.append(f"the map contradicts {np.sum(~fixes.used)} of {len(fixes.used)} fixes")
     if abs(fixes.time_offset) > _NOTED_SHIFT:
         notices.append(
-            f"the fixes fit the path with {fixes.time_offset:+.2f} s added to their times"
+            f"the fixes fit the path with {fixes.time_offset:+z.2f} s added to their times"
         )
     if has_control:
         if (
             np.hypot(*fixes.datum_shift[:2]) > _NOTED_SHIFT
             or abs(fixes.datum_shift[2]) > 2 * _NOTED_SHIFT
         ):
-            shift = "{:+.2f} m east, {:+.2f} m north and {:+.2f} m up".format(*fixes.datum_shift)
+            shift = "{:+z.2f} m east, {:+z.2f} m north and {:+z.2f} m up".format(*fixes.datum_shift)
             notices.append(
                 f"the control points move the fixes {shift}; the map follows the control points"
             )
