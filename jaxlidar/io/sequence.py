@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import copy
 import dataclasses
 import glob
 import os
@@ -45,6 +46,7 @@ class ScanSequence:
         None. Where a clock steps back, they carry on without the step.
       notices: what a user should know about how the scans were read, a sentence each.
       ignored: clouds in the same folder that were taken for strays.
+      first: the number of its first scan in the whole recording.
     """
 
     def __init__(
@@ -54,7 +56,7 @@ class ScanSequence:
         self._stream = Stream(self.paths, settings) if are_recording(self.paths) else None
         self.names = self._stream.names if self._stream else [str(path) for path in self.paths]
         self.times, notices = self._stamps()
-        self.notices = tuple(notices)
+        self.notices, self.first = tuple(notices), 0
 
     def __len__(self) -> int:
         return len(self.names)
@@ -69,7 +71,20 @@ class ScanSequence:
 
     def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
         """Only these scans."""
+        rows = [row + self.first for row in rows]
         return self._stream.some(rows) if self._stream else map(self._read, rows)
+
+    def part(self, first: int, last: int) -> "ScanSequence":
+        """From one scan to another, both included."""
+        part, rows = copy.copy(self), slice(first, last + 1)
+        part.first, part.names = self.first + first, self.names[rows]
+        part.times = None if self.times is None else self.times[rows]
+        return part
+
+    @property
+    def settings(self) -> ReadSettings:
+        """With which it is read."""
+        return self._settings
 
     @property
     def imu_topics(self) -> tuple[str, ...]:
@@ -112,7 +127,8 @@ class ScanSequence:
         recorded = self._stream.times if self._stream else None
         if self._settings.times is None or self.times is None or recorded is None:
             return sensor
-        return dataclasses.replace(sensor, times=sensor.times + np.median(self.times - recorded))
+        shift = np.median(self.times - recorded[self.first :][: len(self)])
+        return dataclasses.replace(sensor, times=sensor.times + shift)
 
     def _stamps(self) -> tuple[np.ndarray | None, list[str]]:
         """The scans' times from the first source that has them, and notices."""

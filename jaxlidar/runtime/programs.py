@@ -85,7 +85,7 @@ class Program:
         except _ForeignError:
             return None
         home = Path(str(folder()))
-        pointer = home / f"{_digest(*about, _source())}.call"
+        pointer = home / f"{_digest(*about, source_digest())}.call"
         with contextlib.suppress(OSError, UnicodeError):
             if compiled := _taken(home / f"{pointer.read_text()}.program"):
                 return compiled
@@ -185,7 +185,8 @@ def _digest(*parts: str) -> str:
 
 
 @functools.cache
-def _source() -> str:
+def source_digest() -> str:
+    """Of this package's code."""
     files = sorted(_PACKAGE.rglob("*.py"))
     return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
 

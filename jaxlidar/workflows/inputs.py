@@ -1,5 +1,6 @@
 """What the workflows accept as a scan or as a recording."""
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -134,6 +135,19 @@ class Clouds:
     def only(self, rows: np.ndarray) -> "Clouds":
         """A repeatable recording without the scans that are not in `rows`."""
         return self if len(rows) == len(self) else Clouds(_Selection(self, rows))
+
+    def part(self, span: Any) -> "Clouds":
+        """From the first to the last scan of a user's `range`."""
+        count = len(self.repeatable())
+        is_pair = np.shape(span) == (2,) and all(isinstance(end, int | np.integer) for end in span)
+        if not is_pair or not 0 <= span[0] <= span[1] < count:
+            raise InputError("range", f"must be FIRST:LAST, two of the scans from 0 to {count - 1}")
+        if self.sequence is None:
+            return self.only(np.arange(span[0], span[1] + 1))
+        part = copy.copy(self)
+        part._scans = self.sequence.part(*span)
+        part.times = None if self.times is None else self.times[span[0] : span[1] + 1]
+        return part
 
     def _as_read(self, rows: Iterable[int]) -> Iterator[Cloud]:
         if isinstance(self._scans, ScanSequence):

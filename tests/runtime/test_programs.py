@@ -32,7 +32,7 @@ def test_a_stored_program_is_not_traced_and_knows_its_shapes_and_static_argument
     monkeypatch.setattr(programs, "_named", no_tracing)
     again = made(8, np.float32(0.25))
     assert type(again) is type(first) and len(again.sums) == 8 and again.voxel_size == 0.25
-    monkeypatch.setattr(programs, "_source", lambda: "edited")
+    monkeypatch.setattr(programs, "source_digest", lambda: "edited")
     with pytest.raises(AssertionError, match="traced"):
         made(8, np.float32(0.25))
 

@@ -32,6 +32,11 @@ def staged(folder: Path) -> Iterator[Path]:
                 path.rmdir()  # succeeds only on a folder that we made and left empty
 
 
+def scratch_folders(folder: Path) -> list[Path]:
+    """Those of `staged` in it."""
+    return list(folder.glob(f"{_SCRATCH}*"))
+
+
 def files_under(folder: Path) -> list[str]:
     """The files at any depth, by their names from `folder` on, with forward slashes."""
     found = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
@@ -64,13 +69,16 @@ def publish(scratch: Path, folder: Path, outgoing: Iterable[str]) -> None:
 
 
 @contextlib.contextmanager
-def new_file(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
-    """An open file that appears at `path` when the block ends well."""
+def new_file(path: Path, overwrite: bool, is_synced: bool = False) -> Iterator[BinaryIO]:
+    """An open file that appears at `path` when the block ends well; after a power cut too, if `is_synced`."""
     _refuse_to_replace(path, overwrite)
     with staged(path.parent) as scratch:
         try:
             with open(scratch / path.name, "w+b") as file:
                 yield file
+                if is_synced:
+                    file.flush()
+                    os.fsync(file.fileno())
             _refuse_to_replace(path, overwrite)
             os.replace(scratch / path.name, path)
         except OSError as error:

@@ -73,6 +73,7 @@ class Odometer:
       intervals: for each scan that was added, the time since the last, in usual intervals.
       first: the scan that seeded the map.
       imu: in use, or None.
+      model: the source's, on the device; None if it changes nothing.
     """
 
     def __init__(
@@ -85,7 +86,7 @@ class Odometer:
         self.intervals: list[float] = []
         self.first, self.imu = 0, imu
         self._source, self._first_motion, self._history = source, start, verdict.History()
-        self._model = None if not source.model or source.model.is_zero else to_device(source.model)
+        self.model = None if not source.model or source.model.is_zero else to_device(source.model)
         self._middles: list[float] = []  # seconds from each stamp to the instant of its pose
         self._state: Any = None
         self._seed: Prepared | None = None  # until the second scan has shown it to be whole
@@ -157,7 +158,7 @@ class Odometer:
                 odometry.predict_sweep, *known, scan.sparse.valid, phases, window
             )
             scan = with_true_normals(scan, forecasts.expected.sweep)
-        sample, weigh = corrected(scan.sparse, self._model), self._source.weights
+        sample, weigh = corrected(scan.sparse, self.model), self._source.weights
         self._state, info = slam.step(
             state,
             *sample,

@@ -20,9 +20,11 @@ from jaxlidar.workflows.slam.map_result import ImuReport, MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
 from jaxlidar.workflows.slam.odometer import PointWeights, Source
 from jaxlidar.workflows.slam.preparation import Preparer
+from jaxlidar.workflows.slam.samples import Prepared
 from jaxlidar.workflows.slam.tracker import Tracker
 
 if TYPE_CHECKING:
+    from jaxlidar.workflows.runs.checkpoints import Checkpoints
     from jaxlidar.workflows.slam.maps.draft import Draft
 
 
@@ -36,12 +38,25 @@ def tracked(
     imu: Imu | PathLike | None = "off",
     lidar_from_imu: np.ndarray | None = None,
     weights: PointWeights | None = None,
+    checkpoints: "Checkpoints | None" = None,
 ) -> "Draft":
     """Tracks and adjusts a recording. `guess` may know each scan's previous_from_current."""
     samples = chosen_imu(clouds, imu, lidar_from_imu)
     prepare = Preparer(settings, clouds.times, model=model)
     source, told = Source(prepare, model, clouds.times, weights), 0
     tracker = Tracker(source, samples if isinstance(samples, Imu) else None)
+    if checkpoints:
+        checkpoints.restore(prepare, tracker)
+
+    def prepared() -> Iterator[tuple[Prepared, np.ndarray | None, Any]]:
+        done = len(tracker.odometer.poses)
+        rest = clouds.some(range(done, len(clouds))) if done else prepare.primed(clouds)
+        for count, cloud in enumerate(rest, done + 1):
+            yield (
+                prepare(cloud),
+                guess(cloud),
+                checkpoints and checkpoints.if_due(prepare, count == len(clouds)),
+            )
 
     def tell() -> None:
         nonlocal told
@@ -51,8 +66,10 @@ def tracked(
 
     with stopping(lambda: len(tracker.odometer.poses), keep_partial) as stops:
         try:
-            for scan, hint in prefetched((prepare(c), guess(c)) for c in prepare.primed(clouds)):
+            for scan, hint, frozen in prefetched(prepared()):
                 tracker.add(scan, hint)
+                if checkpoints and frozen:
+                    checkpoints.save(frozen, prepare, tracker)
                 tell()
         finally:
             tracker.odometer.wait_for_result()

@@ -64,7 +64,7 @@ class Preparer:
     ) -> None:
         self._table = None if model is None else to_device(model.table)
         self._clock = SweepClock(settings.deskew, stamps, skew)
-        self.usual_interval = usual_interval(stamps)
+        self._stamps, self.usual_interval = stamps, usual_interval(stamps)
         self.settings: Any = settings
         self.phases: np.ndarray | None = None
         self.rows = np.zeros(0, int)
@@ -75,6 +75,11 @@ class Preparer:
     def deskewing(self) -> str:
         """Why the last scan has phases, or has none."""
         return self._clock.reason
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """What it was made from, which a checkpoint need not hold."""
+        return {"table": self._table, "stamps": self._stamps}
 
     def primed(self, clouds: Iterable[Cloud]) -> Iterator[Cloud]:
         """A whole recording's scans, once the first few have settled its sizes and its clock."""

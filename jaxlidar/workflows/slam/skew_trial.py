@@ -26,15 +26,22 @@ class SkewTrial:
       rejected: the scans fitted clearly better as they were.
     """
 
-    def __init__(self, odometer_from: Callable[[int], Odometer]) -> None:
-        """`odometer_from` gives a new odometer that starts at a scan's index."""
+    def __init__(self) -> None:
         self.is_decided = self.rejected = False
-        self._odometer_from = odometer_from
         self._recent: collections.deque[Hinted] = collections.deque(maxlen=_TRIAL_SCANS)
         self._scans = self._moving = 0
 
-    def rejects(self, scan: Prepared, hint: np.ndarray | None, step: np.ndarray) -> bool:
-        """Notes a scan and the latest motion, and says whether that has just ruled deskewing out."""
+    def rejects(
+        self,
+        scan: Prepared,
+        hint: np.ndarray | None,
+        step: np.ndarray,
+        odometer_from: Callable[[int], Odometer],
+    ) -> bool:
+        """Notes a scan and the latest motion, and says whether that has just ruled deskewing out.
+
+        `odometer_from` gives a new odometer that starts at a scan's index.
+        """
         self._scans += 1
         if self.is_decided or (scan.phases is None and not self._recent):
             return False
@@ -47,11 +54,13 @@ class SkewTrial:
         deskewed, self.is_decided = list(self._recent), True
         self._recent.clear()
         plain = [(scan._replace(phases=None), hint) for scan, hint in deskewed]
-        self.rejected = self._misfit(plain) < _CLEARLY_BETTER * self._misfit(deskewed)
+        first = self._scans - len(deskewed)
+        as_they_are, bent = (_misfit(odometer_from(first), own) for own in (plain, deskewed))
+        self.rejected = as_they_are < _CLEARLY_BETTER * bent
         return self.rejected
 
-    def _misfit(self, scans: list[Hinted]) -> float:
-        odometer = self._odometer_from(self._scans - len(scans))
-        for scan in scans:
-            odometer.add(*scan)
-        return odometer.thickness()
+
+def _misfit(odometer: Odometer, scans: list[Hinted]) -> float:
+    for scan in scans:
+        odometer.add(*scan)
+    return odometer.thickness()

@@ -5,7 +5,7 @@ the scans need deskewing at all, and an IMU's mount and clock.
 """
 
 import copy
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -44,7 +44,7 @@ class Tracker:
         self.odometer, self._source = Odometer(source), source
         self._signals = None if imu is None else Signals(imu)
         self._opening: list[Hinted] | None = []
-        self._trial = SkewTrial(self._side_odometer)
+        self._trial = SkewTrial()
         self._first_motion: FirstMotion | None = None  # until the start-up
         self._scans = self._timed = 0
         self._next_alignment, self._reason = _FIRST_ALIGNMENT, ""
@@ -59,7 +59,8 @@ class Tracker:
         if self._first_motion is None and self._scans - self.odometer.first >= startup.OPENING:
             self._start_up()
         is_tried, steps = self._source.prepare.settings.deskew == "times", self.odometer.steps
-        if is_tried and self._trial.rejects(scan, hint, steps[-1].motion if steps else np.eye(4)):
+        step = steps[-1].motion if steps else np.eye(4)
+        if is_tried and self._trial.rejects(scan, hint, step, self._side_odometer):
             self.odometer = self._replay_startup(None) or self.odometer
         if self._scans == self._next_alignment:
             self._align()
@@ -87,6 +88,16 @@ class Tracker:
             self._start_up()
         self._align()
         self.odometer.wait_for_result()
+
+    @property
+    def has_started(self) -> bool:
+        """Whether the opening is over, so that the odometer and its scans are final."""
+        return self._opening is None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """What it was made from, which a checkpoint need not hold."""
+        return {"source": self._source, "signals": self._signals, "model": self.odometer.model}
 
     @property
     def deskewing(self) -> Deskewing:

@@ -1,5 +1,6 @@
 """Finds loops between the submaps of a run. A graph of those keeps the guesses for the next ones good."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -20,16 +21,17 @@ from jaxlidar.workflows.slam.loops import revisits
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
 _SUBMAP = 30  # voxels of path in a submap
-_LOOP_SIGMA = 0.03  # voxels
+LOOP_SIGMA = 0.03  # voxels
+_KNOWN_SIGMAS = 3.0  # by which a known loop may be off
 _DRIFT = 0.05  # share of the distance travelled by which odometry with no break may be off
 _USUAL_DRIFT = 0.005  # its standard deviation
 _ANYWHERE = 1e4  # metres by which a break may be off
 _NEARBY = 25  # voxels between two submaps' paths within which they may overlap
 _DETOUR = 80  # voxels that the sensor must have gone since, for a return to be a loop
-_PIXEL = 1.25  # voxels
+PIXEL = 1.25  # voxels
 _LOOKALIKES = 3  # earlier submaps whose images are aligned with each new one
-_FEWEST_POINTS = 200  # of an outline that takes part
-_CLEAR_PEAK = (
+FEWEST_POINTS = 200  # of an outline that takes part
+CLEAR_PEAK = (
     35.0  # standard deviations of the phase correlation; any two orchard rows give about 20
 )
 
@@ -63,39 +65,47 @@ class Closed(NamedTuple):
 
 
 def close_loops(
-    scans: PlacedScans, breaks: tuple[Break, ...], voxel_size: float, slides: tuple[Break, ...] = ()
+    scans: PlacedScans,
+    breaks: tuple[Break, ...],
+    voxel_size: float,
+    slides: tuple[Break, ...] = (),
+    known: Term | None = None,
+    groups: np.ndarray | None = None,
+    since: int = 0,
 ) -> Closed | None:
-    """Looks for returns to earlier places, and gives None if there are none.
+    """Looks for returns to earlier places, and gives None if there are no new ones.
 
     A place is matched only within the drift that is possible since, so a room's twin is not. Across
     a break any drift is possible, and the loop moves the whole later segment.
 
     Args:
-      scans: at the odometry's poses.
+      scans: at the odometry's poses, or at poses that the `known` loops agree with.
       breaks: of the odometry.
       voxel_size: of the odometry.
       slides: those of the breaks that are off by no more than their length.
+      known: loops and links between any scans. They are not among those that are returned.
+      groups: (N,) if given, loops are sought only between scans of different groups that `known` connects.
+      since: the first scan whose submap has not been searched for yet.
     """
-    anchors = _anchors(scans, voxel_size)
+    anchors = anchors_of(scans, voxel_size)
     if len(anchors) < (2 if breaks else 3):
         return None
-    graph = _Graph(scans, anchors, breaks, slides, voxel_size)
-    for new in range(1, len(anchors)):
-        for old, guess, tolerance in graph.candidates(new):
-            found = revisits.verified(
-                graph.outline(new),
-                graph.outline(old),
-                guess,
-                voxel_size,
-                blind=tolerance > _ANYWHERE,
-            )
+    graph = _Graph(scans, anchors, breaks, slides, voxel_size, known)
+    for new in range(max(int(np.searchsorted(anchors, since, side="right")) - 1, 1), len(anchors)):
+        candidates = (
+            graph.candidates(new) if groups is None else graph.neighbours(new, groups[anchors])
+        )
+        for old, guess, tolerance in candidates:
+            outlines = graph.outline(new), graph.outline(old)
+            found = revisits.verified(*outlines, guess, voxel_size, blind=tolerance > _ANYWHERE)
             if found is not None and graph.correction(old, new, found) < tolerance:
                 graph.join(old, new, found, tolerance)
-                break
+                if groups is None:
+                    break
     return graph.closed()
 
 
-def _anchors(scans: PlacedScans, size: float) -> np.ndarray:
+def anchors_of(scans: PlacedScans, size: float) -> np.ndarray:
     """The first scan of each submap. A submap lies on one side of a break."""
     track, anchors, is_cut = scans.track, list[int](), True
     along = travelled(track.poses)
@@ -118,6 +128,7 @@ class _Graph:
         breaks: tuple[Break, ...],
         slides: tuple[Break, ...],
         size: float,
+        known: Term | None,
     ) -> None:
         self._scans, self._breaks, self._size, poses = scans, breaks, size, scans.track.poses
         self._anchors = anchors
@@ -140,6 +151,7 @@ class _Graph:
         self._steps = make_term(relative_pose, self._ends, odometry, covariances)
         self._loops: list[tuple[np.ndarray, float]] = []
         self._drifts = (_DRIFT * lengths + slid + _ANYWHERE * self._is_broken + 1e-6).tolist()
+        self._known = () if known is None else (self._between_submaps(known),)
         self._outlines: dict[int, revisits.Outline] = {}
         self._places: dict[int, places.Place] = {}
 
@@ -156,13 +168,7 @@ class _Graph:
         First comes the nearest by the graph, unless a break lies between, and then those that
         look most alike.
         """
-        ends = np.array(self._ends, np.int32).T
-        links = sparse.csr_array((self._drifts, ends), (len(self._nodes),) * 2)
-        tolerances = dijkstra(links, directed=False, indices=new) + 2 * self._size
-        positions = np.einsum("nij,nj->ni", self._nodes[self._owner, :3], self._local[:, :, 3])
-        distances = np.linalg.norm(positions - positions[self._owner == new].mean(axis=0), axis=1)
-        gaps = np.full(len(self._nodes), np.inf)
-        np.minimum.at(gaps, self._owner, distances)
+        tolerances, gaps = self._reaches(new)
         away = (
             self._travelled[self._anchors[new]] - self._travelled[np.append(self._anchors[1:], -1)]
         )
@@ -185,8 +191,18 @@ class _Graph:
             guess, peak = map(host, call(places.aligned, *given))
             alike.append((orthonormalized(guess), peak, olds[k]))
         guess, peak, old = max(alike, key=lambda found: found[1])
-        if peak > _CLEAR_PEAK and self.correction(old, new, guess) < tolerances[old]:
+        if peak > CLEAR_PEAK and self.correction(old, new, guess) < tolerances[old]:
             yield old, guess, tolerances[old]
+
+    def neighbours(self, new: int, groups: np.ndarray) -> Iterator[tuple[int, np.ndarray, float]]:
+        """As `candidates`: the nearest earlier submap of each of a few other `groups`."""
+        tolerances, gaps = self._reaches(new)
+        is_near = (gaps < _NEARBY * self._size) & (tolerances < _ANYWHERE) & (groups != groups[new])
+        olds = sorted(np.flatnonzero(is_near[:new]).tolist(), key=gaps.__getitem__)
+        firsts = np.sort(np.unique(groups[olds], return_index=True)[1])
+        for old in (olds[k] for k in firsts[:_LOOKALIKES]):
+            if self._is_usable(old) and self._is_usable(new):
+                yield old, self._between(old, new), tolerances[old]
 
     def correction(self, old: int, new: int, old_from_new: np.ndarray) -> float:
         """How far a loop would move the new submap's points, in metres."""
@@ -226,16 +242,41 @@ class _Graph:
         """Moves the nodes, and returns the loops that hold."""
         measured, tolerances = map(np.array, zip(*self._loops, strict=True))
         loops = self._term(np.array(self._ends[-len(measured) :]), measured, tolerances)
-        solved = solve(make_problem(self._nodes, self._steps, loops))
+        solved = solve(make_problem(self._nodes, self._steps, loops, *self._known))
         self._nodes = solved.poses
         return loops.some(np.flatnonzero(believed(solved, loops)))
 
+    def _reaches(self, new: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each submap, the drift that is possible from this one, and how far its path is."""
+        edges = dict[tuple[int, ...], float]()
+        for ends, drift in zip(self._ends, self._drifts, strict=True):
+            edges[ends] = min(drift, edges.get(ends, np.inf))
+        for term in self._known:
+            for pair, sigma in zip(term.scans.tolist(), 1 / term.whitening[:, 0, 0], strict=True):
+                ends = min(pair), max(pair)
+                edges[ends] = min(_KNOWN_SIGMAS * sigma, edges.get(ends, np.inf))
+        links = sparse.csr_array(
+            (list(edges.values()), np.array(list(edges), np.int32).T), (len(self._nodes),) * 2
+        )
+        tolerances = dijkstra(links, directed=False, indices=new) + 2 * self._size
+        positions = np.einsum("nij,nj->ni", self._nodes[self._owner, :3], self._local[:, :, 3])
+        distances = np.linalg.norm(positions - positions[self._owner == new].mean(axis=0), axis=1)
+        gaps = np.full(len(self._nodes), np.inf)
+        np.minimum.at(gaps, self._owner, distances)
+        return tolerances, gaps
+
+    def _between_submaps(self, term: Term) -> Term:
+        term = term.some(np.flatnonzero(np.ptp(self._owner[term.scans], axis=1)))
+        first, second = self._local[term.scans.T]
+        measured = first @ term.measured @ np.linalg.inv(second)
+        return dataclasses.replace(term, scans=self._owner[term.scans], measured=measured)
+
     def _term(self, ends: np.ndarray, measured: np.ndarray, reach: np.ndarray) -> Term:
-        sigmas = np.full(len(ends), _LOOP_SIGMA * self._size)
+        sigmas = np.full(len(ends), LOOP_SIGMA * self._size)
         return measured_poses(ends, measured, sigmas, reach, self._size)
 
     def _is_usable(self, index: int) -> bool:
-        return len(self.outline(index).points) >= _FEWEST_POINTS
+        return len(self.outline(index).points) >= FEWEST_POINTS
 
     def _between(self, old: int, new: int) -> np.ndarray:
         return np.linalg.inv(self._nodes[old]) @ self._nodes[new]
@@ -247,7 +288,7 @@ class _Graph:
             self._up = places.vertical([self.outline(k).points for k in some])
         if index not in self._places:
             points, normals, path = self.outline(index)
-            pixel = _PIXEL * self._size
+            pixel = PIXEL * self._size
             self._places[index] = places.describe(
                 points, normals, path.mean(axis=0), self._up, pixel
             )

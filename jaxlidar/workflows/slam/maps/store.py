@@ -1,26 +1,57 @@
-"""Keeps a recording's prepared scans until their poses are final, so that it is read only once."""
+"""Keeps a recording's prepared scans, so that it is read only once."""
 
 import io
+import os
 import tempfile
 import threading
+import zlib
+from pathlib import Path
 from typing import IO, Any
 
 import jax
 import numpy as np
 
-from jaxlidar.errors import OutputError
+from jaxlidar.errors import InputError, OutputError
 from jaxlidar.workflows.slam.samples import Prepared, Sample
 
-_IN_MEMORY = 1 << 28  # bytes; later scans go to a temporary file, which has no name
+_IN_MEMORY = (
+    1 << 28
+)  # bytes; later scans are only in a file, by default a temporary one with no name
+
+# Of a scan in the file: where its five .npy arrays are, and the rows that they are padded to.
+RECORD = np.dtype(
+    [
+        ("scan", "<i8"),
+        ("start", "<i8"),
+        ("size", "<i8"),
+        ("crc", "<u4"),
+        ("rows", "<i8"),
+        ("first_azimuth", "<f8"),
+    ]
+)
 
 
 class ScanStore:
-    """The dense samples of scans by their number, with their phases, intensity and colour."""
+    """The dense samples of scans by their number, with their phases, intensity and colour.
 
-    def __init__(self) -> None:
-        self._scans: dict[int, tuple[Prepared, list[np.ndarray] | tuple[int, int]]] = {}
-        self._bytes, self._lock = 0, threading.Lock()
+    Args:
+      path: a file that `keep_in` wrote.
+      records: what `flushed` returned for it.
+
+    Attributes:
+      path: of its file, if that has a name.
+    """
+
+    def __init__(self, path: Path | None = None, records: np.ndarray | None = None) -> None:
+        self.path, self._bytes, self._lock = path, 0, threading.Lock()
         self._file: IO[bytes] | None = None
+        self._arrays: dict[int, list[np.ndarray]] = {}
+        self._records = {own[0]: own for own in ([] if records is None else records.tolist())}
+        nothing: Any = None
+        self._scans = {
+            index: Prepared("", 0, "pca", None, nothing, first_azimuth=own[-1])
+            for index, own in self._records.items()
+        }
 
     def __contains__(self, index: int) -> bool:
         return index in self._scans
@@ -43,18 +74,20 @@ class ScanStore:
             phases,
             intensity_rgb,
         ]
-        self._bytes += sum(array.nbytes for array in arrays)
         nothing: Any = None
-        bare = scan._replace(dense=None, sparse=nothing, phases=None, intensity_rgb=None)
-        self._scans[index] = bare, arrays if self._bytes < _IN_MEMORY else self._written(arrays)
+        self._scans[index] = scan._replace(
+            dense=None, sparse=nothing, phases=None, intensity_rgb=None
+        )
+        self._bytes += sum(array.nbytes for array in arrays)
+        if self._bytes < _IN_MEMORY:
+            self._arrays[index] = arrays
+        if self.path or index not in self._arrays:
+            self._write(index, arrays)
 
     def get(self, index: int) -> Prepared:
         """That scan, on the host, with no sparse sample."""
-        bare, kept = self._scans[index]
-        points, normals, valid, phases, intensity_rgb = (
-            kept if isinstance(kept, list) else self._read(*kept)
-        )
-        return bare._replace(
+        points, normals, valid, phases, intensity_rgb = self._arrays.get(index) or self._read(index)
+        return self._scans[index]._replace(
             dense=Sample._make((points, normals.astype(np.float32), valid)),
             phases=(phases, phases[:0]) if len(phases) else None,
             intensity_rgb=intensity_rgb if len(intensity_rgb) else None,
@@ -62,30 +95,76 @@ class ScanStore:
 
     def first_azimuths(self, count: int) -> np.ndarray:
         """Those of the first so many scans; zero for one that is not kept."""
-        return np.array(
-            [self._scans[k][0].first_azimuth if k in self else 0.0 for k in range(count)]
-        )
+        return np.array([self._scans[k].first_azimuth if k in self else 0.0 for k in range(count)])
 
-    def _written(self, arrays: list[np.ndarray]) -> tuple[int, int]:
-        data = io.BytesIO()
-        for array in arrays:
-            np.save(data, array)
+    def keep_in(self, path: Path) -> None:
+        """Writes all scans so far to that file, and from now on each as it comes."""
+        if path != self.path:
+            other = ScanStore(path)
+            other._scans = self._scans
+            for index in self._scans:
+                other._write(index, self._arrays.get(index) or self._read(index))
+            self._file, other._file = other._file, self._file
+            self.path, self._records = path, other._records
+
+    def flushed(self) -> np.ndarray:
+        """Its `RECORD`s, once all that they point to is safely on the disk."""
+        try:
+            if self._file:
+                os.fsync(self._file.fileno())
+        except OSError as error:
+            raise OutputError(self.path or "", f"cannot be written: {error.strerror}") from error
+        return np.array(list(self._records.values()), RECORD)
+
+    def _write(self, index: int, arrays: list[np.ndarray]) -> None:
+        data, valid = io.BytesIO(), arrays[2]
+        for array in arrays:  # with one row of their padding
+            np.save(data, array[: len(valid) - np.argmax(valid[::-1]) + 1])
+        last = next(reversed(self._records.values()), (0, 0, 0))
+        start, left = last[1] + last[2], data.getbuffer()
         try:
             with self._lock:
-                self._file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-                start, left = self._file.seek(0, io.SEEK_END), data.getbuffer()
+                if self._file is None or not self._file.writable():
+                    self._file = self._opened_at(start)
+                self._file.seek(start)
                 while len(left):
                     left = left[self._file.write(left) :]
         except OSError as error:
-            cause = f"cannot keep the scans until they are placed: {error.strerror}"
-            raise OutputError(
-                tempfile.gettempdir(), f"{cause}; set TMPDIR to a folder with more room"
-            ) from error
-        return start, data.tell()
+            cause = f"cannot keep the scans: {error.strerror}"
+            remedy = (
+                "make room, and go on with --resume"
+                if self.path
+                else "set TMPDIR to a folder with more room"
+            )
+            raise OutputError(self.path or tempfile.gettempdir(), f"{cause}; {remedy}") from error
+        about = (
+            data.tell(),
+            zlib.crc32(data.getbuffer()),
+            len(valid),
+            self._scans[index].first_azimuth,
+        )
+        self._records[index] = index, start, *about
 
-    def _read(self, start: int, size: int) -> list[np.ndarray]:
-        assert self._file
-        with self._lock:
-            self._file.seek(start)
-            data = io.BytesIO(self._file.read(size))
-        return [np.load(data) for _ in range(5)]
+    def _opened_at(self, end: int) -> IO[bytes]:
+        if self.path is None:
+            return tempfile.TemporaryFile(buffering=0)
+        file = open(self.path, "a+b", buffering=0)  # noqa: SIM115
+        file.truncate(end)
+        return file
+
+    def _read(self, index: int) -> list[np.ndarray]:
+        _, start, size, crc, rows, _ = self._records[index]
+        try:
+            with self._lock:
+                self._file = self._file or open(self.path or "", "rb", buffering=0)  # noqa: SIM115
+                self._file.seek(start)
+                data = self._file.read(size)
+        except OSError as error:
+            raise InputError(self.path or "", f"cannot be read: {error.strerror}") from error
+        if zlib.crc32(data) != crc:
+            raise InputError(
+                self.path or "", f"is damaged or cut short at scan {index}; map the scans again"
+            )
+        file = io.BytesIO(data)
+        arrays = (np.load(file) for _ in range(5))
+        return [a.take(np.arange(rows), axis=0, mode="clip") if len(a) else a for a in arrays]
