@@ -53,7 +53,7 @@ def control_row(name: str, scans: Any, truth: np.ndarray) -> common.Row:
     with tempfile.TemporaryDirectory() as folder:
         is_check = np.arange(len(rows)) >= _CONTROL
         table = surveying.write_marks(Path(folder, "marks.csv"), rows, places, is_check)
-        result = jaxlidar.build_map(scans, control=table, crs=surveying.CRS, keep_moving=True)
+        result: Any = jaxlidar.build_map(scans, control=table, crs=surveying.CRS, keep_moving=True)
     said = {k: rmse(result.georeference.residuals(k))["rmse"] for k in ("check", "leave_one_out")}
     return {
         "recording": name,
@@ -68,7 +68,12 @@ def walk_rows() -> Iterator[common.Row]:
     if common.QUICK.value:
         walk = sim.simulate("office", scans=40, step=0.5, seed=common.SEED.value)
     else:
-        options = {"step": 1.0, "roughness": 0.02, "noise": 0.02, "sweep_motion": True}
+        options: dict[str, Any] = {
+            "step": 1.0,
+            "roughness": 0.02,
+            "noise": 0.02,
+            "sweep_motion": True,
+        }
         walk = sim.simulate("city", seed=common.SEED.value, **options)
     yield control_row("simulated walk", list(as_clouds(walk)), walk.poses)
 
@@ -78,10 +83,8 @@ def receiver_rows(data: Path) -> Iterator[common.Row]:
     mount = read_poses(data / "kitti_gnss" / "lidar_from_imu.txt").poses[0, :3, 3]
     for name, antenna in (("nclt", None), ("kitti_gnss", mount), ("kitti_gnss", None)):
         scans, fixes = cases.scans_folder(data, name), read_fixes(data / name / "gnss.csv")
-        truth, result = (
-            cases.reference_poses(data, name),
-            jaxlidar.build_map(scans, gnss=fixes, antenna=antenna),
-        )
+        truth = cases.reference_poses(data, name)
+        result: Any = jaxlidar.build_map(scans, gnss=fixes, antenna=antenna)
         report, row = result.georeference.fixes, {}
         if name == "kitti_gnss":
             to_utm = pyproj.Transformer.from_crs(4326, surveying.CRS, always_xy=True)
@@ -107,7 +110,9 @@ def fix_rows(data: Path) -> Iterator[common.Row]:
         truth = cases.reference_poses(data, name)
         fixes = surveying.fixes(truth, _ANTENNA, common.SEED.value)
         for antenna in (_ANTENNA, None):
-            result = jaxlidar.build_map(cases.scans_folder(data, name), gnss=fixes, antenna=antenna)
+            result: Any = jaxlidar.build_map(
+                cases.scans_folder(data, name), gnss=fixes, antenna=antenna
+            )
             row = {"recording": name, "antenna": "estimated" if antenna is None else "given"}
             row |= against(result, truth, _REVISITS * (name == "kitti_loops"))
             if name == "kitti_loops":

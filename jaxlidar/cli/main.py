@@ -22,6 +22,7 @@ COMMANDS = (
     "info",
     "normals",
     "map",
+    "adjust",
     "localize",
     "calibrate",
     "correct",

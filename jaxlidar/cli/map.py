@@ -2,8 +2,10 @@
 
 import argparse
 import dataclasses
+import functools
 import importlib
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +13,13 @@ from jaxlidar.cli.calibrate import save_calibration
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, scan_progress, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
 from jaxlidar.cli.common.georeference import add_georeference_flags, georeference_arguments
-from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.common.output import (
+    POSE_FILES,
+    Publication,
+    add_output_flags,
+    publication,
+    save_result,
+)
 from jaxlidar.cli.common.poses import (
     add_columns_flag,
     add_reference_flags,
@@ -22,6 +30,7 @@ from jaxlidar.cli.common.poses import (
 from jaxlidar.cli.common.products import add_product_flags, product_arguments, product_files
 from jaxlidar.cli.common.scans import add_scans_argument, open_scans, reading
 from jaxlidar.cli.common.sensor import add_sensor_flags, sensor_arguments
+from jaxlidar.errors import InputError
 from jaxlidar.settings import MapSettings
 
 if TYPE_CHECKING:
@@ -30,6 +39,7 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.slam.map_result import MapResult
 
 MAP_FILES = (*POSE_FILES, "map.ply")
+_SAVED, _UNFINISHED = "saved", "unfinished"  # folders in the output's
 _FOR_THE_END = ("jaxlidar.workflows.slam.maps.draft", "jaxlidar.report.contents")
 
 
@@ -39,6 +49,18 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--poses", metavar="FILE", help="map from these poses, in their frame, with no odometry"
     )
     add_columns_flag(parser, "--poses")
+    parser.add_argument(
+        "--range", metavar="FIRST:LAST", help="map only these scans, counted from 0"
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="go on with the run that was cut off in --out"
+    )
+    add_sensor_flags(parser)
+    add_result_flags(parser)
+
+
+def add_result_flags(parser: argparse.ArgumentParser) -> None:
+    """Those that place a map and say what is written, which `adjust` has too."""
     parser.add_argument(
         "--to",
         action="extend",
@@ -50,7 +72,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--initial", metavar="POSE", help="a guess at the first scan's there (default: search)"
     )
     add_georeference_flags(parser)
-    add_sensor_flags(parser)
     add_product_flags(parser)
     add_reference_flags(parser)
     add_output_flags(parser)
@@ -58,35 +79,131 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.io.units import METRIC, units_of
-
     settings, scans = read_settings(args, MapSettings), open_scans(args.scans, args)
-    reference = read_reference(args, scans)
-    sensor = sensor_arguments(args)
-    poses = open_poses(args.poses, args.calib, args.pose_columns) if args.poses else None
-    names = *MAP_FILES, *["model.json"] * args.refine, *product_files(args)
-    with output_folder(args, names) as folder:
-        given = {"poses": poses, **sensor, **_survey_arguments(args)}
-        given |= georeference_arguments(args) | product_arguments(args, folder)
-        result = map_with_progress(scans, len(scans), settings | given)
-        inputs = {
-            name: getattr(args, name)
-            for name in ("scans", *given, "pose_columns", "calib", "reference")
-        }
-        inputs |= reading(args)
-        if (units := units_of(result.cloud)) != METRIC:
-            reference = read_reference(args, scans, units)
-        save_map(folder, "map", result, reference, inputs)
+    span = None if args.range is None else scan_pair("--range", args.range)
+    first, last = span or (0, len(scans) - 1)
+    names = "scans", "poses", "range", "model", "imu", "lidar_from_imu", "pose_columns"
+    inputs = {name: getattr(args, name) for name in names} | result_inputs(args) | reading(args)
+    if args.resume and (code := _finished_already(args, settings | inputs)) is not None:
+        return code
+
+    @functools.cache
+    def reference(units: tuple[float, ...]) -> "tuple[np.ndarray, np.ndarray] | None":
+        if (found := read_reference(args, scans, units)) is None:
+            return None
+        is_in = (first <= found[0]) & (found[0] <= last)
+        return found[0][is_in] - first, found[1][is_in]
+
+    reference((1.0, 1.0, 1.0))  # a bad one is refused before the work
+    given = sensor_arguments(args) | {"range": span}
+    given["poses"] = open_poses(args.poses, args.calib, args.pose_columns) if args.poses else None
+    with publication(args, result_files(args), _UNFINISHED) as files:
+        given |= result_arguments(args, files, lambda _, units: reference(units), inputs)
+        given["checkpoints"] = files.folder / _UNFINISHED
+        given["resume"] = True if args.resume else False if args.overwrite else None
+        result = map_with_progress(scans, last + 1 - first, settings | given)
+        add_products(args, files, result)
     return exit_code(result)
 
 
-def _survey_arguments(args: argparse.Namespace) -> dict[str, Any]:
-    if not args.to:
-        return {"to": None, "initial": args.initial}
-    from jaxlidar.workflows.urban.survey import Survey
+def scan_pair(flag: str, text: str) -> tuple[int, int]:
+    """Two scans' numbers with a colon between them."""
+    if not (match := re.fullmatch(r"\s*([0-9]{1,9}):([0-9]{1,9})\s*", text)):
+        raise InputError(flag, f"must be two scans' numbers such as 10:250, not {text[:40]!r}")
+    return int(match[1]), int(match[2])
 
-    survey = Survey.prepare(args.to, max_header_bytes=args.max_header_bytes)
-    return {"to": survey, "initial": one_pose(args.initial, survey.units) if args.initial else None}
+
+def result_files(args: argparse.Namespace) -> list[str]:
+    """The names that `add_result_flags` claims."""
+    return [*MAP_FILES, f"{_SAVED}/", *["model.json"] * args.refine, *product_files(args)]
+
+
+def result_inputs(args: argparse.Namespace) -> dict[str, Any]:
+    """The values of those flags, for `result.json`."""
+    names = (
+        "to",
+        "initial",
+        *georeference_arguments(args),
+        *product_arguments(args, Path()),
+        "calib",
+        "reference",
+    )
+    return {name: getattr(args, name) for name in names}
+
+
+def result_arguments(
+    args: argparse.Namespace,
+    files: Publication,
+    reference: Callable[..., Any],
+    inputs: dict[str, Any],
+) -> dict[str, Any]:
+    """Those flags as keywords of the workflow. Poses and map are published before the other files begin.
+
+    `reference` takes the result and its units, and gives what `save_map` takes.
+    """
+
+    def on_map(result: "MapResult") -> None:
+        from jaxlidar.io.units import units_of
+
+        missing = product_files(args)
+        save_map(
+            files.scratch,
+            args.command,
+            result,
+            reference(result, units_of(result.cloud)),
+            inputs,
+            missing=missing,
+        )
+        files.publish()
+
+    found = {"to": None, "initial": args.initial, "on_map": on_map, "save": files.scratch / _SAVED}
+    if args.to:
+        from jaxlidar.workflows.urban.survey import Survey
+
+        found["to"] = survey = Survey.prepare(args.to, max_header_bytes=args.max_header_bytes)
+        found["initial"] = one_pose(args.initial, survey.units) if args.initial else None
+    return found | georeference_arguments(args) | product_arguments(args, files.scratch)
+
+
+def add_products(args: argparse.Namespace, files: Publication, result: "MapResult") -> None:
+    """Publishes the files that came after the map, and what they found."""
+    from jaxlidar.io.outputs.provenance import StoredResult
+
+    if product_files(args) and files.place:
+        warn(notices := result.occupancy.notices if result.occupancy else ())
+        files.amend(
+            {
+                "classes": result.classes,
+                "occupancy": result.occupancy and result.occupancy._asdict(),
+                "notices": [*StoredResult(files.place)["notices"], *notices],
+                "partial": result.stopped_by is not None,
+                "missing": [] if result.classes else product_files(args),
+            }
+        )
+
+
+def _finished_already(args: argparse.Namespace, settings: dict[str, Any]) -> int | None:
+    """For `--resume`: the exit code of the run in `--out`, if that has nothing left to do."""
+    from jaxlidar.io.outputs.provenance import StoredResult
+
+    if not args.out:
+        raise InputError("--resume", "needs --out: the folder of the run that was cut off")
+    earlier = StoredResult(Path(args.out))
+    if (
+        not earlier.names
+        or earlier.partial
+        or earlier["missing"]
+        or Path(args.out, _UNFINISHED).exists()
+    ):
+        args.overwrite = True  # what that run had written
+        return None
+    for name, value in settings.items():
+        if value is not None and value != earlier["settings"].get(name):
+            raise InputError(
+                args.out, f"holds a finished run, whose {name} differed; leave out --resume"
+            )
+    say(f"the run in {args.out} has finished already")
+    return DONE if earlier["trusted"] else UNTRUSTED
 
 
 def map_with_progress(scans: Iterable[Any], count: int, settings: dict[str, Any]) -> "MapResult":
@@ -115,11 +232,12 @@ def save_map(
     reference: "tuple[np.ndarray, np.ndarray] | None",
     other_settings: dict[str, Any],
     planted: Callable[..., Any] | None = None,
+    missing: Sequence[str] = (),
 ) -> None:
     """Writes the poses, the map, `result.json` and the report, and says what was found.
 
     `reference` is the rows that have a reference pose, and those poses. `planted` is the bias of a
-    simulated recording.
+    simulated recording. `missing` are the files that are yet to be written.
     """
     import numpy as np
 
@@ -156,6 +274,9 @@ def save_map(
         "sensor": result.sensor.findings(),
         "imu": result.imu and dataclasses.asdict(result.imu),
         "partial": result.stopped_by is not None,
+        "missing": missing,
+        "runs": [run._asdict() for run in result.runs],
+        "links": [link._asdict() for link in result.links],
         "loop_closures": result.loop_closures,
         "loops": result.loops,
         "map_points": len(result.cloud),
@@ -178,7 +299,15 @@ def save_map(
         )
     if result.is_placed:
         findings |= {"crs": result.cloud.metadata.get("crs", ""), "units": [*map(name_of, units)]}
-    poses.write_poses(folder, scaled(result.poses, 1 / np.array(units)), result.times)
+    written = scaled(result.poses, 1 / np.array(units))
+    poses.write_poses(folder, written, result.times)
+    for number, own in enumerate(result.runs if len(result.runs) > 1 else ()):
+        rows = slice(own.first, own.last + 1)
+        poses.write_poses(
+            folder / f"run_{number}",
+            written[rows],
+            None if result.times is None else result.times[rows],
+        )
     if result.placed_in != "map":
         files.write(folder / "map.ply", result.cloud)
     settings = dataclasses.asdict(result.settings) | other_settings

@@ -6,7 +6,7 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,6 +66,14 @@ def read_ahead(
     if failures:
         raise failures[0]
     yield from rest
+
+
+class Timing(NamedTuple):
+    """How many scans there are, their stamps, and the recording that they are read from."""
+
+    scans: int
+    times: np.ndarray | None
+    sequence: ScanSequence | None = None
 
 
 class _Selection:

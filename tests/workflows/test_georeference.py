@@ -17,7 +17,7 @@ from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.links import measured_poses
 from jaxlidar.workflows.georeference import placing
 from jaxlidar.workflows.georeference.sources import checked
-from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows.inputs import Timing
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
@@ -71,8 +71,8 @@ def drafted(truth=TRUTH, drift=1.0, breaks=(), loops=()):
 
 
 def placed(draft, gnss=None, antenna=None, control=None, crs=surveying.CRS):
-    clouds = Clouds([np.zeros((1, 3))] * len(draft.poses), draft.result.times)
-    sources = checked(clouds, gnss, antenna, control, crs, has_poses=False, survey=None)
+    timing = Timing(len(draft.poses), draft.result.times)
+    sources = checked(timing, gnss, antenna, control, crs, has_poses=False, survey=None)
     about = placing.place(draft, sources)
     return placing.in_output_frame(draft.finished(), draft.problem.poses, sources, about)[0]
 

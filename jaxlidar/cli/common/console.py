@@ -3,12 +3,15 @@
 import contextlib
 import os
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TextIO
 
 from jaxlidar.cli.common import signals
 
 DONE, BAD_INPUT, UNTRUSTED, INTERRUPTED = 0, 2, 3, 130
+
+_LINE_SECONDS = 60
 
 
 def printable(text: str) -> str:
@@ -45,10 +48,24 @@ def warn(notices: Iterable[str]) -> None:
 
 
 def progress_bar(total: int | None, unit: str = "scan") -> Any:
-    """A bar on stderr, if that is a terminal; it is gone when its block ends."""
+    """A bar on stderr, which is gone when its block ends; or, if that is no terminal, a line now and then."""
+    if not sys.stderr.isatty():
+        return contextlib.nullcontext(_Lines(total, unit))
     from tqdm import tqdm
 
-    return tqdm(total=total, unit=unit, leave=False, disable=None)
+    return tqdm(total=total, unit=unit, leave=False)
+
+
+class _Lines:
+    def __init__(self, total: int | None, unit: str) -> None:
+        self._of, self._done, self._last = f" of {total}" * bool(total) + f" {unit}s", 0, 0.0
+
+    def update(self, count: int = 1) -> None:
+        self._done += count
+        self._last = self._last or time.monotonic()  # compiling is no progress
+        if time.monotonic() > self._last + _LINE_SECONDS:
+            self._last = time.monotonic()
+            say(f"{self._done}{self._of} done")
 
 
 @contextlib.contextmanager

@@ -34,29 +34,73 @@ def add_overwrite_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
+class Publication:
+    """A command's files on their way to its folder.
+
+    Attributes:
+      folder: `--out`, or a new one.
+      scratch: where they are written.
+      place: where they went, which is another folder if this one could not take them; None until then.
+    """
+
+    def __init__(self, args: argparse.Namespace, folder: Path, scratch: Path) -> None:
+        self._args, self.folder, self.scratch = args, folder, scratch
+        self.place: Path | None = None
+
+    def publish(self, digests: Mapping[str, str] | None = None) -> None:
+        """Moves them. Files that have `digests` are not read again to be listed."""
+        with signals.handled(signals.ignore):  # the work is done, and only has to be moved
+            self.place = _publish(self._args, self.scratch, self.folder, digests or {})
+
+    def amend(self, findings: Mapping[str, Any]) -> None:
+        """Adds the files that were written since, and changes those findings in `result.json`."""
+        from jaxlidar.io.outputs import atomic
+        from jaxlidar.io.outputs.provenance import StoredResult, digest
+
+        assert self.place
+        with signals.handled(signals.ignore):
+            names = [
+                name
+                for name in atomic.files_under(self.scratch)
+                if not (self.place / name).exists()
+            ]
+            digests = {name: digest(self.scratch / name) for name in names}
+            for name in names:
+                shutil.move(self.scratch / name, self.place / name)
+            StoredResult(self.place).amend(findings, digests)
+
+
 @contextlib.contextmanager
-def output_folder(
-    args: argparse.Namespace, names: Iterable[str], digests: Mapping[str, str] | None = None
-) -> Iterator[Path]:
-    """A scratch folder whose files move to `--out` when the block ends well.
+def publication(
+    args: argparse.Namespace, names: Iterable[str], within: str = ""
+) -> Iterator[Publication]:
+    """Its scratch folder lies `within` the output folder, and is gone when the block ends.
 
     A folder that cannot be written, or where `names` may not be (see `replacing`), is refused here,
-    before the work begins. Files that have `digests` are not read again to be listed.
+    before the work begins.
     """
     from jaxlidar.io.outputs.atomic import staged
 
     _check_names(args, names)
     folder = Path(args.out) if args.out else _new_run(args.command)
     try:
-        with staged(folder) as scratch:
-            yield scratch
-            with signals.handled(signals.ignore):  # the work is done, and only has to be moved
-                place = _publish(args, scratch, folder, digests or {})
+        with staged(folder / within, known_as=folder) as scratch:
+            yield (found := Publication(args, folder, scratch))
     finally:
-        if not args.out:
+        for made in [folder / within] * bool(within) + [folder] * (not args.out):
             with contextlib.suppress(OSError):
-                folder.rmdir()  # only if the run failed and left it empty
-    show(f"results are in {place}{os.sep}: open report.html")
+                made.rmdir()  # only if it is empty
+    show(f"results are in {found.place}{os.sep}: open report.html")
+
+
+@contextlib.contextmanager
+def output_folder(
+    args: argparse.Namespace, names: Iterable[str], digests: Mapping[str, str] | None = None
+) -> Iterator[Path]:
+    """The scratch folder of a `publication`, whose files move when the block ends well."""
+    with publication(args, names) as files:
+        yield files.scratch
+        files.publish(digests)
 
 
 def _publish(

@@ -13,8 +13,11 @@ _SCRATCH = ".partial-"
 
 
 @contextlib.contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A hidden scratch folder inside `folder`. It is gone when the block ends, however it ends."""
+def staged(folder: Path, known_as: Path | None = None) -> Iterator[Path]:
+    """A hidden scratch folder inside `folder`. It is gone when the block ends, however it ends.
+
+    Errors name its files as if they were in `known_as`, or else in `folder`.
+    """
     missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -22,10 +25,12 @@ def staged(folder: Path) -> Iterator[Path]:
             try:
                 yield Path(scratch)
             except OutputError as error:
-                subject = error.subject.replace(scratch, str(folder))
+                subject = error.subject.replace(scratch, str(known_as or folder))
                 raise OutputError(subject, error.cause) from error
     except OSError as error:
-        raise OutputError(folder, f"cannot be written: {error.strerror or error}") from error
+        raise OutputError(
+            known_as or folder, f"cannot be written: {error.strerror or error}"
+        ) from error
     finally:
         for path in missing:
             with contextlib.suppress(OSError):

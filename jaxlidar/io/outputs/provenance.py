@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.io.outputs.atomic import files_under
+from jaxlidar.io.outputs.atomic import files_under, new_file
 from jaxlidar.io.outputs.results import to_json
 
 RESULT = "result.json"
@@ -61,6 +61,16 @@ class StoredResult:
         names = (n for n in files_under(self._folder) if n != RESULT and n not in known)
         files = {**known, **{name: digest(self._folder / name) for name in names}}
         (self._folder / RESULT).write_bytes(to_json(self._content | {"files": files}).encode())
+
+    def amend(self, findings: Mapping[str, Any], digests: Mapping[str, str]) -> None:
+        """Changes those findings, and lists those files too."""
+        files = self._content["files"] | digests
+        with new_file(self._folder / RESULT, overwrite=True) as file:
+            file.write(to_json({**self._content, **findings, "files": files}).encode())
+
+    def __getitem__(self, key: str) -> Any:
+        """A finding; None if it has no such one."""
+        return self._content.get(key)
 
 
 def digest(path: Path) -> str:

@@ -42,9 +42,9 @@ def tied(
     scans, is_picked = np.nan_to_num(marks.scans[rows]).astype(int), np.isfinite(picked).all(axis=1)
     sensors, chosen = draft.poses[scans], []
     if (is_timed := np.isfinite(times) & np.isnan(marks.scans[rows])).any():
-        instants = np.asarray(draft.result.times)
-        scans[is_timed] = np.abs(instants - times[is_timed, None]).argmin(axis=1)
-        sensors[is_timed] = interpolated(instants, draft.poses, times[is_timed])
+        instants, order = np.unique(np.asarray(draft.result.times), return_index=True)
+        scans[is_timed] = order[np.abs(instants - times[is_timed, None]).argmin(axis=1)]
+        sensors[is_timed] = interpolated(instants, draft.poses[order], times[is_timed])
     within = np.linalg.solve(draft.problem.poses[scans], sensors)
     offsets = np.einsum("kij,kj->ki", within[:, :3, :3], marks.offsets[rows]) + within[:, :3, 3]
     if is_picked.any():

@@ -144,27 +144,28 @@ def _with_antenna_held(draft: Draft, ties: Ties, errors: noise.Noise) -> tuple[T
     return ties, np.sqrt(covariance.diagonal())
 
 
-def _instants(draft: Draft, receiver: Receiver) -> tuple[np.ndarray, np.ndarray]:
-    """Of the scans and of the fixes."""
+def _instants(draft: Draft, receiver: Receiver) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scans in order of time, which joined runs need not be in; their instants; and the fixes'."""
     if receiver.times is None or draft.result.times is None:
-        return np.arange(len(draft.frames), dtype=float), np.arange(
-            len(receiver.places), dtype=float
-        )
-    return draft.result.times - draft.result.times[0], receiver.times - draft.result.times[0]
+        rows = np.arange(len(draft.frames))
+        return rows, rows.astype(float), np.arange(len(receiver.places), dtype=float)
+    instants, order = np.unique(draft.result.times, return_index=True)
+    return order, instants - instants[0], receiver.times - instants[0]
 
 
 def _clock_shift(draft: Draft, receiver: Receiver) -> float | None:
-    (instants, times), frames = _instants(draft, receiver), draft.frames
+    (order, instants, times), frames = _instants(draft, receiver), draft.frames
     rows = np.flatnonzero(np.isfinite(receiver.places).all(axis=1))
     rows = rows[(times[rows] > -60) & (times[rows] < instants[-1] + 60)]
     rows, path = rows[:: len(rows) // 4000 + 1], draft.poses[:, :3, 3].copy()
     path[frames != np.argmax(np.bincount(frames))] = np.nan
-    return clock.clock_shift(times[rows], receiver.places[rows], instants, path)
+    return clock.clock_shift(times[rows], receiver.places[rows], instants, path[order])
 
 
 def _term(draft: Draft, receiver: Receiver, shift: float) -> tuple[Term, np.ndarray]:
     """Of the fix that is nearest in time to each scan; and what the receiver states of those."""
-    (instants, times), frames = _instants(draft, receiver), draft.frames
+    in_time, instants, times = _instants(draft, receiver)
+    frames = draft.frames[in_time]
     rows, step = (
         np.flatnonzero(np.isfinite(receiver.places).all(axis=1)),
         np.median(np.diff(instants)),
@@ -174,13 +175,13 @@ def _term(draft: Draft, receiver: Receiver, shift: float) -> tuple[Term, np.ndar
     beside = (scans + np.sign(leads).astype(int)).clip(0, len(instants) - 1)
     is_near = np.abs(leads) <= step * np.where(frames[beside] == frames[scans], 0.75, 0.01)
     order = np.flatnonzero(is_near)[np.argsort(np.abs(leads[is_near]), kind="stable")]
-    scans, firsts = np.unique(scans[order], return_index=True)
+    scans, firsts = np.unique(in_time[scans[order]], return_index=True)
     if len(rows := rows[order[firsts]]) < _FEWEST:
         raise rigid.MisfitError(f"fall on only {len(rows)} of its scans")
     before, at, after = (
         np.linalg.solve(
             draft.problem.poses[scans],
-            interpolated(instants, draft.poses, times[rows] + shift + lead, step),
+            interpolated(instants, draft.poses[in_time], times[rows] + shift + lead, step),
         )
         for lead in (-step / 2, 0, step / 2)
     )

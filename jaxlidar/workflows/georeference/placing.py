@@ -11,10 +11,9 @@ from jaxlidar.workflows.adjust.ties import Ties
 from jaxlidar.workflows.georeference import control, fixes, rigid, verdict
 from jaxlidar.workflows.georeference.findings import Georeference, PointReport
 from jaxlidar.workflows.georeference.sources import Sources
+from jaxlidar.workflows.slam.breaks import LONGEST_MENDED, Break
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.draft import Draft
-
-_LONGEST_UNFIXED = 30  # scans of a break that count as joined with no fixes of their own
 
 
 def place(draft: Draft, sources: Sources) -> Georeference:
@@ -62,7 +61,7 @@ def place(draft: Draft, sources: Sources) -> Georeference:
     )
     if not frame:
         return about
-    _mend_breaks(draft, ties)
+    draft.mend(_joined_breaks(draft, ties))
     is_clock_open = bool(found and found.time_offset is None)
     return verdict.with_limits(
         about, ties, draft.problem.shared["down"], bool(draft.result.gravity_from), is_clock_open
@@ -139,25 +138,16 @@ def _own_frames(draft: Draft) -> list[np.ndarray]:
     poses, down = draft.problem.poses, draft.down
     if down is None:
         return [poses]
-    level = levelling(down) @ make_pose(np.eye(3), -draft.poses[0, :3, 3]) @ poses
+    level = levelling(down) @ make_pose(np.eye(3), -draft.poses[draft.origin, :3, 3]) @ poses
     return [level, poses] if draft.result.settings.level else [poses, level]
 
 
-def _mend_breaks(draft: Draft, ties: Ties) -> None:
-    """Drops the breaks whose two sides are placed. The scans within them leave the map."""
-    frames, left, inner = draft.frames, [], list[int]()
+def _joined_breaks(draft: Draft, ties: Ties) -> list[Break]:
+    """Those whose two sides are placed, and that are short or have fixes of their own."""
     fixed = ties.terms["fixes"].scans[:, 0] if "fixes" in ties.terms else np.zeros(0)
-    for first, last in draft.result.breaks:
-        is_followed = (
-            2 * np.sum((first < fixed) & (fixed < last)) >= last - first - _LONGEST_UNFIXED
-        )
-        if np.isin(frames[[first, last]], frames[list(ties.joined)]).all() and is_followed:
-            inner += range(first + 1, last)
-        else:
-            left.append((first, last))
-    scans, used = list(draft.result.scans), draft.scans.track.used.copy()
-    for row in inner:
-        scans[row] = dataclasses.replace(scans[row], flags=(*scans[row].flags, "within_break"))
-    used[inner] = False
-    draft.scans = draft.scans._replace(track=draft.scans.track._replace(used=used))
-    draft.note(breaks=tuple(left), scans=tuple(scans))
+    return [
+        (first, last)
+        for first, last in draft.result.breaks
+        if np.isin(draft.frames[[first, last]], draft.frames[list(ties.joined)]).all()
+        and last - first - 2 * np.sum((first < fixed) & (fixed < last)) <= LONGEST_MENDED
+    ]

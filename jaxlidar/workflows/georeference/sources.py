@@ -14,12 +14,13 @@ from jaxlidar.io.crs import are_same, units_of
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.marks import Marks, read_marks
 from jaxlidar.io.poses.files import Trajectory
+from jaxlidar.io.sequence import ScanSequence
 from jaxlidar.io.stamps import usual_interval
 from jaxlidar.workflows.georeference.clock import on_scans_clock
 from jaxlidar.workflows.georeference.control import FEWEST
 from jaxlidar.workflows.georeference.findings import Georeference
 from jaxlidar.workflows.georeference.fixes import Receiver
-from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows.inputs import Timing
 
 if TYPE_CHECKING:
     from jaxlidar.workflows.urban.survey import Survey
@@ -57,7 +58,7 @@ class Sources:
 
 
 def checked(
-    clouds: Clouds,
+    recording: Timing,
     gnss: Fixes | PathLike | None,
     antenna: ArrayLike | None,
     control: PathLike | None,
@@ -81,7 +82,7 @@ def checked(
                 "crs", "is not the system or the unit of the survey, which the map is in"
             )
         wkt = survey.crs or wkt
-    fixes = None if gnss is None else _fixes(clouds, gnss)
+    fixes = None if gnss is None else _fixes(recording.sequence, gnss)
     marks = None if control is None else read_marks(control)
     tables = [table for table in (marks, fixes) if table is not None]
     if not wkt and (degrees := [table for table in tables if table.is_geographic]):
@@ -114,7 +115,7 @@ def checked(
     if sources.frame and survey is not None:
         raise InputError("to", "places the map, so it cannot go with fixes or control points")
     if marks is not None:
-        _check_marks(marks, clouds)
+        _check_marks(marks, recording.times, recording.scans)
         if fixes is None and (has_control or not is_placed):
             _check_spread(marks, found[0].places)
         sources = dataclasses.replace(sources, marks=marks, surveyed=found[0].places)
@@ -122,7 +123,7 @@ def checked(
         return sources
     receiver = Receiver(
         name=fixes.name,
-        times=on_scans_clock(fixes, clouds.times, len(clouds.repeatable())),
+        times=on_scans_clock(fixes, recording.times, recording.scans),
         places=frames[-1].to_local(found[-1].places),
         stated=np.full((len(fixes.places), 2), np.nan) if fixes.sigmas is None else fixes.sigmas,
         antenna=None if antenna is None else _antenna(antenna),
@@ -130,12 +131,11 @@ def checked(
     return dataclasses.replace(sources, receiver=receiver)
 
 
-def _fixes(clouds: Clouds, gnss: Fixes | PathLike) -> Fixes:
+def _fixes(sequence: ScanSequence | None, gnss: Fixes | PathLike) -> Fixes:
     if isinstance(gnss, Fixes):
         return gnss
     if not isinstance(gnss, str | os.PathLike):
         raise InputError("gnss", f"must be Fixes, a file or a topic, not a {type(gnss).__name__}")
-    sequence = clouds.sequence
     topics = () if sequence is None else sequence.gnss_topics
     is_topic = os.fspath(gnss) in topics or (topics and not os.path.lexists(gnss))
     return (
@@ -153,8 +153,7 @@ def _antenna(antenna: ArrayLike) -> np.ndarray:
     return place
 
 
-def _check_marks(marks: Marks, clouds: Clouds) -> None:
-    times, count = clouds.times, len(clouds.repeatable())
+def _check_marks(marks: Marks, times: np.ndarray | None, count: int) -> None:
     for name, scan, time in zip(marks.names, marks.scans, marks.times, strict=True):
         if scan >= count:
             raise InputError(

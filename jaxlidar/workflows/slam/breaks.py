@@ -13,6 +13,10 @@ from jaxlidar.workflows.slam.samples import Sample
 
 Break = tuple[int, int]
 
+LONGEST_MENDED = (
+    30  # scans of a break that may be left out of a trusted map, once its sides are tied
+)
+
 
 class FreeSpaceCheck:
     """For poses from any method: whether each scan lies where the one before saw through."""

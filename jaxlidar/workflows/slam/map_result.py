@@ -9,6 +9,7 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport
 from jaxlidar.workflows.georeference.findings import Georeference
+from jaxlidar.workflows.runs.findings import LinkReport, RunReport
 from jaxlidar.workflows.slam.maps.findings import GridReport
 
 # What each flag of a scan says, to follow "3 of 40 scans".
@@ -20,7 +21,8 @@ FLAGS = {
     "not_converged": "did not settle",
     "no_pose": "have no given pose; they are not in the map, and their rows follow their neighbours'",
     "bridged": "were not matched to the earlier map or survey; the odometry bridges them",
-    "within_break": "lie within a break that fixes or control points joined; they are not in the map",
+    "within_break": "lie within a break whose two sides were joined; they are not in the map",
+    "apart": "are of a run that overlaps no other; they are not in the map, and keep that run's frame",
     "no_grid": "had no beam grid, so their normals are PCA",
     "no_wall": "showed no wall that faces the sensor; their poses are predictions",
     "another_wall": "faced another wall than the scan before; their poses are predictions",
@@ -30,7 +32,7 @@ HARMLESS_FLAGS = {"no_grid"}
 ALREADY_DESKEWED = "the scans fit better as they are, so they seem to be deskewed already"
 _BREAK_ADVICE = (
     "The scans between two breaks fit each other, but the stretches may be misplaced against one "
-    "another. Map the stretches apart, give the scans' times with --times, or record those places "
+    "another. Join them with jaxlidar adjust --link, give the scans' times with --times, or record there "
     "again: more slowly, with more in view, and returning to where you have been."
 )
 _PLACED_ADVICE = (
@@ -151,6 +153,8 @@ class MapResult:
       accuracy: the map's seams and the thickness of its walls.
       georeference: under `gnss`, `control` or `crs`, the output's system and the residuals in it.
       remarks: further `notices`.
+      runs: those that `adjust_runs` was given.
+      links: the user's, and what became of them.
       classes: with `dense` or `occupancy`, how many returns are "still", "moving", "carrier" and "noise".
       occupancy: the grid that was written.
     """
@@ -178,6 +182,8 @@ class MapResult:
     remarks: tuple[str, ...] = ()
     classes: dict[str, int] | None = None
     occupancy: GridReport | None = None
+    runs: tuple[RunReport, ...] = ()
+    links: tuple[LinkReport, ...] = ()
 
     @property
     def loop_closures(self) -> int:
@@ -192,7 +198,7 @@ class MapResult:
     @property
     def trusted(self) -> bool:
         """Whether there is a map with no `fault`, and at least half of the later scans were placed."""
-        placed = sum(scan.registered for scan in self.scans)
+        placed = sum(scan.registered for scan in self.scans) + len(self.runs[1:])
         posed = sum("no_pose" not in scan.flags for scan in self.scans)
         return len(self.cloud) > 0 and not self.fault and 2 * placed >= posed - 1
 
@@ -201,6 +207,8 @@ class MapResult:
         """A false placement, or else its breaks, a smear or an open seam, as a clause; empty if none."""
         if self.georeference and self.georeference.fault:
             return self.georeference.fault
+        if apart := [run.name for run in self.runs if not run.joined]:
+            return f"no overlap was found for {', '.join(apart)}"
         return (
             described(self.breaks) if self.breaks else self.accuracy.fault if self.accuracy else ""
         )
@@ -212,6 +220,8 @@ class MapResult:
             return _GEOREFERENCE_ADVICE + " The map is in its own frame." * (
                 not self.georeference.system
             )
+        if not all(run.joined for run in self.runs):
+            return "If a scan I of the map and a scan J of that run show one place, add --link I:J."
         if self.fault and not self.breaks:
             return _SMEAR_ADVICE + " --refine mends small errors of given poses." * self.poses_given
         if self.placed_in:

@@ -1,6 +1,7 @@
 """Scans in, a trajectory and a map out."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -15,8 +16,10 @@ from jaxlidar.io.files import PathLike
 from jaxlidar.keywords import MapKeywords, resolved
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
-from jaxlidar.workflows.inputs import Clouds, Scan, Scans
+from jaxlidar.workflows.inputs import Clouds, Scan, Scans, Timing
+from jaxlidar.workflows.runs.keeping import keeping
 from jaxlidar.workflows.slam.breaks import stretches
+from jaxlidar.workflows.slam.finishing import Destination, with_products
 from jaxlidar.workflows.slam.map_result import (
     ALREADY_DESKEWED,
     Deskewing,
@@ -24,7 +27,7 @@ from jaxlidar.workflows.slam.map_result import (
     ScanReport,
 )
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, read_along
-from jaxlidar.workflows.slam.maps.products import Products
+from jaxlidar.workflows.slam.maps.products import Products, Reading
 from jaxlidar.workflows.slam.maps.store import ScanStore
 from jaxlidar.workflows.slam.odometer import PointWeights, checked_weights
 from jaxlidar.workflows.slam.odometry import stopping, tracked
@@ -57,6 +60,11 @@ def build_map(
     occupancy: PathLike | None = None,
     occupancy_band: tuple[float, float] | None = None,
     occupancy_resolution: float | None = None,
+    range: tuple[int, int] | None = None,
+    save: PathLike | None = None,
+    checkpoints: PathLike | None = None,
+    resume: bool | None = None,
+    on_map: Callable[[MapResult], object] | None = None,
     progress: Callable[[ScanReport], object] | None = None,
     keep_partial: bool = False,
     settings: MapSettings | None = None,
@@ -85,6 +93,12 @@ def build_map(
       occupancy: a new .yaml file for Nav2, beside which its .pgm image is written.
       occupancy_band: the metres above the ground between which things are obstacles.
       occupancy_resolution: metres across a cell. Both are by default from the data.
+      range: the first and the last scan to map, counted from 0.
+      save: a new folder for the saved run, which `adjust_runs` takes.
+      checkpoints: a folder in which the odometry keeps its state until the run has finished.
+      resume: True goes on from there, and refuses if that was another run; False starts anew. By default
+        the same run goes on, and another starts anew.
+      on_map: called with the result before `dense` and `occupancy` are written.
       progress: called after each scan.
       keep_partial: at a bad scan or Ctrl-C, return what there is so far, with `stopped_by` set.
       settings: all settings at once.
@@ -97,57 +111,66 @@ def build_map(
         raise InputError("poses", "take the place of the odometry, so an IMU cannot be used")
     if checked_weights(weights) and poses is not None:
         raise InputError("poses", "take the place of the odometry, so its weights cannot be used")
-    if initial is not None and to is None:
-        raise InputError("initial", "is a pose in a survey; name that with --to")
-    if chosen.level and to is not None:
-        raise InputError("level", "cannot go with --to, since the survey's frame is level already")
-    survey = sources = None
+    if resume and checkpoints is None:
+        raise InputError("resume", "needs the folder of `checkpoints` that the earlier run had")
     products = Products(dense, clean, occupancy, occupancy_band, occupancy_resolution)
-    if to is not None:
-        from jaxlidar.workflows.localization import in_survey  # it would delay the start
-
-        survey, guess = in_survey.checked(to, initial)
-    if any(given is not None for given in (gnss, antenna, control, crs)):
-        from jaxlidar.workflows.georeference import placing  # and so would pyproj
-        from jaxlidar.workflows.georeference.sources import checked
-
-        sources = checked(
-            clouds, gnss, antenna, control, crs, has_poses=poses is not None, survey=survey
-        )
-        if chosen.level and not sources.frame:
-            raise InputError("level", "would turn the map out of the system that the poses are in")
-        poses = sources.in_metres(poses)
-    if chosen.refine or poses is not None or products.are_wanted:
+    if range is not None:
+        whole, clouds = len(clouds.repeatable()), clouds.part(range)
+        poses = None if poses is None else _part_of(poses, whole, range)
+    destination = Destination(
+        lambda: Timing(len(clouds.repeatable()), clouds.times, clouds.sequence),
+        *(chosen.level, poses is not None, to, initial, gnss, antenna, control, crs),
+    )
+    if destination.sources:
+        poses = destination.sources.in_metres(poses)
+    if chosen.refine or poses is not None or products.are_wanted or checkpoints is not None:
         clouds = clouds.repeatable()
     bias = None if model is None else as_model(model)
-    if poses is None:
-        sensor: dict[str, Any] = {"imu": imu, "lidar_from_imu": lidar_from_imu, "weights": weights}
-        draft = tracked(clouds, chosen, bias, progress, keep_partial=keep_partial, **sensor)
-    else:
-        draft = _by_given(clouds, poses, chosen, bias, progress, keep_partial)
-    if not draft.result.stopped_by:
-        with draft.stoppable(keep_partial):
-            if chosen.refine:
+    sensor: dict[str, Any] = {"imu": imu, "lidar_from_imu": lidar_from_imu, "weights": weights}
+    with keeping(
+        save, checkpoints, resume, clouds, chosen, {"model": bias, "poses": poses, **sensor}
+    ) as kept:
+        if poses is None:
+            draft = tracked(
+                clouds,
+                chosen,
+                bias,
+                progress,
+                keep_partial=keep_partial,
+                checkpoints=kept.checkpoints,
+                **sensor,
+            )
+        else:
+            draft = _by_given(clouds, poses, chosen, bias, progress, keep_partial)
+        if chosen.refine and not draft.result.stopped_by:
+            with draft.stoppable(keep_partial):
                 _refine(draft, clouds)
-            if survey:
-                in_survey.place(draft, survey, guess)
-    placed = None
-    if sources and (not survey or in_survey.is_placed(draft.result)):
-        with draft.stoppable(keep_partial):
-            placed = placing.place(draft, sources)
-    result, to_output = draft.finished(), draft.scans.track.poses
-    if survey:
-        result = in_survey.labelled(result, survey)
-    if sources and placed:
-        result, to_output = placing.in_output_frame(result, to_output, sources, placed)
-    if gnss is None and clouds.sequence is not None and (topics := clouds.sequence.gnss_topics):
-        remark = f"the recording has GNSS fixes; --gnss {topics[0]} would place the map by them"
-        result = dataclasses.replace(result, remarks=(*result.remarks, remark))
-    if result.stopped_by:
-        return result
-    with stopping(result.poses.__len__, keep_partial) as stops:
-        result = products.write(clouds, draft.scans, to_output, result)
-    return dataclasses.replace(result, stopped_by=stops[0]) if stops else result
+        remarks = kept.save(draft)
+        if gnss is None and clouds.sequence is not None and (topics := clouds.sequence.gnss_topics):
+            remarks += (
+                f"the recording has GNSS fixes; --gnss {topics[0]} would place the map by them",
+            )
+        draft.note(remarks=remarks)
+        result, to_output = destination.finished(draft, keep_partial)
+        readings = [Reading(clouds, draft.scans, result.settings)]
+        result = with_products(result, to_output, products, readings, on_map, keep_partial)
+        kept.end(result)
+    return result
+
+
+def _part_of(poses: Any, count: int, span: tuple[int, int]) -> Any:
+    """Those in a `range`, if there is one for each of the whole recording's scans."""
+    from jaxlidar.io.poses.files import Trajectory, read_poses
+
+    rows = slice(span[0], span[1] + 1)
+    poses = read_poses(poses) if isinstance(poses, str | os.PathLike) else poses
+    if not isinstance(poses, Trajectory):
+        return poses[rows] if np.ndim(poses) and len(poses) == count else poses
+    if len(poses.poses) != count or poses.ids is not None:
+        return poses
+    return poses._replace(
+        poses=poses.poses[rows], times=None if poses.times is None else poses.times[rows]
+    )
 
 
 def _by_given(

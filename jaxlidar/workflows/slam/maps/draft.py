@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxlidar.adjust.normal_equations import NormalEquations
 from jaxlidar.adjust.sensor import SENSOR
 from jaxlidar.host_poses import levelling, make_pose, motions
 from jaxlidar.runtime.kernels import in_parallel
+from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.workflows.adjust import gravity, links, rounds
 from jaxlidar.workflows.adjust.accuracy import measured_map
 from jaxlidar.workflows.adjust.findings import SensorReport
@@ -26,7 +28,7 @@ from jaxlidar.workflows.adjust.observations import (
 from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, sweeps_at
 from jaxlidar.workflows.adjust.ties import DOWN, Ties
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.slam.breaks import slides
+from jaxlidar.workflows.slam.breaks import Break, slides
 from jaxlidar.workflows.slam.loops.closure import close_loops
 from jaxlidar.workflows.slam.map_result import Deskewing, MapResult
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
@@ -44,17 +46,28 @@ class Draft:
       result: what is known so far, with no map.
       scans: where they are, at first.
       covariances: (N - 1, 6, 6) of the odometry's steps; None for given poses.
+      processes: that share the reduction of the scans.
 
     Attributes:
       result: what is known so far. Its poses are brought up to date by `finished`.
       scans: at the present poses, with the sensor's errors as they are known by now.
       problem: with the sparse terms.
+      origin: the scan whose pose is held, unless the run is placed.
+      hints: links that hold scans loosely, and do not let them share patches.
+      by_imu: what `find_gravity` was given.
     """
 
     def __init__(
-        self, result: MapResult, scans: PlacedScans, covariances: np.ndarray | None = None
+        self,
+        result: MapResult,
+        scans: PlacedScans,
+        covariances: np.ndarray | None = None,
+        processes: ProcessGroup | None = None,
     ) -> None:
-        self.result, self.scans = result, scans
+        self.result, self.scans, self.origin = result, scans, 0
+        self.hints: tuple[Term, ...] = ()
+        self.by_imu: tuple[np.ndarray, np.ndarray] | None = None
+        self._processes = processes or ProcessGroup()
         self._first_poses, self._size = scans.track.poses, result.settings.voxel_size or 1.0
         if covariances is None:
             covariances = links.given_covariances(self._first_poses, self._size, is_rough=False)
@@ -123,7 +136,7 @@ class Draft:
             loops = tuple((first, last) for first, last in kept.scans.tolist())
             self.note(loops=loops, breaks=closed.breaks_left(loops))
 
-    def tie(self, term: Term, start: np.ndarray) -> Term:
+    def tie(self, term: Term, start: np.ndarray, is_solved: bool = False) -> Term:
         """Takes loops or placements in place of any earlier ones, solves from the poses `start`, and
         returns those that hold."""
         self.problem = dataclasses.replace(self.problem, poses=start)
@@ -132,22 +145,19 @@ class Draft:
         if down := self._gravity:  # `start` may be in another frame
             turn = np.median(start[:, :3, :3] @ self.scans.track.poses[:, :3, :3].mT, axis=0)
             self._gravity = down._replace(prior=(turn @ down.prior[0], down.prior[1]))
-        self._solve_sparse()
-        self._ties[-1] = kept = links.confirmed(self.problem, term)
+        self._solve_sparse(is_solved)
+        self._ties[-1] = kept = links.confirmed(self.problem, term) if not is_solved else term
         frames = links.frames(len(start), self._breaks, self._ties)
         self._observations = dataclasses.replace(self._observations, frames=frames)
         return kept
 
     def georeference(self, world: Ties, start: Problem, is_solved: bool = False) -> None:
         """Takes ties to a level frame in place of any earlier ones, and solves the sparse terms."""
-        self._ties = [term for term in self._ties if term.scans.shape[1] == 2]
+        self._ties = self.loops
         self._world, self._gravity = world, None  # that is one of their terms
         priors = {name: own for name, own in self.problem.priors.items() if name in SENSOR}
         self.problem = dataclasses.replace(start, priors=priors)
-        if is_solved:
-            self._update(self.problem)
-        else:
-            self._solve_sparse()
+        self._solve_sparse(is_solved)
         frames = links.frames(len(self._rows), self._breaks, self._ties, world.joined)
         self._observations = dataclasses.replace(self._observations, frames=frames)
 
@@ -158,6 +168,7 @@ class Draft:
 
     def find_gravity(self, by_imu: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         """`by_imu` is the scans that an IMU led, and gravity in their frames."""
+        self.by_imu = by_imu
         if by_imu is None:
             self._gravity = gravity.from_surfaces(self.problem, self._observations)
         else:
@@ -180,6 +191,17 @@ class Draft:
         self._observations = dataclasses.replace(self._observations, frames=0 * rows)
         self._update(dataclasses.replace(self.problem, poses=start))
 
+    def mend(self, breaks: Sequence[Break]) -> None:
+        """Drops those breaks, whose two sides are tied. The scans within them leave the map."""
+        scans, used = list(self.result.scans), self.scans.track.used.copy()
+        for row in (row for first, last in breaks for row in range(first + 1, last)):
+            scans[row] = dataclasses.replace(scans[row], flags=(*scans[row].flags, "within_break"))
+            used[row] = False
+        self.scans = self.scans._replace(track=self.scans.track._replace(used=used))
+        self.note(
+            breaks=tuple(own for own in self.result.breaks if own not in breaks), scans=tuple(scans)
+        )
+
     def hold(self) -> None:
         """Goes back to the first poses, with the sensor as it was found."""
         self._equations, self._ties = None, []
@@ -201,7 +223,7 @@ class Draft:
         if self._world:
             down = DOWN
         elif settings.level and down is not None:
-            level = levelling(down) @ make_pose(np.eye(3), -self.poses[0, :3, 3])
+            level = levelling(down) @ make_pose(np.eye(3), -self.poses[self.origin, :3, 3])
             self._update(dataclasses.replace(self.problem, poses=level @ self.problem.poses))
             down = level[:3, :3] @ down
             if variances is not None:  # a tilt about either level axis
@@ -245,6 +267,18 @@ class Draft:
         return self._observations.frames
 
     @property
+    def odometry(self) -> tuple[np.ndarray, np.ndarray, tuple[Break, ...]]:
+        """The first poses, the covariances of their steps with the skew that was found, and their breaks."""
+        skews = self.problem.velocities * self.problem.shared["share"]
+        roots = links.steps(self._first_poses, self._size, self._covariances, skews=skews).whitening
+        return self._first_poses, np.linalg.inv(roots.mT @ roots), self._breaks
+
+    @property
+    def loops(self) -> list[Term]:
+        """The term of the loops and links that hold, if there is one."""
+        return [term for term in self._ties if term.scans.shape[1] == 2]
+
+    @property
     def equations(self) -> NormalEquations:
         """Those of the last solve."""
         return self._equations or NormalEquations(self._with_terms())
@@ -262,8 +296,13 @@ class Draft:
                 return NOTHING
             return averaged(*scans.returns(index), self._size, most, index)
 
+        own = self._processes.share(len(reports))
+        shares = self._processes.gather(
+            lambda: [a for part in in_parallel(reduced, own) for a in part]
+        )
+        arrays = itertools.chain(*shares)
         self._observations = Observations(
-            sample=as_sample(list(in_parallel(reduced, self._rows))),
+            sample=as_sample(list(zip(arrays, arrays, strict=True))),
             frames=links.frames(len(reports), self._breaks, self._ties),
             instants=instants_of(self.result.times),
             voxel_size=self._size,
@@ -296,15 +335,21 @@ class Draft:
         for start, end in set(self._breaks) - set(self._slides):
             steps.measured[start:end] = motions(now[start : end + 1])
         is_placed = any(term.scans.shape[1] == 1 and len(term.scans) for term in self._ties)
-        groups = np.arange(len(now)) - (not is_placed)
-        problem = dataclasses.replace(self.problem, groups=groups, terms=(steps, *self._ties))
+        groups = np.arange(len(now))
+        if not is_placed:
+            groups = np.where(groups == self.origin, -1, groups - (groups > self.origin))
+        terms = steps, *self._ties, *self.hints
+        problem = dataclasses.replace(self.problem, groups=groups, terms=terms)
         if self._world:
             return self._world.applied(problem)
         if self._gravity and self.result.settings.adjust:
             return self._gravity.applied(problem)
         return problem
 
-    def _solve_sparse(self) -> None:
+    def _solve_sparse(self, is_solved: bool = False) -> None:
+        if is_solved:
+            self._update(self.problem)
+            return
         problem, self._equations = self._with_terms(), None
         priors = {name: prior for name, prior in problem.priors.items() if name not in SENSOR}
         if len(problem.terms) > 1:

@@ -5,9 +5,9 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,20 @@ from jaxlidar.errors import InputError, OutputError
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.formats.nav2 import image_of
 from jaxlidar.io.outputs.atomic import staged
+from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
 _RESOLUTIONS = (0.01, 10.0)  # metres
+
+
+class Reading(NamedTuple):
+    """One recording of a map, with its scans as they are placed and the settings that it was mapped with."""
+
+    clouds: Clouds
+    scans: PlacedScans
+    settings: MapSettings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Products:
         return self.dense is not None or self.occupancy is not None
 
     def write(
-        self, clouds: Clouds, scans: PlacedScans, to_output: np.ndarray, result: MapResult
+        self, readings: Sequence[Reading], to_output: np.ndarray, result: MapResult
     ) -> MapResult:
         """Writes them in the frame of `result`, which it returns with what they add to it.
 
@@ -69,10 +78,26 @@ class Products:
         grid, counts = None, np.zeros(256, int)
         if self.occupancy is not None:
             options = self.occupancy_band, self.occupancy_resolution
-            grid = occupancy.Grid(result, to_output[scans.track.used], *options)
+            used = np.concatenate([reading.scans.track.used for reading in readings])
+            grid = occupancy.Grid(result, to_output[used], *options)
+
+        def read() -> Iterator[returns.Returns]:
+            first = 0
+            for clouds, scans, settings in readings:
+                own, about = (
+                    to_output[first:][: len(scans.track.used)],
+                    dataclasses.replace(result, settings=settings),
+                )
+                for part in (
+                    returns.read_returns(clouds, scans, own, about)
+                    if scans.track.used.any()
+                    else ()
+                ):
+                    yield part._replace(scan=first + part.scan)
+                first += len(own)
 
         def noted() -> Iterator[returns.Returns]:
-            for part in returns.read_returns(clouds, scans, to_output, result):
+            for part in read():
                 counts[:] += np.bincount(part.classes, minlength=len(counts))
                 if grid:
                     grid.add(part.cloud.points, part.classes, to_output[part.scan, :3, 3])

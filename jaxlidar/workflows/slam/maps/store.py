@@ -1,5 +1,6 @@
 """Keeps a recording's prepared scans, so that it is read only once."""
 
+import contextlib
 import io
 import os
 import tempfile
@@ -101,20 +102,33 @@ class ScanStore:
         """Writes all scans so far to that file, and from now on each as it comes."""
         if path != self.path:
             other = ScanStore(path)
-            other._scans = self._scans
-            for index in self._scans:
-                other._write(index, self._arrays.get(index) or self._read(index))
+            self._copy_to(other)
             self._file, other._file = other._file, self._file
             self.path, self._records = path, other._records
+
+    def saved_as(self, path: Path) -> np.ndarray:
+        """Makes a new file of its scans, as a hard link to its own if it can; returns their records."""
+        other = ScanStore(path)
+        with contextlib.suppress(OSError):
+            if self.path:
+                os.link(self.path, path)
+                return self.flushed()
+        self._copy_to(other)
+        return other.flushed()
 
     def flushed(self) -> np.ndarray:
         """Its `RECORD`s, once all that they point to is safely on the disk."""
         try:
-            if self._file:
+            if self._file and self._file.writable():
                 os.fsync(self._file.fileno())
         except OSError as error:
             raise OutputError(self.path or "", f"cannot be written: {error.strerror}") from error
         return np.array(list(self._records.values()), RECORD)
+
+    def _copy_to(self, other: "ScanStore") -> None:
+        other._scans = self._scans
+        for index in self._scans:
+            other._write(index, self._arrays.get(index) or self._read(index))
 
     def _write(self, index: int, arrays: list[np.ndarray]) -> None:
         data, valid = io.BytesIO(), arrays[2]
