@@ -21,6 +21,7 @@ QUICK_RUNS = {
     "moving_objects": ([], {"jaxlidar"}, "trails gone (%)", 80, 100),
     "adjustment": (["--parts=sigma"], None, "median error / sigma", 0.1, 3),
     "georeference": (["--parts=walk"], None, "error (m)", 0, 0.02),
+    "saved_runs": (["--parts=parts"], None, "ATE (m)", 0, 0.01),
     "slam_loops": ([], {"jaxlidar"}, "ATE (m)", 0, 0.01),
     "robustness": (["--parts=cases"], {"hilti-dropped-0"}, "ATE (m)", 0, 0.1),
     "slam_ablation": ([], None, "adaptive", 0, 5),

@@ -222,6 +222,8 @@ class MapResult:
             )
         if not all(run.joined for run in self.runs):
             return "If a scan I of the map and a scan J of that run show one place, add --link I:J."
+        if self.breaks and any(link.status == "unconfirmed" for link in self.links):
+            return "Your link holds it together. Check the report's picture of the two sides."
         if self.fault and not self.breaks:
             return _SMEAR_ADVICE + " --refine mends small errors of given poses." * self.poses_given
         if self.placed_in:

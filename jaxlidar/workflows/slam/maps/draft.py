@@ -53,7 +53,6 @@ class Draft:
       scans: at the present poses, with the sensor's errors as they are known by now.
       problem: with the sparse terms.
       origin: the scan whose pose is held, unless the run is placed.
-      hints: links that hold scans loosely, and do not let them share patches.
       by_imu: what `find_gravity` was given.
     """
 
@@ -65,7 +64,6 @@ class Draft:
         processes: ProcessGroup | None = None,
     ) -> None:
         self.result, self.scans, self.origin = result, scans, 0
-        self.hints: tuple[Term, ...] = ()
         self.by_imu: tuple[np.ndarray, np.ndarray] | None = None
         self._processes = processes or ProcessGroup()
         self._first_poses, self._size = scans.track.poses, result.settings.voxel_size or 1.0
@@ -338,8 +336,7 @@ class Draft:
         groups = np.arange(len(now))
         if not is_placed:
             groups = np.where(groups == self.origin, -1, groups - (groups > self.origin))
-        terms = steps, *self._ties, *self.hints
-        problem = dataclasses.replace(self.problem, groups=groups, terms=terms)
+        problem = dataclasses.replace(self.problem, groups=groups, terms=(steps, *self._ties))
         if self._world:
             return self._world.applied(problem)
         if self._gravity and self.result.settings.adjust:
