@@ -87,7 +87,7 @@ def close_loops(
       groups: (N,) if given, loops are sought only between scans of different groups that `known` connects.
       since: the first scan whose submap has not been searched for yet.
     """
-    anchors = anchors_of(scans, voxel_size)
+    anchors = anchors_of(scans, breaks, voxel_size)
     if len(anchors) < (2 if breaks else 3):
         return None
     graph = _Graph(scans, anchors, breaks, slides, voxel_size, known)
@@ -105,12 +105,13 @@ def close_loops(
     return graph.closed()
 
 
-def anchors_of(scans: PlacedScans, size: float) -> np.ndarray:
+def anchors_of(scans: PlacedScans, breaks: Sequence[Break], size: float) -> np.ndarray:
     """The first scan of each submap. A submap lies on one side of a break."""
     track, anchors, is_cut = scans.track, list[int](), True
-    along = travelled(track.poses)
+    along, steps = travelled(track.poses), set(breaks)
     for index in range(len(along)):
         is_cut |= bool(track.doubtful[index] and not track.doubtful[index - 1])
+        is_cut |= (index - 1, index) in steps
         if track.used[index] and index in scans.store:
             if is_cut or along[index] - along[anchors[-1]] > _SUBMAP * size:
                 anchors.append(index)
