@@ -1,4 +1,7 @@
-"""Removal of moving things: simulated traffic and walkers beside DUFOMap, and real maps before and after."""
+"""Removal of moving things: simulated traffic and walkers beside DUFOMap, and real maps before and after.
+
+It is measured on the map's points, and on the returns that `--clean` leaves out of the dense cloud.
+"""
 
 import dataclasses
 import subprocess
@@ -17,6 +20,7 @@ from jaxlidar import Cloud, sim
 from jaxlidar.sim.recording import Recording
 from jaxlidar.workflows.simulation import as_clouds
 from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.maps import classes
 from lib import common
 from lib import robustness_cases as cases
 
@@ -42,22 +46,29 @@ _DUFOMAP_VOXELS = (0.1, 0.2)  # metres; the larger suits few beams
 _THICKEST_POLE = 0.25  # metres of radius
 
 
-def both_maps(scans: Any, poses: np.ndarray | None = None) -> tuple[MapResult, Cloud, np.ndarray]:
-    """The run with --keep-moving, the default map, and which points of the first went."""
-    before = jaxlidar.build_map(scans, poses=poses, keep_moving=True)
+def both_maps(
+    scans: Any, poses: np.ndarray | None = None
+) -> tuple[MapResult, Cloud, np.ndarray, Cloud]:
+    """The run with --keep-moving, the default map, which points of the first went, and all returns."""
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "dense.las")
+        before = jaxlidar.build_map(scans, poses=poses, keep_moving=True, dense=path)
+        dense = jaxlidar.read(path)
     after = jaxlidar.build_map(scans, poses=poses).cloud
     size = before.settings.map_voxel_size or 0.0
     # A point that stays can shift within its voxel, when a trail that was averaged into it goes.
     gaps = KDTree(after.points).query(before.cloud.points, distance_upper_bound=size / 2)[0]
-    return before, after, np.isinf(gaps)
+    return before, after, np.isinf(gaps), dense
 
 
-def by_dufomap(clouds: list[Cloud], result: MapResult, voxel_size: float) -> np.ndarray:
-    """Which of our map's points it removes, given all returns and the same poses."""
+def by_dufomap(
+    clouds: list[Cloud], poses: np.ndarray, points: np.ndarray, voxel_size: float
+) -> np.ndarray:
+    """Which of these points it removes, given all returns and the same poses."""
     with tempfile.TemporaryDirectory() as scratch:
         source, out = Path(scratch, "in.npz"), Path(scratch, "out.npz")
         scans = (cloud.points[cloud.valid] for cloud in clouds)
-        np.savez(source, *scans, poses=result.poses, map=result.cloud.points)
+        np.savez(source, *scans, poses=poses, map=points)
         script = Path(__file__).parent / "lib" / "dufomap_peer.py"
         subprocess.run(
             [str(DUFOMAP.value), script, source, out, str(voxel_size)],
@@ -94,19 +105,27 @@ def simulated_rows(name: str, quick: bool) -> Iterator[common.Row]:
         dataclasses.replace(cloud, fields={"intensity": cloud.fields["moving"] + 1})
         for cloud in as_clouds(recording)
     ]
-    before, after, gone = both_maps(clouds, recording.poses)
+    before, after, gone, dense = both_maps(clouds, recording.poses)
     parts = parts_of(recording, before.cloud)
-    found = {"jaxlidar": gone}
+    found = {"jaxlidar": np.append(gone, dense.fields["classification"] != classes.STILL)}
+    points, is_moving = (
+        np.vstack([before.cloud.points, dense.points]),
+        dense.fields["intensity"] > 1,
+    )
     for size in _DUFOMAP_VOXELS if DUFOMAP.value else ():
-        found[f"DUFOMap, {size} m"] = by_dufomap(clouds, before, size)
-    for method, removed in found.items():
+        found[f"DUFOMap, {size} m"] = by_dufomap(clouds, before.poses, points, size)
+    for method, marks in found.items():
+        removed, left_out = np.split(marks, [len(gone)])
         lost = {key: 100 * removed[rows].mean() for key, rows in parts.items() if rows.any()}
         if method == "jaxlidar":  # the worse of that and of counting the points in both maps
             left = parts_of(recording, after)
             for key in lost:
                 worse = min if key == "trails" else max
                 lost[key] = worse(lost[key], 100 - 100 * left[key].sum() / parts[key].sum())
+        lost["moving returns"] = 100 * left_out[is_moving].mean()
+        lost["other returns"] = 100 * left_out[~is_moving].mean()
         row = {"case": name, "method": method, "trails (% of map)": 100 * parts["trails"].mean()}
+        row["moving (% of returns)"] = 100 * is_moving.mean()
         yield row | {f"{key} gone (%)": share for key, share in lost.items()}
 
 
@@ -124,6 +143,19 @@ def plan_views(before: MapResult, after: Cloud, gone: np.ndarray) -> Figure:
     return figure
 
 
+def classes_view(dense: Cloud) -> Figure:
+    """The returns from above: moving ones in red, the carrier's in green and noise in blue."""
+    figure, codes = Figure((12, 12), layout="constrained"), dense.fields["classification"]
+    axes, still = figure.subplots(), dense.points[codes == classes.STILL]
+    axes.plot(*still[:: 1 + len(still) // 500_000, :2].T, ",", color="0.6")
+    colours = {classes.CARRIER: "g", classes.MOVING: "r", classes.LOW_NOISE: "b"}
+    for code, colour in (colours | {classes.HIGH_NOISE: "b"}).items():
+        axes.plot(*dense.points[codes == code, :2].T, ",", color=colour)
+    low, high = np.percentile(still[:, :2], (0.5, 99.5), axis=0)
+    axes.set(aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    return figure
+
+
 def main(_: list[str]) -> None:
     report, quick = common.Report("moving_objects"), common.QUICK.value
     names = CASES.value or (
@@ -134,9 +166,12 @@ def main(_: list[str]) -> None:
     if (real := [name for name in names if name not in SIMULATED]) and (data := common.real_data()):
         rows = []
         for name in real:
-            before, after, gone = both_maps(cases.scans_folder(data, name))
+            before, after, gone, dense = both_maps(cases.scans_folder(data, name))
             share = 100 - 100 * len(after) / len(before.cloud)
-            rows.append({"recording": name, "points": len(before.cloud), "removed (%)": share})
+            row = {"recording": name, "points": len(before.cloud), "removed (%)": share}
+            counts = (before.classes or {}).items()
+            rows.append(row | {f"{key} returns (%)": 100 * n / len(dense) for key, n in counts})
+            report.figure(f"{name}_classes", classes_view(dense))
             report.figure(name, plan_views(before, after, gone))
         report.table("Real recordings", rows)
 

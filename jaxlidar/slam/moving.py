@@ -32,11 +32,13 @@ class View(NamedTuple):
         beam, in one number; infinite if the returns do not enclose it.
       rows: the sine of the elevation at which row 0 starts, and the rows for a unit of that sine.
       occupied: a hash table of the coarse cells that hold returns.
+      nearest: the range below which its returns were left out, so that it passes through nothing.
     """
 
     image: Float[Array, " pixels"]
     rows: Float[Array, " 2"]
     occupied: Bool[Array, " cells"]
+    nearest: Float[Array, ""]
 
 
 class Votes(NamedTuple):
@@ -60,6 +62,7 @@ def view_of(
     normals: Float[Array, "n 3"],
     valid: Bool[Array, " n"],
     voxel_size: Float[Array, ""],
+    nearest: Float[Array, ""],
 ) -> View:
     """Of a deskewed scan, in its sensor's frame."""
     p = Vec.of(points)
@@ -84,6 +87,7 @@ def view_of(
         image=jnp.where(jnp.maximum(below, above) < jnp.inf, least + gaps, jnp.inf).ravel(),
         rows=rows,
         occupied=jnp.zeros(_CELLS, bool).at[cells].set(True, mode="drop"),
+        nearest=nearest,
     )
 
 
@@ -113,7 +117,7 @@ def vote(
         (pixel < jnp.inf) & (gap < reach),
         _THICKNESS * voxel_size + _SLACK * distance,
     )
-    passed = is_close & (beyond * cosine > thickness)
+    passed = is_close & (beyond * cosine > thickness) & (distance >= view.nearest)
     cast = passed, is_close & (jnp.abs(beyond) < thickness), passed & ~is_occupied, is_occupied
     return tally + sum(jnp.where(own, 1 << 8 * byte, 0) for byte, own in enumerate(cast))
 

@@ -1,6 +1,7 @@
 """What a map holds besides its surfaces: intensity and colour, no trails, and the dense cloud."""
 
 import dataclasses
+import json
 import tracemalloc
 
 import laspy
@@ -66,12 +67,17 @@ def test_scans_with_neither_give_a_map_with_neither(painted):
     assert jaxlidar.build_map(clouds).cloud.fields.keys() == {"count", "rough"}
 
 
-def test_trails_go_and_the_still_scene_stays(crowded):
-    before, after = (jaxlidar.build_map(crowded[0], keep_moving=keep) for keep in (True, False))
+def test_trails_go_and_the_still_scene_stays(crowded, tmp_path):
+    before = jaxlidar.build_map(crowded[0], keep_moving=True)
+    after = jaxlidar.build_map(crowded[0], dense=tmp_path / "a.las", clean=True)
     assert np.array_equal(before.poses, after.poses)
     trails, left = (result.cloud.fields["intensity"] > 1.5 for result in (before, after))
     assert trails.mean() > 0.03 and left.sum() < 0.05 * trails.sum()
     assert np.sum(~left) > 0.99 * np.sum(~trails)
+    given = sum(np.bincount(c.fields["intensity"][c.valid], minlength=3) for c in crowded[0])
+    kept = np.bincount(laspy.read(tmp_path / "a.las").intensity, minlength=3)
+    assert kept[2] < 0.05 * given[2] and kept[1] > 0.995 * given[1]
+    assert after.classes["still"] == kept.sum() and sum(after.classes.values()) == given.sum()
 
 
 def test_scans_across_a_break_do_not_erase_each_other(painted):
@@ -106,7 +112,9 @@ def test_the_dense_cloud_has_every_return_in_its_place(tmp_path):
         assert np.array_equal(dense[key], np.concatenate([c.fields[own][c.valid] for c in clouds]))
     assert np.all(dense.intensity == 32768)
     seconds = recording.times[dense["scan"]] + dense["time"]
-    assert np.abs(dense.gps_time - epoch - seconds).max() < 1e-5
+    standard = epoch - 315_964_800 + 18 - 1e9  # GPS time was 18 s ahead of UTC in 2023
+    assert np.abs(dense.gps_time - standard - seconds).max() < 1e-5
+    assert dense.header.global_encoding.gps_time_type == laspy.header.GpsTimeType.STANDARD
     fired = UTM @ recording.trajectory(seconds[::97])
     local = np.concatenate([cloud.points[cloud.valid] for cloud in clouds])[::97]
     truth = np.einsum("nij,nj->ni", fired[:, :3, :3], local) + fired[:, :3, 3]
@@ -124,16 +132,30 @@ def test_the_dense_cloud_is_corrected_and_coloured(painted, tmp_path):
     for name, cause in (("a.las", "exists already"), ("a.ply", "must end in")):
         with pytest.raises(OutputError, match=cause):
             jaxlidar.build_map(clouds, dense=tmp_path / name)
+    with pytest.raises(jaxlidar.InputError, match="name of a new"):
+        jaxlidar.build_map(clouds, dense=True)
 
 
 def test_the_dense_cloud_follows_the_overwrite_rule(painted, cli, tmp_path):
     for index, cloud in enumerate(painted[0][:3]):
         jaxlidar.write(tmp_path / "scans" / f"{index}.laz", cloud)
     words, dense = ("map", "scans", "--out", "out", "--overwrite"), tmp_path / "out/dense.laz"
-    assert cli(*words, "--dense")[0] == 0
+    assert cli(*words, "--dense", "--clean", "--occupancy", "--occupancy-band", "0.2,1")[0] == 0
+    result = json.loads((tmp_path / "out/result.json").read_text())
+    assert result["classes"]["still"] == len(jaxlidar.read(dense))
+    assert result["occupancy"]["band"] == [0.2, 1] and result["occupancy"]["free"] > 10_000
     assert "intensity_raw" in jaxlidar.read(dense).fields
     assert jaxlidar.read(tmp_path / "out/map.ply").fields["intensity"].max() < 1
-    assert cli(*words)[0] == 0 and not dense.exists()
+    assert cli(*words)[0] == 0 and not dense.exists() and not any(dense.parent.glob("occupancy*"))
+    for flags, cause in (
+        (["--clean"], "needs --dense"),
+        (["--occupancy-band", "0,1"], "needs --occupancy"),
+        (["--occupancy", "--occupancy-band", "1,0"], "the lower first"),
+        (["--occupancy", "--occupancy-band", "low"], "LOW,HIGH"),
+        (["--occupancy", "--occupancy-resolution", "0"], "must be from"),
+    ):
+        code, _, error = cli(*words, *flags)
+        assert code == 2 and cause in error
     dense.write_text("the user's")
     assert cli(*words, "--dense")[0] == 2 and dense.read_text() == "the user's"
 

@@ -20,5 +20,5 @@ def in_gps_time(seconds: np.ndarray) -> np.ndarray:
 
 
 def are_standard(seconds: np.ndarray) -> bool:
-    """Whether these are no seconds of a week. A first sweep may start a little before zero."""
+    """Whether these are beyond the seconds of a week, as Unix times are too."""
     return bool(len(seconds) and abs(np.median(seconds)) > _WEEK)

@@ -126,6 +126,7 @@ class Preparer:
             sparse,
             intensity_rgb=intensity_rgb,
             first_azimuth=first_azimuth(cloud),
+            nearest=nearest,
         )
         if phases is None:
             return scan

@@ -43,6 +43,7 @@ class Prepared(NamedTuple):
       voxel_size: of its normals, if it has phases and no grid.
       intensity_rgb: the intensity and colour of the dense sample, as in `maps.intensity_rgb`.
       first_azimuth: of its first return, where some drivers start a sweep.
+      nearest: the range below which returns are left out of the samples.
     """
 
     name: str
@@ -56,6 +57,7 @@ class Prepared(NamedTuple):
     voxel_size: float | None = None
     intensity_rgb: np.ndarray | None = None
     first_azimuth: float = 0.0
+    nearest: float = 0.0
 
 
 def thinned(dense: Sample) -> Sample:

@@ -113,9 +113,9 @@ class Carver:
         part.is_moving[:] = _trails(part.channels, self._size, *votes)
 
 
-def view_of(sample: Sample, voxel_size: float) -> moving.View:
+def view_of(sample: Sample, voxel_size: float, nearest: float = 0.0) -> moving.View:
     """What a deskewed scan saw, and saw through."""
-    return _view_of(*_in_one_shape(sample), to_device(voxel_size))
+    return _view_of(*_in_one_shape(sample), *to_device((voxel_size, nearest)))
 
 
 def _in_one_shape(sample: Sample) -> Sample:
@@ -152,6 +152,11 @@ def cases_of(votes: Any, is_flat: Any) -> tuple[np.ndarray, np.ndarray]:
     return is_suspect, is_suspect & (is_rare | is_solid)
 
 
+def may_follow(passes: np.ndarray, hits: np.ndarray) -> np.ndarray:
+    """Which points have too few hits to stay when their neighbours go."""
+    return hits <= _CONFIRMING_HITS + _HITS_A_PASS * passes
+
+
 def _trails(channels: np.ndarray, size: float, *votes: np.ndarray) -> np.ndarray:
     """Which points moved, by their votes and by their neighbours'."""
     passes, hits = votes[:2]
@@ -165,10 +170,10 @@ def _trails(channels: np.ndarray, size: float, *votes: np.ndarray) -> np.ndarray
     if is_moving.any():  # wheels and feet, which no beam passes under, go with what is above them
         cells = _cells(channels[:3], face_of(channels[3:].T, np), _CELL * size)
         least = [_CELL_SHARE * (_counts(own) + 1) for own in cells]
-        may_follow = hits <= _CONFIRMING_HITS + _HITS_A_PASS * passes
+        is_open = may_follow(passes, hits)
         for _ in range(_ROUNDS):
             first, second = (_counts(own, is_moving) for own in cells)
-            is_moving |= may_follow & ((first > least[0]) | (second > least[1]))
+            is_moving |= is_open & ((first > least[0]) | (second > least[1]))
     return is_moving
 
 

@@ -5,15 +5,16 @@ from scipy.spatial import KDTree
 
 from jaxlidar.geometry.voxel_keys import voxel_keys
 from jaxlidar.host_poses import levelling
-from jaxlidar.workflows.examination import in_sensor_frame
 from jaxlidar.workflows.inputs import Clouds
-from jaxlidar.workflows.slam.maps import carrier
+from jaxlidar.workflows.slam.maps.carrier import Carrier
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 from jaxlidar.workflows.slam.maps.segments import are_moving
 from jaxlidar.workflows.slam.maps.voters import Voters
 
 STILL, LOW_NOISE, HIGH_NOISE = 1, 7, 18  # LAS 1.4 calls the first "unclassified"
 MOVING, CARRIER = 64, 65  # it leaves those from 64 on to its users
+
+_VOTERS = 32  # `segments` was tuned with so many
 
 # Noise has no neighbour within so many map voxels, nor within so many of the angles between returns
 # that fill so many steradians. With them the simulated scenes, which have none, lose under 0.02%.
@@ -35,29 +36,17 @@ class Classifier:
     def __init__(
         self, clouds: Clouds, scans: PlacedScans, voxel_size: float, ups: np.ndarray
     ) -> None:
-        self._voters, self._size, self._ups = Voters(scans, voxel_size), voxel_size, ups
-        used = np.flatnonzero(scans.track.used)
-        probes = used[carrier.probes_of(scans.track.poses[used, :3, 3])]
-
-        def moving_nearby(index: int) -> np.ndarray:
-            cloud = in_sensor_frame(next(clouds.some([index])))[0]
-            near = cloud.points[cloud.valid & (cloud.distances < 2 * carrier.REACH)]
-            return near[self._by_votes(index, near, np.zeros_like(near)) == MOVING]
-
-        self._carrier = carrier.Carrier(map(moving_nearby, probes.tolist()))
+        self._size, self._ups = voxel_size, ups
+        self._carrier = Carrier(clouds, scans, voxel_size)
+        self._voters = Voters(scans, voxel_size, _VOTERS)
 
     def __call__(
         self, index: int, points: np.ndarray, normals: np.ndarray, measured: np.ndarray
     ) -> np.ndarray:
-        """For (N, 3) deskewed points, their normals or zeros, and the same points as measured."""
-        classes = self._by_votes(index, points, normals)
-        classes[self._carrier.holds(measured, classes != STILL)] = CARRIER
-        return classes
+        """For (N, 3) deskewed points, their normals or zeros, and the same points as measured.
 
-    def _by_votes(self, index: int, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """One return stands for those of this scan in its voxel; one with a normal, if there is any."""
-        if not len(points):
-            return np.zeros(0, np.uint8)
+        One return stands for those of this scan in its voxel; one with a normal, if there is any.
+        """
         _, rows, counts = np.unique(
             voxel_keys(points, self._size), return_inverse=True, return_counts=True
         )
@@ -73,7 +62,8 @@ class Classifier:
         unconfirmed = np.flatnonzero((hits + occupied == 0) & (counts <= _MOST_ECHOES))
         noise = _alone(level, unconfirmed, np.sqrt(_FIELD / len(rows)))
         classes[noise] = np.where(level[noise, 2] > 0, HIGH_NOISE, LOW_NOISE)
-        return classes.astype(np.uint8)[rows]
+        is_carried = self._carrier.holds(measured, ((classes != STILL) | (hits == 0))[rows])
+        return np.where(is_carried, CARRIER, classes[rows]).astype(np.uint8)
 
 
 def _alone(points: np.ndarray, rows: np.ndarray, spacing: float) -> np.ndarray:

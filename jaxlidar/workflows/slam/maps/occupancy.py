@@ -21,7 +21,9 @@ _HEADROOM = 0.25  # metres above the sensor
 _REACH, _MOST_REACH = 300, 600  # in map voxels and in cells; farther, the ground is poorly known
 _GROUND_CELL, _GROUND_CELLS = 0.5, 4  # at least so many metres, and cells of the grid
 _RETURNS_A_SECTOR, _SECTORS = 16, (180, 1440)  # an emptier sector can miss a wall
-_PASSES_A_HIT = 4  # that clear a cell: beams often miss a thin or low thing
+# Passes that outweigh a hit. In experiments/moving_objects.py, 4 lose a sixth of the office's
+# obstacles, mostly desks, and 16 leave over twice as many cells of trails.
+_PASSES_A_HIT = 8
 
 
 class Grid:

@@ -11,7 +11,7 @@ from jaxlidar.beams.times import point_times
 from jaxlidar.host_poses import moved, nearest_rotation, rotated
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.stamps import usual_interval
-from jaxlidar.runtime.kernels import kernel, to_device
+from jaxlidar.runtime.kernels import kernel, prefetched, to_device
 from jaxlidar.runtime.padding import padded
 from jaxlidar.slam.continuous.deskewing import deskewed
 from jaxlidar.workflows.depth.model import DepthModel
@@ -39,18 +39,39 @@ class Returns(NamedTuple):
     classes: np.ndarray
 
 
+class _Scan(NamedTuple):
+    """In the sensor's frame, with the points as they were `measured` and the `normals` we estimate."""
+
+    number: int
+    cloud: Cloud
+    times: np.ndarray
+    measured: np.ndarray
+    normals: np.ndarray
+
+
 def read_returns(
     clouds: Clouds, scans: PlacedScans, to_output: np.ndarray, result: MapResult
 ) -> Iterator[Returns]:
     """Those of each scan that is in the map. `to_output` is as for `Products.write`."""
+    turns = nearest_rotation(to_output[:, :3, :3])
+    down = (0, 0, -1) if result.gravity is None else result.gravity
+    classify = Classifier(clouds, scans, result.settings.map_voxel_size or 1.0, -(down @ turns))
+    for index, cloud, times, measured, normals in prefetched(_read(clouds, scans, result), 2):
+        classes = classify(index, cloud.points, normals, measured)
+        placed = dataclasses.replace(
+            cloud,
+            points=moved(to_output[index], cloud.points),
+            normals=None if cloud.normals is None else rotated(turns[index], cloud.normals),
+        )
+        yield Returns(scan=index, cloud=placed, times=times, classes=classes)
+
+
+def _read(clouds: Clouds, scans: PlacedScans, result: MapResult) -> Iterator[_Scan]:
     track, settings = scans.track, result.settings
     deskew = "times" if track.sweeps is None else settings.deskew  # gives the points' times anyway
     nearest = settings.min_range or 0.0  # near returns need normals too
     unlimited = dataclasses.replace(settings, deskew=deskew, min_range=nearest)
     prepare, usual = Preparer(unlimited, clouds.times, track.skew), usual_interval(clouds.times)
-    turns = nearest_rotation(to_output[:, :3, :3])
-    down = (0, 0, -1) if result.gravity is None else result.gravity
-    classify = Classifier(clouds, scans, settings.map_voxel_size or 1.0, -(down @ turns))
     for index, cloud in enumerate(prepare.primed(clouds)):
         scan = prepare(cloud)
         phases, cloud = prepare.phases if scan.phases else None, in_sensor_frame(cloud)[0]
@@ -74,15 +95,14 @@ def read_returns(
         if scan.dense is not None:
             is_kept = prepare.rows >= 0
             estimated[prepare.rows[is_kept]] = np.asarray(scan.dense.normals)[is_kept]
-        classes = classify(index, points, estimated[rows], cloud.points[rows])
-        placed = Cloud(
-            points=moved(to_output[index], points),
+        kept = Cloud(
+            points=points,
             fields={key: values[rows] for key, values in cloud.fields.items()},
-            normals=None if cloud.normals is None else rotated(turns[index], normals),
+            normals=None if cloud.normals is None else normals,
             name=cloud.name,
             metadata=cloud.metadata,
         )
-        yield Returns(scan=index, cloud=placed, times=times, classes=classes)
+        yield _Scan(index, kept, times, measured=cloud.points[rows], normals=estimated[rows])
 
 
 def _corrected(cloud: Cloud, model: DepthModel | None) -> np.ndarray:

@@ -66,6 +66,10 @@ class ScanStore:
             [self._scans[k][0].first_azimuth if k in self else 0.0 for k in range(count)]
         )
 
+    def nearest(self, index: int) -> float:
+        """That of a scan that is kept; see `Prepared`."""
+        return self._scans[index][0].nearest
+
     def _written(self, arrays: list[np.ndarray]) -> tuple[int, int]:
         data = io.BytesIO()
         for array in arrays:

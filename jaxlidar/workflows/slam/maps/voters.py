@@ -8,14 +8,14 @@ from jaxlidar.slam import moving
 from jaxlidar.workflows.slam.maps.carving import tally, view_of
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
-_VOTERS, _WIDEST_STRIDE = 32, 32
+_WIDEST_STRIDE = 32  # scans between the farthest voters
 
 
 class Voters:
-    """Keeps only the views that were used last, so scans should be asked for in order."""
+    """`count` for each scan. Only the last views are kept, so scans should be asked for in order."""
 
-    def __init__(self, scans: PlacedScans, voxel_size: float) -> None:
-        self._scans, self._size = scans, voxel_size
+    def __init__(self, scans: PlacedScans, voxel_size: float, count: int) -> None:
+        self._scans, self._size, self._count = scans, voxel_size, count
         self._stretches = np.cumsum(scans.track.doubtful)
         self._able = np.flatnonzero(
             [k in scans.store and on for k, on in enumerate(scans.track.used)]
@@ -27,7 +27,9 @@ class Voters:
         others = self._able[self._stretches[self._able] == self._stretches[index]]
         # Every second scan votes twice as far away, and so on; each view is then made only once.
         strides = np.gcd(others, _WIDEST_STRIDE)
-        chosen = others[np.argsort(np.abs(others - index) / strides, kind="stable")[: _VOTERS + 1]]
+        chosen = others[
+            np.argsort(np.abs(others - index) / strides, kind="stable")[: self._count + 1]
+        ]
         self._views = {k: self._views.get(k) or self._view(k) for k in chosen.tolist()}
         chosen, poses = chosen[chosen != index], self._scans.track.poses
         from_scan = to_device(list(np.linalg.inv(poses[chosen]) @ poses[index]))
@@ -36,4 +38,5 @@ class Voters:
         return tally(channels, views, self._size)
 
     def _view(self, index: int) -> moving.View:
-        return view_of(jax.device_put(self._scans.sample(index)), self._size)
+        sample = jax.device_put(self._scans.sample(index))
+        return view_of(sample, self._size, self._scans.store.nearest(index))
