@@ -42,7 +42,7 @@ SIMULATED: dict[str, dict[str, Any]] = {
     "hangar32": {"scene": "hangar", "sensor": "os0_32", "scans": 80, "people": 10, "vehicles": 3},
 }
 _GRAZING = np.radians(80)  # of incidence, from the nearest pose
-_DUFOMAP_VOXELS = (0.1, 0.2)  # metres; the larger suits few beams
+_DUFOMAP_VOXELS = (0.1, 0.15, 0.2, 0.3)  # metres; the larger suit few beams
 _THICKEST_POLE = 0.25  # metres of radius
 
 
@@ -64,7 +64,7 @@ def both_maps(
 def by_dufomap(
     clouds: list[Cloud], poses: np.ndarray, points: np.ndarray, voxel_size: float
 ) -> np.ndarray:
-    """Which of these points it removes, given all returns and the same poses."""
+    """(2, N): which points it removes without and with clustering, given all returns and poses."""
     with tempfile.TemporaryDirectory() as scratch:
         source, out = Path(scratch, "in.npz"), Path(scratch, "out.npz")
         scans = (cloud.points[cloud.valid] for cloud in clouds)
@@ -113,7 +113,8 @@ def simulated_rows(name: str, quick: bool) -> Iterator[common.Row]:
         dense.fields["intensity"] > 1,
     )
     for size in _DUFOMAP_VOXELS if DUFOMAP.value else ():
-        found[f"DUFOMap, {size} m"] = by_dufomap(clouds, before.poses, points, size)
+        plain, clustered = by_dufomap(clouds, before.poses, points, size)
+        found |= {f"DUFOMap, {size} m": plain, f"DUFOMap, {size} m, clustered": clustered}
     for method, marks in found.items():
         removed, left_out = np.split(marks, [len(gone)])
         lost = {key: 100 * removed[rows].mean() for key, rows in parts.items() if rows.any()}

@@ -2,6 +2,7 @@
 
 Usage: IN.npz OUT.npz VOXEL_SIZE.
 The input has each scan's returns, `poses`, and the `map` that is to be labelled.
+The output has its labels without DUFOMap's clustering, and with it.
 """
 
 import sys
@@ -19,9 +20,11 @@ def main(source: str, out: str, voxel_size: str) -> None:
     mapper = dufomap(float(voxel_size), _SENSOR_ERROR, _POSE_ERROR)
     for scan, pose in zip(scans, poses, strict=True):
         mapper.run(scan, pose, cloud_transform=True)
-    mapper.oncePropagateCluster(if_propagate=True, if_cluster=False)
-    is_moving = mapper.segment(points, np.eye(4), cloud_transform=False)
-    np.savez(out, is_moving=is_moving.astype(bool))
+    labels = []
+    for clusters in (False, True):
+        mapper.oncePropagateCluster(if_propagate=True, if_cluster=clusters)
+        labels.append(mapper.segment(points, np.eye(4), cloud_transform=False))
+    np.savez(out, is_moving=np.array(labels, bool))
 
 
 if __name__ == "__main__":

@@ -44,10 +44,14 @@ class Carrier:
         self._around = ndimage.maximum_filter(self._body.reshape(_SHAPE), width).ravel()
 
     def holds(self, points: np.ndarray, is_unconfirmed: np.ndarray) -> np.ndarray:
-        """Which of a scan's returns are on it: those in its cells, and unconfirmed ones nearby."""
+        """Which of a scan's returns are on it: those in its cells, and some near those.
+
+        These are unconfirmed by other scans, or at the sensor itself, where some drivers put misses.
+        """
         found, rows = np.zeros(len(points), bool), np.flatnonzero(_are_near(points))
         cells = _cells(points[rows])
-        found[rows] = self._body[cells] | (self._around[cells] & is_unconfirmed[rows])
+        is_loose = is_unconfirmed[rows] | (np.linalg.norm(points[rows], axis=1) < _SWAY)
+        found[rows] = self._body[cells] | (self._around[cells] & is_loose)
         return found
 
 

@@ -59,10 +59,11 @@ class Classifier:
         level = points @ (turn / np.float32(self._size))
         classes = np.where(are_moving(level, normals @ turn, votes), MOVING, STILL)
         _, hits, _, occupied = votes
-        unconfirmed = np.flatnonzero((hits + occupied == 0) & (counts <= _MOST_ECHOES))
-        noise = _alone(level, unconfirmed, np.sqrt(_FIELD / len(rows)))
+        is_unseen = hits + occupied == 0
+        lone = np.flatnonzero(is_unseen & (counts <= _MOST_ECHOES))
+        noise = _alone(level, lone, np.sqrt(_FIELD / len(rows)))
         classes[noise] = np.where(level[noise, 2] > 0, HIGH_NOISE, LOW_NOISE)
-        is_carried = self._carrier.holds(measured, ((classes != STILL) | (hits == 0))[rows])
+        is_carried = self._carrier.holds(measured, ((classes != STILL) | is_unseen)[rows])
         return np.where(is_carried, CARRIER, classes[rows]).astype(np.uint8)
 
 
