@@ -28,6 +28,7 @@ RECORD = np.dtype(
         ("crc", "<u4"),
         ("rows", "<i8"),
         ("first_azimuth", "<f8"),
+        ("nearest", "<f8"),
     ]
 )
 
@@ -50,7 +51,7 @@ class ScanStore:
         self._records = {own[0]: own for own in ([] if records is None else records.tolist())}
         nothing: Any = None
         self._scans = {
-            index: Prepared("", 0, "pca", None, nothing, first_azimuth=own[-1])
+            index: Prepared("", 0, "pca", None, nothing, first_azimuth=own[-2], nearest=own[-1])
             for index, own in self._records.items()
         }
 
@@ -97,6 +98,10 @@ class ScanStore:
     def first_azimuths(self, count: int) -> np.ndarray:
         """Those of the first so many scans; zero for one that is not kept."""
         return np.array([self._scans[k].first_azimuth if k in self else 0.0 for k in range(count)])
+
+    def nearest(self, index: int) -> float:
+        """That of a scan that is kept; see `Prepared`."""
+        return self._scans[index].nearest
 
     def keep_in(self, path: Path) -> None:
         """Writes all scans so far to that file, and from now on each as it comes."""
@@ -156,6 +161,7 @@ class ScanStore:
             zlib.crc32(data.getbuffer()),
             len(valid),
             self._scans[index].first_azimuth,
+            self._scans[index].nearest,
         )
         self._records[index] = index, start, *about
 
@@ -167,7 +173,7 @@ class ScanStore:
         return file
 
     def _read(self, index: int) -> list[np.ndarray]:
-        _, start, size, crc, rows, _ = self._records[index]
+        _, start, size, crc, rows, *_ = self._records[index]
         try:
             with self._lock:
                 self._file = self._file or open(self.path or "", "rb", buffering=0)  # noqa: SIM115
