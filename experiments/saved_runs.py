@@ -126,7 +126,7 @@ def join_rows(data: Path, folder: Path) -> Iterator[common.Row]:
 
 def unrelated_rows(data: Path, folder: Path) -> Iterator[common.Row]:
     """Stretches of different recordings, and of one recording's different streets."""
-    runs = []
+    runs: list[Path] = []
     for name, spans in _UNRELATED.items():
         for span in spans:
             runs.append(folder / f"unrelated_{len(runs)}")

@@ -249,6 +249,7 @@ def save_map(
     from jaxlidar.metrics.trajectory import trajectory_errors
     from jaxlidar.report import contents
     from jaxlidar.report.accuracy import accuracy_sentences
+    from jaxlidar.report.mapping import ties_table
     from jaxlidar.report.statement import placement_sentences
     from jaxlidar.workflows.georeference.findings import Georeference
 
@@ -311,7 +312,8 @@ def save_map(
     if result.placed_in != "map":
         files.write(folder / "map.ply", result.cloud)
     settings = dataclasses.asdict(result.settings) | other_settings
-    save_result(folder, command, findings, settings, (verdict, sections))
+    tables = {"Breaks, links and loops": ties_table(result)} if (folder / _SAVED).exists() else {}
+    save_result(folder, command, findings, settings, (verdict, sections), tables)
     warn(notices)
     if result.fault:
         say(f"do not rely on this map as a whole: {result.fault}. {result.advice}")

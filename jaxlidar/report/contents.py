@@ -15,7 +15,7 @@ from jaxlidar.report.accuracy import (
 )
 from jaxlidar.report.depth import beams_figure, bias_figure, wall_figure
 from jaxlidar.report.figures import length
-from jaxlidar.report.mapping import trajectory_figure
+from jaxlidar.report.mapping import sides_figure, trajectory_figure
 from jaxlidar.report.page import Section, Verdict
 from jaxlidar.report.rosette import rosette_figure
 from jaxlidar.report.statement import placement_sentences, residuals_figure, statement
@@ -46,6 +46,15 @@ def of_map(
         f"The map has {len(result.cloud):,} points."
         + f" Loops closed: {result.loop_closures}."
         * (not result.poses_given),
+    ]
+    if len(result.runs) > 1:
+        findings.append(
+            f"{sum(run.joined for run in result.runs)} of {len(result.runs)} runs are joined in this map."
+        )
+    findings += [
+        "The scans bear out the link {}:{}.".format(*link.scans)
+        for link in result.links
+        if link.status == "confirmed"
     ]
     if errors:
         apart = f", and {length(errors['unaligned']['rmse'])} as they are" * result.is_placed
@@ -100,6 +109,12 @@ def of_map(
         sections.append(
             Section("Where the map is worst", caption, accuracy_figure(result, accuracy))
         )
+    if result.sides:
+        caption = (
+            "The walls on the two sides, from above and in metres. Where both see one wall, the colours "
+            "should lie on each other. The table of breaks, links and loops lists all, with commands."
+        )
+        sections.append(Section("Breaks, links and loops", caption, sides_figure(result.sides)))
     return Verdict(sound, headline, findings, [*stop, *result.notices]), sections
 
 

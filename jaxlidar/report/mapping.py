@@ -1,6 +1,6 @@
 """Pictures of a trajectory, and of one scan's normals."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from jaxlidar.report.figures import (
     some_rows,
     upright,
 )
+from jaxlidar.workflows.adjust.findings import Sides
 from jaxlidar.workflows.slam.map_result import HARMLESS_FLAGS, MapResult
 
-_MOST_POINTS = 60_000
+_MOST_POINTS, _ACROSS = 60_000, 4
 
 
 def trajectory_figure(
@@ -43,7 +44,15 @@ def trajectory_figure(
             scalex=False,
             scaley=False,
         )
-    plan.plot(*places[:, :2].T, color=BLUE, linewidth=2, label="path")
+    path = np.insert(places, [run.first for run in result.runs[1:]], np.nan, axis=0)
+    plan.plot(
+        *path[:, :2].T,
+        ".-" if len(result.runs) > 1 else "-",
+        color=BLUE,
+        linewidth=2,
+        markersize=3,
+        label="path",
+    )
     plan.plot(*places[0, :2], "o", color=BLUE, label="start")
     # Something of the surroundings is shown even of a sensor that stood still.
     margin = 12 * (result.settings.voxel_size or 0.5)
@@ -76,6 +85,43 @@ def trajectory_figure(
     as_plan(plan, result.is_placed)
     plan.legend(loc="upper right")
     return figure
+
+
+def sides_figure(sides: Sequence[Sides]) -> Picture:
+    """A panel for each: the earlier side in blue and the later in orange, with a dot at each scan."""
+    rows = -(-len(sides) // _ACROSS)
+    figure = Picture((11, 2.8 * rows), layout="constrained")
+    for number, own in enumerate(sides, 1):
+        axes, middle = figure.add_subplot(rows, _ACROSS, number), own.second[0] / 2
+        for points, colour in ((own.first, BLUE), (own.second, ORANGE)):
+            axes.plot(*points.T, ".", color=colour, markersize=1, alpha=0.6)
+        axes.plot(*np.transpose([own.first[0], own.second[0]]), "o-", color="black", markersize=4)
+        reach = 1.1 * np.quantile(np.abs(np.vstack([own.first, own.second]) - middle), 0.9) + 1
+        reach = max(reach, 1.2 * np.abs(middle).max())
+        axes.set(
+            xlim=middle[0] + np.array([-reach, reach]),
+            ylim=middle[1] + np.array([-reach, reach]),
+            aspect="equal",
+        )
+        axes.set_title(
+            "{} {}:{}".format(own.kind, *own.scans), color=RED if own.kind == "break" else "black"
+        )
+    return figure
+
+
+def ties_table(result: MapResult) -> list[dict[str, str]]:
+    """Each break, link and loop, with the command that would change it."""
+    rows = [("break", pair, "--link") for pair in result.breaks]
+    rows += [(f"link, {link.status}", link.scans, "--unlink") for link in result.links]
+    rows += [("loop", pair, "--unlink") for pair in result.loops]
+    return [
+        {
+            "kind": kind,
+            "scans": f"{a} and {b}",
+            "if_it_is_wrong": f"jaxlidar adjust RUN {flag} {a}:{b}" * ("contradicted" not in kind),
+        }
+        for kind, (a, b), flag in rows
+    ]
 
 
 def normals_figure(

@@ -162,3 +162,14 @@ def test_the_batch_calls_equal_single_ones(folder):
     np.testing.assert_allclose(
         [f.pose[:3].ravel() for f in found], np.loadtxt(folder / "urban-1/poses_kitti.txt")
     )
+
+
+def test_two_processes_join_the_parts_of_a_recording(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    for name, span in (("early", "0:4"), ("late", "3:6")):
+        main(["map", "sim/scans", "--poses", "sim/poses_kitti.txt", "--range", span, "--out", name])
+    words = ["adjust", "early", "late", "--noloops", "--keep-moving", "--out"]
+    assert main([*words, "adjust-1"]) == 0
+    (first, _, code), (second, _, other) = pair(folder, [*words, "adjust-2"])
+    assert (code, other) == (0, 0) and "9 scans" in first and "scans" not in second
+    assert_same(folder, "adjust", "adjust-2")

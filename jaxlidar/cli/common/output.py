@@ -128,9 +128,14 @@ def _publish(
 
 
 def save_result(
-    folder: Path, command: str, findings: dict[str, Any], settings: dict[str, Any], contents: Any
+    folder: Path,
+    command: str,
+    findings: dict[str, Any],
+    settings: dict[str, Any],
+    contents: Any,
+    tables: Mapping[str, Any] | None = None,
 ) -> None:
-    """Writes `result.json`, and `report.html` with these `report.contents`."""
+    """Writes `result.json`, and `report.html` with these `report.contents` and further `tables`."""
     from jaxlidar.io.outputs.results import write_result
     from jaxlidar.report.page import write_report
 
@@ -141,6 +146,7 @@ def save_result(
         for scan in scans
     ]
     tables = {
+        **(tables or {}),
         "Scans, flagged ones first": sorted(rows, key=lambda row: not row.get("flags")),
         "Settings": [{"setting": key, "value": value} for key, value in settings.items()],
     }

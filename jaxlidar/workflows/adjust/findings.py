@@ -51,6 +51,19 @@ class Seam:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Sides:
+    """A "break", "link" or "loop" between two scans; and from above, the upright surfaces around each.
+
+    Those are (n, 2) metres from the first scan, and each starts with its own scan's place.
+    """
+
+    kind: str
+    scans: tuple[int, int]
+    first: np.ndarray
+    second: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Accuracy:
     """How well a map agrees with itself, in metres.
 

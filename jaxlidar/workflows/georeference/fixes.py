@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from jaxlidar.adjust import Problem, Term, make_term
 from jaxlidar.adjust.solver import believed
@@ -91,6 +91,11 @@ def place(draft: Draft, receiver: Receiver, ties: Ties) -> tuple[Ties, Placement
             draft.adjust()
         if _are_followed(rigid.residuals_of(draft.problem, term)[is_good], errors.single[is_good]):
             break
+    left = np.sum(rigid.residuals_of(draft.problem, term) ** 2 - errors.single**2, axis=1)
+    if is_good.any():  # what the map could not follow is an error of one or the other
+        excess = uniform_filter1d(left[is_good], _NEIGHBOURS, mode="mirror").clip(0)
+        unfollowed = np.interp(np.arange(len(frames)), scans[is_good], excess)
+        ties = dataclasses.replace(ties, variances=ties.variances + unfollowed)
     sigmas = np.zeros(3)
     if receiver.antenna is None:
         ties, sigmas = _with_antenna_held(draft, ties, errors)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
-from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport
+from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport, Sides
 from jaxlidar.workflows.georeference.findings import Georeference
 from jaxlidar.workflows.runs.findings import LinkReport, RunReport
 from jaxlidar.workflows.slam.maps.findings import GridReport
@@ -155,6 +155,7 @@ class MapResult:
       remarks: further `notices`.
       runs: those that `adjust_runs` was given.
       links: the user's, and what became of them.
+      sides: of the first few breaks, links and loops.
       classes: with `dense` or `occupancy`, how many returns are "still", "moving", "carrier" and "noise".
       occupancy: the grid that was written.
     """
@@ -184,6 +185,7 @@ class MapResult:
     occupancy: GridReport | None = None
     runs: tuple[RunReport, ...] = ()
     links: tuple[LinkReport, ...] = ()
+    sides: tuple[Sides, ...] = ()
 
     @property
     def loop_closures(self) -> int:

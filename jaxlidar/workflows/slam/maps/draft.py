@@ -26,6 +26,7 @@ from jaxlidar.workflows.adjust.observations import (
     quota,
 )
 from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, sweeps_at
+from jaxlidar.workflows.adjust.sides import sides_of
 from jaxlidar.workflows.adjust.ties import DOWN, Ties
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.breaks import Break, slides
@@ -245,6 +246,9 @@ class Draft:
             gravity=down,
             gravity_from=self._gravity.source if self._gravity else result.gravity_from,
             accuracy=accuracy,
+            sides=sides_of(
+                self.scans, result.breaks, [link.scans for link in result.links], result.loops, down
+            ),
         )
 
     @property
