@@ -108,7 +108,7 @@ def assert_same(folder, job, other):
             json.loads((f / "model.json").read_text())["curve"]["bias"] for f in (one, many)
         )
         assert first[16] < -0.05 and second == pytest.approx(first, abs=2e-4)
-    name = {"calibrate": "map.ply", "normals": "000006.pcd", "urban": "2.laz"}[job]
+    name = {"calibrate": "map.ply", "normals": "000006.pcd", "urban": "2.laz"}.get(job, "map.ply")
     first, second = jaxlidar.read(one / name), jaxlidar.read(many / name)
     assert len(second) == pytest.approx(len(first), rel=0.05)  # each process has submaps of its own
     assert distance_to_reference(second.points, first.points)["median"] < 0.01

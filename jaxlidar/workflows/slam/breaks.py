@@ -29,8 +29,12 @@ class FreeSpaceCheck:
         last, self._last = self._last, (sample, pose)
         if last is None:
             return False
-        step = to_device((np.linalg.inv(last[1]) @ pose, voxel_size))
-        return bool(host(_conflict(last[0], sample, *step)) > CONFLICT)
+        return conflict(last[0], sample, np.linalg.inv(last[1]) @ pose, voxel_size) > CONFLICT
+
+
+def conflict(scan: Sample, other: Sample, scan_from_other: np.ndarray, margin: float) -> float:
+    """The share of the `other` points that lie where a scan saw through."""
+    return float(host(_conflict(scan, other, *to_device((scan_from_other, margin)))))
 
 
 @kernel
