@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.pairs.registration import register
     from jaxlidar.workflows.rosette.fitting import fit_rosette
     from jaxlidar.workflows.rosette.registration import register_rosette
-    from jaxlidar.workflows.runs.adjusting import adjust_runs
+    from jaxlidar.workflows.saved_runs.adjusting import adjust_runs
     from jaxlidar.workflows.slam.mapper import Mapper
     from jaxlidar.workflows.slam.mapping import build_map
     from jaxlidar.workflows.urban.registration import register_urban, register_urban_batch
@@ -59,7 +59,7 @@ _HOMES = {
     "Cloud": "io.cloud",
     "DepthModel": "workflows.depth.model",
     "Mapper": "workflows.slam.mapper",
-    "adjust_runs": "workflows.runs.adjusting",
+    "adjust_runs": "workflows.saved_runs.adjusting",
     "build_map": "workflows.slam.mapping",
     "calibrate": "workflows.depth.calibration",
     "correct": "workflows.depth.correction",

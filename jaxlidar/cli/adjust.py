@@ -79,8 +79,8 @@ def run(args: argparse.Namespace) -> int:
         return read_reference(args, scans, units)
 
     with process_group(args, result_files(args)) as group:
-        from jaxlidar.workflows.runs.adjusting import adjust_runs
-        from jaxlidar.workflows.runs.saved import is_run
+        from jaxlidar.workflows.saved_runs.adjusting import adjust_runs
+        from jaxlidar.workflows.saved_runs.saved import is_run
 
         runs = [name if is_run(name) else open_scans([name], args) for name in args.runs]
         adjust = functools.partial(

@@ -13,7 +13,7 @@ from jaxlidar.cli.common import console
 from jaxlidar.host_poses import as_poses, moved
 from jaxlidar.io import read_poses
 from jaxlidar.metrics import ate
-from jaxlidar.workflows.runs import checkpoints, snapshots
+from jaxlidar.workflows.saved_runs import checkpoints, snapshots
 from jaxlidar.workflows.simulation import as_clouds, as_imu
 from jaxlidar.workflows.slam import tracker
 from jaxlidar.workflows.slam.maps import dense

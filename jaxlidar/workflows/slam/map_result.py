@@ -9,7 +9,7 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport, Sides
 from jaxlidar.workflows.georeference.findings import Georeference
-from jaxlidar.workflows.runs.findings import LinkReport, RunReport
+from jaxlidar.workflows.saved_runs.findings import LinkReport, RunReport
 from jaxlidar.workflows.slam.maps.findings import GridReport
 
 # What each flag of a scan says, to follow "3 of 40 scans".

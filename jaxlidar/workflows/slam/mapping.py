@@ -17,7 +17,7 @@ from jaxlidar.keywords import MapKeywords, resolved
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans, Timing
-from jaxlidar.workflows.runs.keeping import keeping
+from jaxlidar.workflows.saved_runs.keeping import keeping
 from jaxlidar.workflows.slam.breaks import stretches
 from jaxlidar.workflows.slam.finishing import Destination, with_products
 from jaxlidar.workflows.slam.map_result import (

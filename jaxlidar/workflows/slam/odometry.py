@@ -24,7 +24,7 @@ from jaxlidar.workflows.slam.samples import Prepared
 from jaxlidar.workflows.slam.tracker import Tracker
 
 if TYPE_CHECKING:
-    from jaxlidar.workflows.runs.checkpoints import Checkpoints
+    from jaxlidar.workflows.saved_runs.checkpoints import Checkpoints
     from jaxlidar.workflows.slam.maps.draft import Draft
 
 

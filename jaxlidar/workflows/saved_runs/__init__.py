@@ -1,0 +1,1 @@
+"""Runs that live on: their checkpoints, the saved run, and solving saved runs again."""

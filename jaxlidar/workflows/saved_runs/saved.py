@@ -1,0 +1,263 @@
+"""The saved run: all that the adjustment needs of one or more recordings. docs/runs.md gives its format."""
+
+import dataclasses
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlidar.errors import InputError, JaxlidarError
+from jaxlidar.io.cloud import Cloud
+from jaxlidar.io.files import PathLike
+from jaxlidar.io.outputs.atomic import new_file, staged
+from jaxlidar.io.outputs.results import to_json
+from jaxlidar.io.sequence import read_sequence
+from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.adjust.findings import SensorReport
+from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows.slam.map_result import Deskewing, ImuReport, MapResult, ScanReport
+from jaxlidar.workflows.slam.maps.draft import Draft
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
+from jaxlidar.workflows.slam.maps.store import RECORD, ScanStore
+from jaxlidar.workflows.slam.sweeps import Skew
+
+FORMAT_VERSION = 1
+FOLDER = "saved"  # in an output folder
+
+_INDEX = "run.json"
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    zipfile.BadZipFile,
+)
+
+
+class Link(NamedTuple):
+    """A constraint between two scans, which count through the parts in order.
+
+    Attributes:
+      scans: the two.
+      pose: (4, 4) first-from-second.
+      kind: "loop"; "same" for one scan that is in two parts; a user's link that the scans bear out,
+        "confirmed", or do not, "unconfirmed"; or "removed", which a user has ruled out.
+    """
+
+    scans: tuple[int, int]
+    pose: np.ndarray
+    kind: str
+
+
+class Part(NamedTuple):
+    """One recording.
+
+    Attributes:
+      result: with no map. Its poses and breaks are the odometry's.
+      scans: at their adjusted poses, with the sensor as it was found.
+      first_poses: (N, 4, 4) the odometry's, at the middles of the sweeps.
+      covariances: (N - 1, 6, 6) of their steps.
+      by_imu: the scans that an IMU led, and gravity in their frames.
+      source: how to read the scans again; None if they came from no file.
+    """
+
+    result: MapResult
+    scans: PlacedScans
+    first_poses: np.ndarray
+    covariances: np.ndarray
+    by_imu: tuple[np.ndarray, np.ndarray] | None
+    source: dict[str, Any] | None
+
+    def clouds(self) -> Clouds:
+        """Its recording.
+
+        Raises:
+          InputError: that has moved, gone or changed.
+        """
+        if (source := self.source) is None:
+            raise InputError(self.result.scans[0].name, "was not read from a file")
+        for path, size in zip(source["paths"], source["sizes"], strict=True):
+            if _size(path) != size:
+                raise InputError(
+                    path, "has changed" if os.path.exists(path) else "has moved or gone"
+                )
+        first, count = source["first"], len(self.first_poses)
+        clouds = Clouds(
+            read_sequence(source["paths"], **source["reading"]).part(first, first + count - 1)
+        )
+        clouds.times = None if source["stamps"] is None else np.array(source["stamps"], float)
+        return clouds
+
+
+class SavedRun(NamedTuple):
+    """Its recordings, and the loops and links among their scans."""
+
+    parts: tuple[Part, ...]
+    links: tuple[Link, ...]
+
+
+def of_draft(draft: Draft, clouds: Clouds) -> SavedRun:
+    """Before it is placed or levelled."""
+    first, covariances, breaks = draft.odometry
+    result = dataclasses.replace(draft.result, breaks=breaks, gravity=draft.down)
+    source = None
+    if (sequence := clouds.sequence) is not None:
+        reading = vars(sequence.settings) | {"times": None}
+        if reading["metadata"]:
+            reading["metadata"] = os.path.abspath(reading["metadata"])
+        paths = list(map(os.path.abspath, sequence.paths))
+        source = {"paths": paths, "sizes": list(map(_size, paths)), "reading": reading}
+        source |= {"first": sequence.first, "stamps": clouds.times}
+    links = (
+        Link((old, new), pose, "loop")
+        for term in draft.loops
+        for (old, new), pose in zip(term.scans.tolist(), term.measured, strict=True)
+    )
+    return SavedRun(
+        (Part(result, draft.scans, first, covariances, draft.by_imu, source),), tuple(links)
+    )
+
+
+def write(folder: Path, run: SavedRun) -> None:
+    """Into a new folder. Where it can, that shares the scans' file with the run that they are from."""
+    with staged(folder.parent) as scratch:
+        (made := scratch / FOLDER).mkdir()
+        parts = [_written(made / f"part_{number}", part) for number, part in enumerate(run.parts)]
+        content = {"format_version": FORMAT_VERSION, "parts": parts}
+        with new_file(made / _INDEX, overwrite=False, is_synced=True) as file:
+            file.write(
+                to_json(content | {"links": [link._asdict() for link in run.links]}).encode()
+            )
+        made.rename(folder)
+
+
+def is_run(path: PathLike) -> bool:
+    """Whether it is a saved run, or the output folder of any command."""
+    return any(Path(path, name).exists() for name in (_INDEX, FOLDER, "result.json", "unfinished"))
+
+
+def read(path: PathLike) -> SavedRun:
+    """That of an output folder, or a folder that `write` made."""
+    folder = Path(path) if Path(path, _INDEX).exists() else Path(path, FOLDER)
+    if not (folder / _INDEX).exists():
+        is_cut = Path(path, "unfinished").exists()
+        remedy = "finish it with map --resume" if is_cut else "map its scans with this version"
+        raise InputError(path, f"has no saved run; {remedy}")
+    try:
+        content = json.loads((folder / _INDEX).read_bytes())
+        if (version := content["format_version"]) != FORMAT_VERSION:
+            raise InputError(
+                folder / _INDEX, f"has format_version {version!r:.20}; update jaxlidar"
+            )
+        parts = tuple(
+            _part(folder / f"part_{k}", about) for k, about in enumerate(content["parts"])
+        )
+        count, links = sum(len(part.first_poses) for part in parts), []
+        for link in content["links"]:
+            old, new = (range(count)[scan] for scan in link["scans"])
+            links.append(Link((old, new), _numbers(link["pose"], 4, 4), str(link["kind"])))
+        return SavedRun((parts[0], *parts[1:]), tuple(links))
+    except _DAMAGE as error:
+        if isinstance(error, JaxlidarError):
+            raise
+        raise InputError(
+            folder, f"is damaged ({error!r:.200}); copy it again, or map its scans"
+        ) from error
+
+
+def _written(stem: Path, part: Part) -> dict[str, Any]:
+    result, (store, track, model) = part.result, part.scans
+    records = store.saved_as(stem.with_suffix(".bin"))
+    arrays: dict[str, Any] = {
+        "first_poses": part.first_poses,
+        "given_poses": result.poses if result.poses_given else None,
+        "covariances": part.covariances,
+        "poses": track.poses,
+        "sweeps": track.sweeps,
+        "times": result.times,
+        "used": track.used,
+        "records": records,
+        **dict(zip(("imu_scans", "imu_gravity"), part.by_imu or (), strict=False)),
+    }
+    with new_file(stem.with_suffix(".npz"), overwrite=False, is_synced=True) as file:
+        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+    if model is not None:
+        model.save(stem.with_suffix(".json"))
+    return {
+        "settings": dataclasses.asdict(result.settings),
+        "breaks": result.breaks,
+        "deskewing": result.deskewing._asdict(),
+        "skew": track.skew and track.skew._asdict(),
+        "offsets": [result.sensor.offsets, result.sensor.bands],
+        "has_model": model is not None,
+        "gravity": result.gravity,
+        "imu": result.imu and dataclasses.asdict(result.imu),
+        "pose_fault": result.pose_fault,
+        "source": part.source,
+        "scans": [dataclasses.astuple(scan)[:6] for scan in result.scans],
+    }
+
+
+def _part(stem: Path, about: dict[str, Any]) -> Part:
+    with np.load(stem.with_suffix(".npz")) as file:
+        arrays, count = dict(file), len(about["scans"])
+    first, poses = (_numbers(arrays[name], count, 4, 4) for name in ("first_poses", "poses"))
+    skew, imu = about["skew"] and Skew(**about["skew"]), about["imu"]
+    imu = imu and {key: np.array(own) if isinstance(own, list) else own for key, own in imu.items()}
+    result = MapResult(
+        poses=_numbers(arrays.get("given_poses", first), count, 4, 4),
+        times=_numbers(arrays["times"], count) if "times" in arrays else None,
+        cloud=Cloud(np.zeros((0, 3))),
+        scans=tuple(
+            ScanReport(
+                str(name), int(points), bool(registered), overlap or 0.0, rms or 0.0, tuple(flags)
+            )
+            for name, points, registered, overlap, rms, flags in about["scans"]
+        ),
+        settings=MapSettings(**about["settings"]),
+        breaks=tuple((range(count)[start], range(count)[end]) for start, end in about["breaks"]),
+        deskewing=Deskewing(**about["deskewing"]),
+        imu=ImuReport(**imu) if imu else None,
+        poses_given="given_poses" in arrays,
+        pose_fault=str(about["pose_fault"]),
+        sensor=SensorReport(skew, *np.array(about["offsets"], float).reshape(2, 2)),
+        gravity=about["gravity"] and _numbers(about["gravity"], 3),
+    )
+    records = arrays["records"].astype(RECORD)
+    if len(records) and _size(stem.with_suffix(".bin")) < np.max(
+        records["start"] + records["size"]
+    ):
+        raise InputError(stem.with_suffix(".bin"), "is missing or cut short; copy it again")
+    sweeps = _numbers(arrays["sweeps"], count, -1, 6) if "sweeps" in arrays else None
+    track = Track(poses, sweeps, arrays["used"].reshape(count), Track.of(result).doubtful, skew)
+    model = DepthModel.load(stem.with_suffix(".json")) if about["has_model"] else None
+    return Part(
+        result=result,
+        scans=PlacedScans(ScanStore(stem.with_suffix(".bin"), records), track, model),
+        first_poses=first,
+        covariances=_numbers(arrays["covariances"], count - 1, 6, 6),
+        by_imu=(arrays["imu_scans"], arrays["imu_gravity"]) if "imu_scans" in arrays else None,
+        source=about["source"],
+    )
+
+
+def _numbers(values: Any, *shape: int) -> np.ndarray:
+    if not np.isfinite(found := np.array(values, float).reshape(shape)).all():
+        raise ValueError("a number is not finite")
+    return found
+
+
+def _size(path: PathLike) -> int:
+    """Of a file or a bag's folder; -1 if it is not there."""
+    try:
+        return (
+            sum(map(_size, Path(path).iterdir())) if os.path.isdir(path) else os.path.getsize(path)
+        )
+    except OSError:
+        return -1
