@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxlidar.workflows.depth.correction import correct
     from jaxlidar.workflows.depth.model import DepthModel
     from jaxlidar.workflows.localization.in_map import localize
+    from jaxlidar.workflows.localization.localizer import Localizer
     from jaxlidar.workflows.normals.estimation import estimate_normals, estimate_normals_batch
     from jaxlidar.workflows.pairs.registration import register
     from jaxlidar.workflows.rosette.fitting import fit_rosette
@@ -32,6 +33,7 @@ __all__ = [
     "DepthModel",
     "InputError",
     "JaxlidarError",
+    "Localizer",
     "Mapper",
     "OutputError",
     "Survey",
@@ -56,6 +58,7 @@ __all__ = [
 _HOMES = {
     "Cloud": "io.cloud",
     "DepthModel": "workflows.depth.model",
+    "Localizer": "workflows.localization.localizer",
     "Mapper": "workflows.slam.mapper",
     "build_map": "workflows.slam.mapping",
     "calibrate": "workflows.depth.calibration",

@@ -17,7 +17,9 @@ from jaxlidar.settings import MapSettings
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_scans_argument(parser)
-    parser.add_argument("--map", required=True, metavar="FILE", help="such as an earlier map.ply")
+    parser.add_argument(
+        "--map", required=True, metavar="FILE", help="a cloud, or a folder of tiles"
+    )
     parser.add_argument(
         "--initial", metavar="POSE", help="a guess at the first scan's (default: search the map)"
     )
@@ -28,16 +30,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from jaxlidar.io.sequence import read
     from jaxlidar.io.units import units_of
+    from jaxlidar.workflows.localization.in_map import localize, read_map
 
     settings, scans = read_settings(args, MapSettings), open_scans(args.scans, args)
     reference, given = read_reference(args, scans), sensor_arguments(args)
-    fixed = read(args.map, max_points=args.max_points, max_header_bytes=args.max_header_bytes)
+    fixed = read_map(args.map, max_points=args.max_points, max_header_bytes=args.max_header_bytes)
     initial = one_pose(args.initial, units_of(fixed)) if args.initial else None
     with output_folder(args, POSE_FILES) as folder:
-        from jaxlidar.workflows.localization.in_map import localize
-
         with scan_progress(len(scans)) as progress:
             result = localize(scans, fixed, initial, progress=progress, **settings | given)
         inputs = {

@@ -1,31 +1,34 @@
 """Localises a later recording in an earlier map."""
 
+import os
 from collections.abc import Callable
-from typing import Unpack
+from itertools import chain
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
-from jaxlidar.io import Imu, coordinates
+from jaxlidar.io import Imu, coordinates, crs
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import PathLike
+from jaxlidar.io.sequence import files_of, read
+from jaxlidar.io.survey_tiles import chunks_of
 from jaxlidar.keywords import MapKeywords, resolved
-from jaxlidar.settings import MapSettings
+from jaxlidar.settings import MapSettings, ReadSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.examination import distortion
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans, checked_pose, one_cloud
 from jaxlidar.workflows.localization.anchoring import Fix, SubmapPath
-from jaxlidar.workflows.localization.fixed_map import FixedMap
-from jaxlidar.workflows.localization.runs import anchor, conclude, tie
-from jaxlidar.workflows.pairs.registration import register_to
-from jaxlidar.workflows.pairs.target import Target
+from jaxlidar.workflows.localization.fixed_map import FIT_SIGMA
+from jaxlidar.workflows.localization.matcher import Matcher
+from jaxlidar.workflows.localization.runs import conclude, tie
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.odometry import tracked
 
 _FEWEST_POINTS = 200
-_LEAST_SIGMA, _FIT_SIGMA = 0.02, 0.04  # voxels: of a submap's placement, and of one scan's
+_FEWEST_SCANS = 20  # a shorter recording goes there and back again, for two searches to fit in
 
 
 def localize(
@@ -41,12 +44,12 @@ def localize(
     settings: MapSettings | None = None,
     **keywords: Unpack[MapKeywords],
 ) -> MapResult:
-    """Poses in the frame of `map`, a file, cloud or array, which is also the result's `cloud`.
+    """Poses in the frame of `map`, a file, folder of tiles, cloud or array; the result's `cloud`.
 
     `initial` is a (4, 4) guess at the first scan's pose, in metres; None searches the whole map.
     Scans that the map lacks are flagged `bridged`. The other arguments are `build_map`'s.
     """
-    chosen, fixed = resolved(MapSettings, settings, keywords), _checked(one_cloud(map, "map"))
+    chosen, fixed = resolved(MapSettings, settings, keywords), read_map(map)
     guess = None if initial is None else checked_pose(initial, "initial")
     if chosen.refine:
         raise InputError("refine", "belongs to mapping; give its model with --model")
@@ -57,40 +60,40 @@ def localize(
         Clouds(scans, times), chosen, bias, progress, imu=imu, lidar_from_imu=lidar_from_imu
     )
     size = draft.result.settings.voxel_size or 1.0
-    target, sizes = Target(fixed.points[fixed.valid]), list[float]()
-
-    def place(points: np.ndarray, start: np.ndarray | None) -> Fix | None:
-        found = register_to(Target(points), target, start, *sizes)  # one size, prepared once
-        if found.trusted and found.voxel_size:
-            sizes[:] = [found.voxel_size]
-            return Fix(found.pose, max(found.uncertainty, _LEAST_SIGMA * size))
-        return None
-
-    path, is_placed = anchor(draft, place, guess)
-    if is_placed.any():
-        fits = _fits(draft, path, is_placed, FixedMap(fixed, size), _FIT_SIGMA * size)
-        kept = tie(draft, fits, draft.scans.track.poses) if fits else ()
-        is_placed = np.isin(np.arange(len(is_placed)), list(kept))
+    path = SubmapPath(draft.scans.track.poses, draft.result.breaks, size)
+    matcher = Matcher(fixed.points[fixed.valid], size, guess, waits=True)
+    fits, start = _matches(draft, matcher, FIT_SIGMA * size)
+    is_placed = np.isin(np.arange(len(start)), list(tie(draft, fits, start) if fits else ()))
     conclude(draft, path, is_placed, "map")
     draft.note(cloud=fixed)
     return draft.finished()
 
 
-def _fits(
-    draft: Draft, path: SubmapPath, is_placed: np.ndarray, fixed: FixedMap, sigma: float
-) -> dict[int, Fix]:
-    """Each scan of a placed submap, fitted to the map."""
-    poses, found = draft.scans.track.poses, {}
-    for rows in (rows for rows in path.spans if is_placed[rows[0]]):
-        fixed.load(poses[rows, :3, 3])
-        for row in rows.tolist():
-            sample = draft.scans.sample(row)
-            if sample and (pose := fixed.placed(sample, poses[row])) is not None:
-                found[row] = Fix(pose, sigma)
-    return found
+def _matches(draft: Draft, matcher: Matcher, sigma: float) -> tuple[dict[int, Fix], np.ndarray]:
+    """The scans that match on the way there or back, and each scan's pose by the nearest of those."""
+    poses, fits, last = draft.scans.track.poses, dict[int, Fix](), 0
+    start, ways, rows = poses.copy(), np.full(len(poses), np.inf), range(len(poses))
+    for row in np.resize([*rows, *rows[::-1]], 2 * max(len(rows), _FEWEST_SCANS)).tolist():
+        is_break = row != last and any(a < max(row, last) <= b for a, b in draft.result.breaks)
+        matcher.move(np.linalg.solve(poses[last], poses[row]), is_break)
+        if (last := row) in fits:
+            matcher.hold(fits[row].pose)
+        elif (sample := draft.scans.sample(row)) and matcher.match(sample) is not None:
+            fits[row] = Fix(matcher.pose, sigma)
+        if matcher.way <= ways[row]:
+            start[row], ways[row] = matcher.pose, matcher.way
+    return dict(sorted(fits.items())), start
 
 
-def _checked(cloud: Cloud) -> Cloud:
+def read_map(source: Scan, **limits: Any) -> Cloud:
+    """A map, or a folder of tiles in one reference system. `limits` are fields of `ReadSettings`."""
+    if isinstance(source, str | os.PathLike) and os.path.isdir(source):
+        chunks = list(chunks_of(chain(*files_of(source)), ReadSettings(**limits)))
+        points = np.vstack([np.zeros((0, 3)), *(chunk.points for chunk in chunks)])
+        wkt = max((chunk.crs for chunk in chunks), default="")
+        source = Cloud(points, name=str(source), metadata={"crs": wkt, "units": crs.units_of(wkt)})
+    cloud = read(source, **limits) if isinstance(source, str | os.PathLike) else source
+    cloud = one_cloud(cloud, "map")
     some = coordinates.some_returns(cloud)
     if cause := distortion(cloud, some) or coordinates.lost_digits(some):
         raise InputError(cloud.name, cause)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import as_steps
 from jaxlidar.io import Imu
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import PathLike
@@ -22,12 +23,42 @@ from jaxlidar.workflows.slam.odometry import drafted
 from jaxlidar.workflows.slam.preparation import PRIMING_SCANS, Preparer
 from jaxlidar.workflows.slam.tracker import MOST_REPLAYED, Tracker
 
+BROKEN = np.diag([100.0] * 3 + [np.pi] * 3) ** 2  # metres and radians by which a break may be off
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LiveReport(ScanReport):
+    """With what `Mapped` gives as properties."""
+
+    velocity: np.ndarray = dataclasses.field(compare=False)
+    covariance: np.ndarray = dataclasses.field(compare=False)
+
 
 class Mapped(NamedTuple):
-    """A scan's (4, 4) world-from-sensor pose by the odometry, and how it went."""
+    """A scan's (4, 4) world-from-sensor pose, and how it went."""
 
     pose: np.ndarray
-    report: ScanReport
+    report: LiveReport
+
+    @property
+    def velocity(self) -> np.ndarray:
+        """(6,) m/s and rad/s over the last step, in the sensor's axes; per scan if it has no time."""
+        return self.report.velocity
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """(6, 6) of the pose's shift and then its turn about the sensor, in the world's axes."""
+        return self.report.covariance
+
+    @property
+    def matched(self) -> bool:
+        """Whether the pose is this scan's own fit to the map, and not in doubt."""
+        return self.report.registered and not self.follows_break
+
+    @property
+    def follows_break(self) -> bool:
+        """Whether the step from the last scan is in doubt."""
+        return "doubtful" in self.report.flags
 
 
 class Mapper:
@@ -57,7 +88,7 @@ class Mapper:
         self._weights = checked_weights(weights)
         self._imu, self._stamps = ImuStream(lidar_from_imu), list[float]()
         self._first: list[Cloud] = []  # kept until they have settled the sizes and the clock
-        self._scans = 0
+        self._scans, self._step, self._covariance = 0, np.eye(4), np.zeros((6, 6))
         self._prepare = Preparer(self._settings, model=self._model)
         self._tracker = Tracker(Source(self._prepare, self._model, None, self._weights))
 
@@ -80,7 +111,7 @@ class Mapper:
         try:
             prepared = self._prepare(cloud)
         except InputError:
-            del self._stamps[self._scans :]
+            del self._stamps[-1:]
             raise
         self._scans += 1
         if self._scans <= PRIMING_SCANS:
@@ -94,7 +125,16 @@ class Mapper:
             self._tracker.add(prepared, None)
         odometer = self._tracker.odometer
         odometer.wait_for_result()
-        return Mapped(odometer.poses[-1].copy(), odometer.reports[-1])
+        pose, report = odometer.poses[-1], odometer.reports[-1]
+        if len(odometer.steps) > 1:
+            before, swing, turn = odometer.poses[-2], np.eye(6), np.kron(np.eye(2), pose[:3, :3])
+            swing[:3, 3:] = np.cross((pose - before)[:3, 3], np.eye(3))
+            noise = odometer.steps[-1].covariance + BROKEN * ("doubtful" in report.flags)
+            self._covariance = swing @ self._covariance @ swing.T + turn @ noise @ turn.T
+            self._step = np.linalg.solve(before, pose)
+        velocity = as_steps(self._step) / (np.ptp(self._stamps[-2:] or 0) or 1)
+        live = LiveReport(**vars(report), velocity=velocity, covariance=self._covariance.copy())
+        return Mapped(pose.copy(), live)
 
     def result(self) -> MapResult:
         """The map so far, adjusted. More scans may follow."""

@@ -139,6 +139,14 @@ class Odometer:
             self.imu.note(len(self.poses), host(imu_mean))
         self._record(scan, info)
 
+    def forget(self, count: int) -> None:
+        """Drops the first so many scans, and all that only a result needs. The rest count from 0."""
+        del self.poses[:count], self.reports[:count], self.intervals[:count], self._middles[:count]
+        del self.steps[: -len(self.poses)]
+        self.first, self.store = max(self.first - count, 0), ScanStore()
+        if self.imu and count:
+            self.imu.forget()
+
     def thickness(self) -> float:
         """Of the local map's planes, in metres."""
         self.wait_for_result()

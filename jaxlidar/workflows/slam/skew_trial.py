@@ -27,15 +27,14 @@ class SkewTrial:
     """
 
     def __init__(self, odometer_from: Callable[[int], Odometer]) -> None:
-        """`odometer_from` gives a new odometer that starts at a scan's index."""
+        """`odometer_from` gives a new odometer for the last so many scans."""
         self.is_decided = self.rejected = False
         self._odometer_from = odometer_from
         self._recent: collections.deque[Hinted] = collections.deque(maxlen=_TRIAL_SCANS)
-        self._scans = self._moving = 0
+        self._moving = 0
 
     def rejects(self, scan: Prepared, hint: np.ndarray | None, step: np.ndarray) -> bool:
         """Notes a scan and the latest motion, and says whether that has just ruled deskewing out."""
-        self._scans += 1
         if self.is_decided or (scan.phases is None and not self._recent):
             return False
         self._recent.append((scan, hint))
@@ -51,7 +50,7 @@ class SkewTrial:
         return self.rejected
 
     def _misfit(self, scans: list[Hinted]) -> float:
-        odometer = self._odometer_from(self._scans - len(scans))
+        odometer = self._odometer_from(len(scans))
         for scan in scans:
             odometer.add(*scan)
         return odometer.thickness()

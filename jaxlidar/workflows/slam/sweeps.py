@@ -139,7 +139,10 @@ class SweepClock:
             is_near = abs(origin + centre - clock.middle) < 0.6 * clock.duration
             return clock.middle - origin if is_near else centre
         # Scans that were not usable have been left out, so this one's stamp has to be found.
-        stamps = np.array([] if self._stamps is None else self._stamps[self._row : self._row + 256])
+        known = (
+            np.zeros(0) if self._stamps is None else self._stamps
+        )  # a live source drops old ones
+        stamps = np.array(known[min(self._row, len(known) - 1) :][:256])
         leads = within_the_hour(origin + centre - stamps)
         if len(near := np.flatnonzero(np.abs(leads - clock.middle) < clock.duration / 2)):
             self.middle = float(leads[near[0]])

@@ -80,6 +80,13 @@ class Tracker:
         other.odometer = copy.copy(self.odometer)
         return other
 
+    def forget(self) -> int:
+        """Drops the scans that no later pose depends on, and says how many. It cannot finish then."""
+        count = max(self._scans - MOST_REPLAYED - 1, 0) if self._opening is None else 0
+        self._scans, self._next_alignment = self._scans - count, self._next_alignment - count
+        self.odometer.forget(count)
+        return count
+
     def finish(self) -> None:
         """Makes up for what a short recording has not reached."""
         self.odometer.wait_for_result()
@@ -164,9 +171,10 @@ class Tracker:
         odometer.wait_for_result()
         return odometer
 
-    def _side_odometer(self, first: int) -> Odometer:
-        """One that starts at a later scan."""
+    def _side_odometer(self, count: int) -> Odometer:
+        """One for the last so many scans."""
         self.odometer.wait_for_result()
+        first = self._scans - count
         poses, instants = np.array(self.odometer.poses[-MOST_REPLAYED:]), self.odometer.intervals
         sweep = sweeps_of(poses, np.cumsum(instants[-MOST_REPLAYED:]))[first - self._scans]
         stamps = None if self._source.stamps is None else self._source.stamps[first:]

@@ -45,6 +45,10 @@ class Feed:
         self.led.append(index)
         self._gravity.append(np.asarray(self._last.gravity))
 
+    def forget(self) -> None:
+        """Drops what only `gravity` and `report` need."""
+        self.led, self._gravity = [], []
+
     @property
     def gravity(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The scans that the IMU led, and gravity in their frames; None if there are none."""

@@ -1,0 +1,108 @@
+"""Follows an odometry through a fixed map, and searches the map when its scans stop fitting."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from jaxlidar.host_poses import moved
+from jaxlidar.workflows.localization.anchoring import SLACK
+from jaxlidar.workflows.localization.fixed_map import FixedMap
+from jaxlidar.workflows.pairs.registration import register_to
+from jaxlidar.workflows.pairs.target import Target
+from jaxlidar.workflows.slam.samples import Sample
+
+_RELOAD = 8.0  # voxels from the centre of what is loaded, which its normals face
+_BRIDGED = 50.0  # voxels of path, over which 1% of drift is half of what a fit can mend
+_PAUSE, _MOST_PAUSES = 4.0, 6  # voxels of path before a search; each failure adds a pause
+_LEAST_PACE = 0.3  # voxels that a scan counts for in a pause, so that a sensor at rest is found too
+_LEVERS = (8, 8, 8, 1)  # metres at which a pose's axes are weighed against its position
+_UPSIDE_DOWN = np.diag([1.0, -1, -1, 1])
+
+
+class Matcher:
+    """Matches a scan only near a pose that `initial`, a match or two searches that agree vouch for.
+
+    `pose` is the last such map_from_sensor, carried on by the odometry for `way` voxels of path;
+    that is infinite across a break. Unless it `waits`, two threads load the map and search it.
+    """
+
+    def __init__(self, points: np.ndarray, size: float, initial: Any, waits: bool) -> None:
+        self._centre = points[0] if initial is None else initial[:3, 3]
+        self._map, self._target = FixedMap(points, size, self._centre), Target(points)
+        self._size, self._search_size = size, list[float]()
+        self._load, self._search = (_now if waits else ThreadPoolExecutor(1).submit for _ in "ls")
+        self._loading = _now(lambda: None)
+        self._searching: Future[np.ndarray | None] | None = None
+        self._unmatched = deque[np.ndarray](maxlen=24)  # scans, in the odometry's frame
+        self._odometry, self._hint = np.eye(4), initial  # map_from_odometry, to be borne out
+        self.pose: np.ndarray = np.eye(4) if initial is None else initial
+        self.way = np.inf if initial is None else 0.0
+        self._pause, self._failures, self._since_search = _PAUSE, 0, np.inf
+
+    def move(self, step: np.ndarray, is_break: bool) -> None:
+        """Goes on to the next scan, by the odometry's previous_from_current."""
+        way = np.inf if is_break else float(np.linalg.norm(step[:3, 3])) / self._size
+        self.pose, self._odometry = self.pose @ step, self._odometry @ step
+        self.way, self._since_search = self.way + way, self._since_search + way
+        self._pause = _PAUSE if is_break else self._pause - max(way, _LEAST_PACE)
+        if is_break:
+            self._unmatched.clear()
+
+    def hold(self, pose: np.ndarray) -> None:
+        """Takes this map_from_sensor for a match."""
+        self.pose, self._hint = pose, pose @ np.linalg.inv(self._odometry)
+        self.way, self._pause, self._failures = 0.0, _PAUSE, 0
+        self._unmatched.clear()
+
+    def match(self, sample: Sample) -> np.ndarray | None:
+        """Fits the present scan. If it matches, `pose` is that fit, and its covariance is returned."""
+        if self._searching and self._searching.done():
+            searched, self._searching = self._searching, None
+            self._weigh(searched.result())
+        if self.way < _BRIDGED:
+            is_far = np.linalg.norm(self.pose[:3, 3] - self._centre) > _RELOAD * self._size
+            if is_far and self._loading.done():
+                last, self._centre = self._loading, self.pose[:3, 3]
+                self._loading = self._load(self._map.load, self._centre)
+                last.result()  # raises what went wrong
+            if fit := self._map.placed(sample, self.pose):
+                self.hold(fit[0])
+                return fit[1]
+        self._unmatched.append(moved(self._odometry, np.asarray(sample.points)[sample.valid]))
+        if self._pause <= 0 and self._searching is None:
+            upright = np.linalg.inv(self._odometry)
+            turn = (upright, _UPSIDE_DOWN @ upright, self.pose @ upright)[self._failures % 3]
+            tries: list[Any] = [(np.eye(4), self._hint)] * (self._hint is not None)
+            tries += [(turn, None)] * (self._failures > 0 or self.way == np.inf)
+            self._searching = self._search(self._found, list(self._unmatched), tries)
+            self._since_search = 0.0
+            self._unmatched.clear()  # the search that is to bear this one out sees other scans
+        return None
+
+    def _found(self, scans: list[np.ndarray], tries: list[Any]) -> np.ndarray | None:
+        """The first trusted map_from_odometry. A try is a turn of the scans, and a guess or None."""
+        for turn, guess in tries:
+            source = Target(moved(turn, np.vstack(scans)))
+            found = register_to(source, self._target, guess, *self._search_size)
+            if found.trusted and found.voxel_size:
+                self._search_size = [found.voxel_size]  # so that the map is prepared once
+                return found.pose @ turn
+        return None
+
+    def _weigh(self, found: np.ndarray | None) -> None:
+        """What a search found becomes the hint, and is believed if it agrees with the one before."""
+        self._failures += found is None
+        self._pause = _PAUSE * (min(self._failures + 1, _MOST_PAUSES) if found is None else 1)
+        if found is not None:
+            gap = np.inf if self._hint is None else (found - self._hint) @ self._odometry * _LEVERS
+            if np.linalg.norm(gap) < SLACK and self._since_search < self.way:
+                self.pose, self.way = found @ self._odometry, self._since_search
+            self._hint = found
+
+
+def _now(work: Callable[..., Any], *args: Any) -> Future[Any]:
+    (done := Future[Any]()).set_result(work(*args))
+    return done
