@@ -12,6 +12,7 @@ from jaxlidar.io import read_poses
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.localization import runs
 from jaxlidar.workflows.localization.anchoring import Fix, SubmapPath
+from jaxlidar.workflows.localization.in_map import read_map
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
@@ -99,6 +100,25 @@ def test_the_way_back_is_found_in_a_map_in_feet(cli, nclt):
 def test_a_map_of_another_place_is_not_trusted(nclt):
     result = jaxlidar.localize(nclt[0][560:570], map_of(nclt, range(0, 40, 2)))
     assert result.breaks == ((0, 9),) and all("bridged" in scan.flags for scan in result.scans)
+
+
+def test_one_scan_is_found_even_upside_down(nclt):
+    roll = np.diag([1.0, -1, -1, 1])
+    result = jaxlidar.localize([moved(roll, nclt[0][570])], map_of(nclt, range(290, 350, 2)))
+    np.testing.assert_allclose(result.poses[0], nclt[1][570] @ roll, 0, atol=0.1)
+    assert not result.scans[0].flags
+
+
+def test_a_folder_of_tiles_is_one_map_if_they_share_their_units(tmp_path, rng):
+    points, feet = rng.uniform(0, 90, (600, 3)), {"units": (0.3048,) * 3}
+    for name, part in zip(("1", "2", "north"), np.split(points, 3), strict=True):
+        jaxlidar.write(tmp_path / f"{name}.ply", jaxlidar.Cloud(part, metadata=feet))
+    cloud = read_map(tmp_path)
+    np.testing.assert_allclose(cloud.points, points, atol=1e-3)
+    assert cloud.metadata["units"] == pytest.approx(feet["units"])
+    jaxlidar.write(tmp_path / "3.ply", points)
+    with pytest.raises(jaxlidar.InputError, match=r"3\.ply.*tiles before it"):
+        read_map(tmp_path)
 
 
 def test_a_drifting_drive_is_placed_in_a_survey(tmp_path):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import jaxlidar
+from jaxlidar.host_poses import as_steps, motions
 from jaxlidar.metrics import ate
 from lib import robustness_cases as cases
 
@@ -22,6 +23,20 @@ def test_a_mapper_gives_each_pose_at_once_and_in_the_end_what_build_map_gives(da
     assert np.array_equal(found.poses, expected.poses) and found.scans == expected.scans
     assert np.array_equal(found.cloud.points, expected.cloud.points)
     assert ate(np.array(live), cases.reference_poses(data, "nclt")[:20]) < 0.2
+
+
+def test_live_poses_have_a_velocity_and_a_covariance_and_own_up_to_a_break(data):
+    scans, truth, _ = cases.load(data, "nclt")
+    mapper, rows = jaxlidar.Mapper(), [*range(512, 526), *range(570, 574)]
+    live = [mapper.add(scans[row], 0.5 * k) for k, row in enumerate(rows)]
+    expected = as_steps(motions(truth[512:526])) / 0.5
+    np.testing.assert_allclose([one.velocity for one in live[1:14]], expected, atol=0.3)
+    sigmas = np.sqrt([np.trace(one.covariance[:3, :3]) for one in live])
+    error = live[13].pose - np.linalg.solve(truth[512], truth[525])
+    assert sigmas[0] == 0 < sigmas[1] < sigmas[13] < 0.3 and sigmas[-1] > 100
+    assert np.linalg.norm(error[:3, 3]) < 3 * sigmas[13]
+    assert all(one.matched and not one.follows_break for one in live[1:14])
+    assert any(one.follows_break for one in live[14:])
 
 
 def test_a_scan_that_is_refused_leaves_the_mapper_as_it_was(rng):

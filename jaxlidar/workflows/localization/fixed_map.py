@@ -23,7 +23,7 @@ _ROUGH = 0.02  # surface variation above which a point gets no normal
 _SIGMAS = (0.15, 0.01)  # of a guess: voxels and radians
 _FARTHEST = 1.0  # voxels from its guess that a scan may be placed
 _LEAST_OVERLAP = 0.3
-_LEAST_SUPPORT = 1 / 3  # on six real recordings, fits at wrong places reach 0.29
+_LEAST_SUPPORT = 1 / 3  # tuned on six real recordings, where fits at wrong places reach 0.30
 _ACROSS = 0.1  # voxels from the map, along a point's normal
 
 

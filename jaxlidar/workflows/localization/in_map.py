@@ -28,7 +28,7 @@ from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.odometry import tracked
 
 _FEWEST_POINTS = 200
-_FEWEST_SCANS = 20  # a shorter recording goes there and back again, for two searches to fit in
+_FEWEST_SCANS = 32  # a shorter recording goes there and back again, for three searches to fit in
 
 
 def localize(

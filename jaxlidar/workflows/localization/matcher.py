@@ -39,7 +39,7 @@ class Matcher:
         self._unmatched = deque[np.ndarray](maxlen=24)  # scans, in the odometry's frame
         self._odometry, self._hint = np.eye(4), initial  # map_from_odometry, to be borne out
         self.pose: np.ndarray = np.eye(4) if initial is None else initial
-        self.way = np.inf if initial is None else 0.0
+        self.way = np.inf if initial is None else _BRIDGED - _PAUSE  # a wrong one gets few tries
         self._pause, self._failures, self._since_search = _PAUSE, 0, np.inf
 
     def move(self, step: np.ndarray, is_break: bool) -> None:
