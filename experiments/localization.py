@@ -56,7 +56,7 @@ def live_rows(data: Path) -> Iterator[common.Row]:
         "no guess": (placed, range(500, 620), None),
         "a guess 50 m off": (placed, range(510, 560), off),
         "kidnapped after 25 scans": (placed, [*range(510, 535), *range(580, 620)], truth[510]),
-        "a start 50 m outside the map": (placed[280:330], range(500, 590), None),
+        "a start outside the map": (placed[280:330], range(500, 590), None),
         "a map of another street": (placed[:120], range(500, 620), truth[60]),
     }
     for name, (parts, rows, initial) in trials.items():

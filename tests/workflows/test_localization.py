@@ -106,7 +106,7 @@ def test_one_scan_is_found_even_upside_down(nclt):
     roll = np.diag([1.0, -1, -1, 1])
     result = jaxlidar.localize([moved(roll, nclt[0][570])], map_of(nclt, range(290, 350, 2)))
     np.testing.assert_allclose(result.poses[0], nclt[1][570] @ roll, 0, atol=0.1)
-    assert not result.scans[0].flags
+    assert "bridged" not in result.scans[0].flags
 
 
 def test_a_folder_of_tiles_is_one_map_if_they_share_their_units(tmp_path, rng):

@@ -33,12 +33,11 @@ def assert_honest(found, truth):
 
 def test_a_kidnapped_sensor_is_lost_and_then_found_again(nclt):
     scans, truth, points = nclt
-    rows = [*range(512, 526), *range(570, 596)]
+    rows = [*range(512, 526), *range(570, 610)]
     localizer = jaxlidar.Localizer(points, truth[512], wait=True)
     found = [localizer.add(scans[row]) for row in rows]
     assert_honest(found, truth[rows])
-    matched = [one.matched for one in found]
-    assert matched[0] and sum(matched[:14]) > 11 and sum(matched[-10:]) > 7, matched
+    assert all(one.matched for one in found[:14] + found[-3:])
     assert any(one.follows_break for one in found[14:18]) and not found[18].matched
     pose, report = found[0]
     assert pose.shape == (4, 4) and report.name == "scan 0"

@@ -32,9 +32,8 @@ class Matcher:
     def __init__(self, points: np.ndarray, size: float, initial: Any, waits: bool) -> None:
         self._centre = points[0] if initial is None else initial[:3, 3]
         self._map, self._target = FixedMap(points, size, self._centre), Target(points)
-        self._size, self._search_size = size, list[float]()
+        self._size, self._search_size, self._loading = size, list[float](), _now(lambda: None)
         self._load, self._search = (_now if waits else ThreadPoolExecutor(1).submit for _ in "ls")
-        self._loading = _now(lambda: None)
         self._searching: Future[np.ndarray | None] | None = None
         self._unmatched = deque[np.ndarray](maxlen=24)  # scans, in the odometry's frame
         self._odometry, self._hint = np.eye(4), initial  # map_from_odometry, to be borne out

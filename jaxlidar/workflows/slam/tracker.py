@@ -174,9 +174,8 @@ class Tracker:
     def _side_odometer(self, count: int) -> Odometer:
         """One for the last so many scans."""
         self.odometer.wait_for_result()
-        first = self._scans - count
         poses, instants = np.array(self.odometer.poses[-MOST_REPLAYED:]), self.odometer.intervals
-        sweep = sweeps_of(poses, np.cumsum(instants[-MOST_REPLAYED:]))[first - self._scans]
-        stamps = None if self._source.stamps is None else self._source.stamps[first:]
+        sweep = sweeps_of(poses, np.cumsum(instants[-MOST_REPLAYED:]))[-count]
+        stamps = None if (known := self._source.stamps) is None else known[self._scans - count :]
         start = kernels.call(startup.unknown)._replace(sweep=to_device(sweep))
         return Odometer(self._source._replace(stamps=stamps), start)
