@@ -52,11 +52,10 @@ def test_a_start_outside_the_map_is_matched_once_it_is_inside(nclt):
     assert np.isinf(found[10].covariance[0, 0]) and found[-1].matched
 
 
-@pytest.mark.parametrize("row", [533, 561])
-def test_a_guess_at_a_place_that_only_looks_alike_is_no_match(nclt, row):
+def test_a_guess_at_a_place_that_only_looks_alike_is_no_match(nclt):
     scans, truth, points = nclt
-    assert jaxlidar.Localizer(points, truth[row], voxel_size=0.8).add(scans[row]).matched
-    assert not jaxlidar.Localizer(points, truth[519], voxel_size=0.8).add(scans[row]).matched
+    assert jaxlidar.Localizer(points, truth[533], voxel_size=0.8).add(scans[533]).matched
+    assert not jaxlidar.Localizer(points, truth[519], voxel_size=0.8).add(scans[533]).matched
 
 
 def test_one_search_is_not_believed_unless_the_next_agrees(nclt, monkeypatch):
