@@ -1,4 +1,4 @@
-"""Puts the scans of saved runs into one draft, and ties them by their loops, their overlaps and a user's links."""
+"""Puts the scans of saved runs into one draft, tied by their loops, their overlaps and a user's links."""
 
 import dataclasses
 from collections.abc import Sequence

@@ -52,7 +52,7 @@ def keeping(
     settings: MapSettings,
     given: Mapping[str, Any],
 ) -> Iterator[Keeper]:
-    """The first arguments are `build_map`'s `save`, `checkpoints` and `resume`; `given` are its other inputs."""
+    """It starts with `build_map`'s `save`, `checkpoints` and `resume`; `given` are its other inputs."""
     place = None if save is None else new_folder(save)
     if folder is None:
         yield Keeper(place, None, clouds)

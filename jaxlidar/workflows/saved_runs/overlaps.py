@@ -75,7 +75,7 @@ class Overlaps:
         return (pose, False) if is_near and rotation_angles(change) < _HINT_TURN else None
 
     def between(self, runs: np.ndarray, groups: np.ndarray, processes: ProcessGroup) -> list[Link]:
-        """Loops that connect the (N,) `runs` as far as they overlap. Those of one of `groups` are connected."""
+        """Loops that connect the (N,) `runs` where they overlap, unless they are of one of `groups`."""
         anchors, groups, found = (
             closure.anchors_of(self._scans, self._breaks, self._size),
             groups.copy(),

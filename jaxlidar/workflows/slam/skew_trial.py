@@ -29,7 +29,7 @@ class SkewTrial:
     def __init__(self) -> None:
         self.is_decided = self.rejected = False
         self._recent: collections.deque[Hinted] = collections.deque(maxlen=_TRIAL_SCANS)
-        self._scans = self._moving = 0
+        self._moving = 0
 
     def rejects(
         self,
@@ -40,9 +40,8 @@ class SkewTrial:
     ) -> bool:
         """Notes a scan and the latest motion, and says whether that has just ruled deskewing out.
 
-        `odometer_from` gives a new odometer that starts at a scan's index.
+        `odometer_from` gives a new odometer for the last so many scans.
         """
-        self._scans += 1
         if self.is_decided or (scan.phases is None and not self._recent):
             return False
         self._recent.append((scan, hint))
@@ -54,8 +53,7 @@ class SkewTrial:
         deskewed, self.is_decided = list(self._recent), True
         self._recent.clear()
         plain = [(scan._replace(phases=None), hint) for scan, hint in deskewed]
-        first = self._scans - len(deskewed)
-        as_they_are, bent = (_misfit(odometer_from(first), own) for own in (plain, deskewed))
+        as_they_are, bent = (_misfit(odometer_from(len(own)), own) for own in (plain, deskewed))
         self.rejected = as_they_are < _CLEARLY_BETTER * bent
         return self.rejected
 
