@@ -24,6 +24,7 @@ _MOST_NODES, _FEWEST_NODES, _SCANS_A_NODE = 300, 16, 8
 _WEAK_STEP = 1e-3  # of the usual information of a step; the path may kink there
 _RIDGE = 1e-6  # keeps a pose that no term reaches where it is
 _TOLERANCE, _MOST_ITERATIONS = 0.02, 30
+_BLOCKS_AT_ONCE = 16  # whose shares of a Hessian wait to be summed
 
 _Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -145,10 +146,15 @@ class NormalEquations:
     @functools.cached_property
     def _held(self) -> sparse.csr_array:
         """The Hessian with the planes held."""
-        squares = each(lambda block: (block.jacobian.T @ block.jacobian).tocoo(), self.blocks)
-        parts = [(part.data, *part.coords) for part in (self._sparse.tocoo(), *squares)]
-        values, *places = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((values, places), self._sparse.shape)
+        held = self._sparse
+        for first in range(0, len(self.blocks), _BLOCKS_AT_ONCE):
+            some = self.blocks[first : first + _BLOCKS_AT_ONCE]
+            squares = each(lambda block: (block.jacobian.T @ block.jacobian).tocoo(), some)
+            values, *places = map(
+                np.concatenate, zip(*((own.data, *own.coords) for own in squares), strict=True)
+            )
+            held = held + sparse.csr_array((values, places), held.shape)
+        return held
 
     @functools.cached_property
     def _fine(self) -> SuperLU:
@@ -166,8 +172,8 @@ class NormalEquations:
 
         hessian = (spread.T @ self._held @ spread).toarray()
         hessian += np.diag(_RIDGE + 1e-13 * hessian.diagonal())  # what rounding may take away
-        for first in range(0, len(self.blocks), 16):
-            for used, square in each(absorbed, self.blocks[first : first + 16]):
+        for first in range(0, len(self.blocks), _BLOCKS_AT_ONCE):
+            for used, square in each(absorbed, self.blocks[first : first + _BLOCKS_AT_ONCE]):
                 hessian[np.ix_(used, used)] -= square
         return linalg.cho_factor(hessian, check_finite=False)
 

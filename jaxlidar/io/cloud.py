@@ -14,6 +14,7 @@ _NORMAL_NAMES = (
     ("normal_x", "normal_y", "normal_z"),
     ("normalx", "normaly", "normalz"),
 )
+_AT_ONCE = 1 << 16  # points; a large map has no room for its temporaries
 _FLOAT32_TOLERANCE = 2e-5  # metres that storing a coordinate in four bytes may cost
 _FARTHEST = 1e12  # metres; drivers mark a miss with FLT_MAX as well as with inf
 NO_VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
@@ -192,7 +193,8 @@ def to_columns(
         tolerance = -1.0
     with np.errstate(over="ignore", invalid="ignore"):
         single = cloud.points.astype(np.float32)
-        lossy = np.any(np.abs(single - cloud.points) > tolerance)
+        parts = (slice(first, first + _AT_ONCE) for first in range(0, len(cloud), _AT_ONCE))
+        lossy = any(np.any(np.abs(single[rows] - cloud.points[rows]) > tolerance) for rows in parts)
     columns: dict[str, Any] = dict(zip("xyz", (cloud.points if lossy else single).T, strict=True))
     if cloud.normals is not None:
         columns.update(zip(normal_names, np.asarray(cloud.normals, np.float32).T, strict=True))

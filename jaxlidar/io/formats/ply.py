@@ -24,6 +24,7 @@ _TYPES = {name: code for code, name in _NAMES.items()} | {
     np.dtype(code).name: code for code in [*_NAMES, "i8", "u8"]
 }
 _BYTE_ORDERS = {"ascii": "<", "binary_little_endian": "<", "binary_big_endian": ">"}
+_WRITTEN_AT_ONCE = 1 << 16  # vertices
 
 
 class _Element(NamedTuple):
@@ -68,7 +69,9 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
     names = _NAMES | {"u2": "uint16"}  # the one spelling that Open3D knows
     lines += [f"property {names[v.dtype.str[1:]]} {key}" for key, v in columns.items()]
     file.write("\n".join([*lines, "end_header", ""]).encode())
-    file.write(pack(columns).tobytes())
+    for first in range(0, len(cloud), _WRITTEN_AT_ONCE):
+        rows = slice(first, first + _WRITTEN_AT_ONCE)
+        file.write(pack({key: values[rows] for key, values in columns.items()}).tobytes())
 
 
 def _narrow(values: np.ndarray, key: str, name: str) -> np.ndarray:

@@ -11,13 +11,13 @@ from jaxlidar.adjust import Problem, Sample, make_problem
 from jaxlidar.adjust.patches import fit_planes, voxel_blocks
 from jaxlidar.adjust.sensor import in_world
 from jaxlidar.adjust.threads import each
-from jaxlidar.geometry.voxel_keys import voxel_keys
+from jaxlidar.geometry.voxel_keys import slots_of, voxel_hashes, voxel_keys
 from jaxlidar.host_poses import levelling, moved, travelled
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, Seam
-from jaxlidar.workflows.adjust.observations import NOTHING, Part, as_sample, quota
+from jaxlidar.workflows.adjust.observations import NOTHING, Part, affordable_share, as_sample, quota
 from jaxlidar.workflows.adjust.rounds import FINE
 from jaxlidar.workflows.slam.loops import revisits
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, SampleWithColours, fused
@@ -38,6 +38,7 @@ _QUANTILE, _THICKNESS_A_GAP = (
     2.459,
 )  # of Gaussian noise, this gap gives four standard deviations
 _GRID_SHIFT = np.array([0.37, 0.43, 0.47])
+_SLOTS = 1 << 16
 
 
 def measured_map(
@@ -51,11 +52,16 @@ def measured_map(
     poses, size = scans.track.poses, settings.voxel_size or 1.0
     downs = (-poses[0, :3, 2] if down is None else down) @ poses[:, :3, :3]
     most, walls = quota(len(poses)) // 2, [NOTHING] * len(poses)
+    share, origin = affordable_share(len(poses)), poses[0, :3, 3] + FINE * size * _GRID_SHIFT
 
     def read(index: int) -> SampleWithColours:
         sample, intensity_rgb = scans.with_intensity_rgb(index)
         if sample is not None:
             walls[index] = _wall_returns(sample, downs[index], size, most, index)
+            if share < 1:  # whole voxels go, since a return is of use only beside another
+                cells = (moved(poses[index], walls[index][0].T) - origin) // (FINE * size)
+                kept = slots_of(voxel_hashes([*cells.T.astype(np.int32)]), _SLOTS) < share * _SLOTS
+                walls[index] = walls[index][0][:, kept], walls[index][1][:, kept]
         return sample, intensity_rgb
 
     samples = prefetched(map(read, range(len(poses))))

@@ -12,6 +12,7 @@ from jaxlidar.workflows.slam.sweeps import sweeps_of
 
 # On the real recordings 1,500 points a scan are no better, and take half as long again.
 _POINTS_A_SCAN, _LEAST_POINTS = 1000, 150_000  # a short recording gets more from each scan
+_MOST_POINTS = 3_600_000  # of all scans; a step of the adjustment needs about 200 bytes for each
 _CELL = 0.5  # voxels within which a scan's points are averaged
 _GRID_OFFSET = 0.37  # cells; a floor on their border would have its noise cut in two
 _PLANAR_ODDS = 2.0  # of being kept, for a point with a normal
@@ -29,12 +30,14 @@ class Observations:
       frames: (N,) scans share patches only if they have the same number here.
       instants: (N,) of the scans, in usual intervals; None if they have no stamps.
       voxel_size: of the odometry.
+      share: of their usual points that the scans gave.
     """
 
     sample: Sample
     frames: np.ndarray
     instants: np.ndarray | None
     voxel_size: float
+    share: float = 1.0
 
     def thinned(self, most: int) -> Sample:
         """At most about that many points, of all scans alike."""
@@ -55,6 +58,11 @@ class Observations:
 def quota(scans: int) -> int:
     """How many points each of so many scans gives."""
     return max(_POINTS_A_SCAN, _LEAST_POINTS // scans)
+
+
+def affordable_share(scans: int) -> float:
+    """The share of their quotas that so many scans have room for."""
+    return min(_MOST_POINTS / (scans * quota(scans)), 1.0)
 
 
 def averaged(

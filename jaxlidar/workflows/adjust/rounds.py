@@ -13,6 +13,9 @@ from jaxlidar.workflows.adjust.observations import Observations
 # Sides of a patch in voxels. Finer ones leave thin scans too few points, and are no sharper on dense ones.
 COARSE, FINE = 3.0, 2.0
 
+# Patches widen by this power of the thinning. Tuned on `kitti_loops` and `nclt` with a tenth of their
+# points; without it the first one's worst seam is half as wide again.
+_WIDENING = 0.2
 _COARSE_SHARE = 3  # every so many points take part in a coarse round
 _FEW_POINTS = 50_000  # that are not worth thinning
 _MOST_ROUNDS = 4  # of each size
@@ -38,7 +41,7 @@ def adjusted(
             if problem.shared["share"].any():
                 problem = observations.with_velocities(problem)
             equations, seed = None, seed + 1  # the next ones need their memory
-            side = size * observations.voxel_size
+            side = size * observations.voxel_size / observations.share**_WIDENING
             problem = with_patches(problem, sample, side, observations.frames, seed)
             equations = NormalEquations(problem)
             step = equations.step()

@@ -1,8 +1,8 @@
-"""The output map: submaps fill on the device, are frozen on the host, and merge at the end."""
+"""The output map: submaps fill on the device, wait on the host or on disk, and merge at the end."""
 
-import dataclasses
 import functools
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
 from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.runtime.kernels import kernel, to_device
+from jaxlidar.runtime.spill import Spill
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.maps import intensity_rgb as colouring
 from jaxlidar.workflows.slam.maps.carving import Carver
@@ -23,8 +24,8 @@ from jaxlidar.workflows.slam.samples import Sample, corrected
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
 _LEAST_SCAN = 16384  # points; thinner scans share the shapes of this size
 _SUBMAP_VOXELS = 30  # of the odometry, from a submap's first scan to its last
-_MERGED_AT_ONCE = 2_000_000
-_MERGE_TILE = 64  # voxels
+_MERGED_AT_ONCE = 1_000_000  # points
+_MERGE_TILE, _BUCKETS = 16, 4096  # voxels across a tile; groups into which the tiles are hashed
 
 
 class Submap(NamedTuple):
@@ -48,7 +49,7 @@ class Fuser:
     def __init__(
         self, voxel_size: float, odometry_voxel_size: float = np.inf, keep_moving: bool = True
     ) -> None:
-        self.submaps: list[Submap] = []
+        self._submaps: list[Submap] = []
         self._size, self._longest = voxel_size, _SUBMAP_VOXELS * odometry_voxel_size
         self._voxels: VoxelMap | None = None
         self._anchor, self._anchor_from_world = 0, np.eye(4)
@@ -90,12 +91,18 @@ class Fuser:
         if self._carver:
             self._carver.forget()
 
+    def take_final(self) -> list[Submap]:
+        """Hands over the frozen submaps that no later scan can change."""
+        count = max(len(self._submaps) - (self._carver.waiting if self._carver else 0), 0)
+        final, self._submaps = self._submaps[:count], self._submaps[count:]
+        return final
+
     def finished(self) -> list[Submap]:
-        """All submaps."""
+        """All submaps that were not taken."""
         self.freeze()
         if self._carver:
             self._carver.judge_last()
-        return self.submaps
+        return self._submaps
 
     def freeze(self) -> None:
         """Moves the open submap, if there is one, to the host."""
@@ -106,7 +113,7 @@ class Fuser:
             if self._carver:
                 facing = np.where(rough[:, None], 0, normals)
                 moving = self._carver.close(points, facing, np.linalg.inv(self._anchor_from_world))
-            self.submaps.append(
+            self._submaps.append(
                 Submap(self._anchor, points, normals, weights, rough, intensity_rgb, moving)
             )
             self._voxels, self._most = None, 0
@@ -123,50 +130,56 @@ def submaps_of(
     return fuser.finished()
 
 
-def merge(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:
+def merge(submaps: Iterable[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:
     """One cloud with a point for each surface in each voxel, without what moved.
 
     Its fields are `count`, `rough`, and the intensity and colour if there are any.
-    It may empty `submaps`, to save memory.
     """
-    if all(submap.moving.all() for submap in submaps):
+    columns: list[np.ndarray] = []
+    for share in _shares(submaps, world_from_scans, voxel_size):
+        parts = _merged(share, world_from_scans, voxel_size)
+        columns = columns or [part[:0].copy() for part in parts]
+        for column, part in zip(columns, parts, strict=True):  # in place: the map is held only once
+            column.resize((len(column) + len(part), *part.shape[1:]), refcheck=False)
+            column[len(column) - len(part) :] = part
+    if not columns:
         return Cloud(np.zeros((0, 3)), normals=np.zeros((0, 3), np.float32), name="map")
-    passes = sum(len(submap.points) for submap in submaps) // _MERGED_AT_ONCE + 1
-    if passes == 1:
-        still = [_some(s, np.flatnonzero(~s.moving)) if s.moving.any() else s for s in submaps]
-        return _with_intensity_rgb(_merged(still, world_from_scans, voxel_size))
+    points, normals, count, rough, intensity_rgb = columns
+    fields = {"count": count, "rough": rough} | colouring.as_fields(intensity_rgb)
+    return Cloud(points, fields, normals, name="map")
 
-    # A long run is merged a share of its tiles at a time, so that little is in float64 at once.
-    shares = []
+
+def _shares(
+    submaps: Iterable[Submap], world_from_scans: np.ndarray, voxel_size: float
+) -> Iterator[list[Submap]]:
+    """What stood still in the submaps, a share of the tiles at a time; no voxel is in two shares."""
+    spill, kept, width = Spill("the submaps until they are merged"), [], 0
+    totals = np.zeros(_BUCKETS + 1, int)
     for submap in submaps:
         world = moved(world_from_scans[submap.anchor], submap.points)
-        tiles = np.floor(world[:, :2] / voxel_size).astype(int) // _MERGE_TILE
-        shares.append(np.where(submap.moving, passes, tiles @ (1, 7919) % passes).astype(np.uint16))
-    parts = []
-    for share in range(passes):
-        rows = (np.flatnonzero(own == share) for own in shares)
-        some = [_some(s, r) for s, r in zip(submaps, rows, strict=True) if len(r)]
-        parts += [_merged(some, world_from_scans, voxel_size)] if some else []
-    submaps.clear()
-    fields = {key: np.concatenate([p.fields[key] for p in parts]) for key in ("count", "rough")}
-    fields["intensity_rgb"] = colouring.joined([part.fields["intensity_rgb"] for part in parts])
-    points, normals = (
-        np.concatenate([getattr(p, key) for p in parts]) for key in ("points", "normals")
-    )
-    return _with_intensity_rgb(Cloud(points, fields, normals, name="map"))
+        x, y = np.floor(world[:, :2].T / voxel_size).astype(int) // _MERGE_TILE
+        buckets = np.where(submap.moving, _BUCKETS, (x + 7919 * y) % _BUCKETS).astype(np.uint16)
+        order = np.argsort(buckets, kind="stable")
+        starts = np.searchsorted(buckets[order], np.arange(_BUCKETS + 1, dtype=np.uint16))
+        arrays = spill.put(array.take(order[: starts[-1]], axis=0) for array in submap[1:])
+        kept.append((submap.anchor, arrays, starts.astype(np.int32)))
+        totals, width = totals + starts, max(width, submap.intensity_rgb.shape[1])
+    cuts = np.unique(totals // _MERGED_AT_ONCE, return_index=True)[1]
+    for first, last in itertools.pairwise([*cuts, _BUCKETS]):
+        share = [
+            Submap(anchor, *spill.get(arrays, slice(starts[first], starts[last])))
+            for anchor, arrays, starts in kept
+            if starts[first] < starts[last]
+        ]
+        if share:  # every share gets the same columns
+            widened = colouring.joined([share[0].intensity_rgb], width)
+            yield [share[0]._replace(intensity_rgb=widened), *share[1:]]
 
 
-def _some(submap: Submap, rows: np.ndarray) -> Submap:
-    return Submap(submap.anchor, *(array.take(rows, axis=0) for array in submap[1:]))
-
-
-def _with_intensity_rgb(cloud: Cloud) -> Cloud:
-    fields = dict(cloud.fields)
-    fields |= colouring.as_fields(fields.pop("intensity_rgb"))
-    return dataclasses.replace(cloud, fields=fields)
-
-
-def _merged(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float) -> Cloud:
+def _merged(
+    submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: float
+) -> list[np.ndarray]:
+    """Points, normals, counts, roughness, and intensity and colour."""
     pairs = [(world_from_scans[submap.anchor], submap) for submap in submaps]
     points = np.hstack([moved(pose, part.points).T for pose, part in pairs])
     normals = np.hstack(
@@ -187,12 +200,15 @@ def _merged(submaps: list[Submap], world_from_scans: np.ndarray, voxel_size: flo
     is_rough = keys % 8 == ROUGH
     lengths = np.linalg.norm(sums[3:], axis=0)
     kept = ~(is_rough & (np.diff(keys // 8, prepend=-1) == 0)) & (lengths > 0)
-    fields = {"count": total[kept].astype(np.uint32), "rough": is_rough[kept].astype(np.uint8)}
     intensity_rgb = colouring.joined([part.intensity_rgb for part in submaps])
-    fields["intensity_rgb"] = colouring.averaged(rows, intensity_rgb, weights)[kept]
     sums = sums[:, kept]
-    mean_normals = (sums[3:] / lengths[kept]).astype(np.float32)
-    return Cloud((sums[:3] / total[kept]).T, fields, mean_normals.T, name="map")
+    return [
+        (sums[:3] / total[kept]).T,
+        (sums[3:] / lengths[kept]).astype(np.float32).T,
+        total[kept].astype(np.uint32),
+        is_rough[kept].astype(np.uint8),
+        colouring.averaged(rows, intensity_rgb, weights)[kept],
+    ]
 
 
 @functools.partial(kernel, static_argnums=0)

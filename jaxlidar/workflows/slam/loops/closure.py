@@ -12,6 +12,7 @@ from jaxlidar.adjust.solver import believed
 from jaxlidar.adjust.terms import pose_covariances
 from jaxlidar.host_poses import following, motions, orthonormalized, travelled
 from jaxlidar.runtime.kernels import host, to_device
+from jaxlidar.runtime.spill import Kept, Spill
 from jaxlidar.slam import places
 from jaxlidar.workflows.adjust.links import LEVER, measured_poses
 from jaxlidar.workflows.slam.breaks import Break
@@ -140,15 +141,17 @@ class _Graph:
         self._steps = make_term(relative_pose, self._ends, odometry, covariances)
         self._loops: list[tuple[np.ndarray, float]] = []
         self._drifts = (_DRIFT * lengths + slid + _ANYWHERE * self._is_broken + 1e-6).tolist()
-        self._outlines: dict[int, revisits.Outline] = {}
+        self._outlines: dict[int, Kept] = {}
+        self._spill = Spill("the submaps until their loops are found")
         self._places: dict[int, places.Place] = {}
 
     def outline(self, index: int) -> revisits.Outline:
         """Of a submap, made when first needed."""
         if index not in self._outlines:
             rows, anchor = np.flatnonzero(self._owner == index).tolist(), self._anchors[index]
-            self._outlines[index] = revisits.outline(self._scans, rows, anchor, self._size)
-        return self._outlines[index]
+            made = revisits.outline(self._scans, rows, anchor, self._size)
+            self._outlines[index] = self._spill.put(made)
+        return revisits.Outline(*self._spill.get(self._outlines[index]))
 
     def candidates(self, new: int) -> Iterator[tuple[int, np.ndarray, float]]:
         """Earlier submaps with a guess at old_from_new, and by how much a loop may correct the graph.

@@ -56,6 +56,11 @@ class Carver:
         self._scans: list[tuple[Sample, np.ndarray]] = []
         self._seen, self._stride = 0, 1
 
+    @property
+    def waiting(self) -> int:
+        """How many of the last submaps' masks are still to be filled in."""
+        return min(len(self._parts), _REACH)
+
     def look(self, sample: Sample, world_from_sensor: np.ndarray) -> None:
         """Offers a scan of the open submap."""
         if self._seen % self._stride == 0:

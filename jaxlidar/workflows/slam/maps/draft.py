@@ -19,11 +19,12 @@ from jaxlidar.workflows.adjust.observations import (
     NOTHING,
     Observations,
     Part,
+    affordable_share,
     as_sample,
     averaged,
     quota,
 )
-from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, sweeps_at
+from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, key_scans, sweeps_at
 from jaxlidar.workflows.adjust.ties import DOWN, Ties
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.breaks import slides
@@ -256,17 +257,22 @@ class Draft:
     def _observe(self, scans: PlacedScans) -> None:
         """Reduces the scans. Those that could slide in some direction follow their steps alone."""
         most, reports = quota(len(self._rows)), self.result.scans
+        is_firm = ["unconstrained" not in report.flags for report in reports]
+        rows, share = np.flatnonzero(scans.track.used & is_firm), affordable_share(len(reports))
+        counts = np.zeros(len(reports), int)
+        counts[rows] = round(share * most)
+        counts[rows[key_scans(scans.track.poses[rows], self._size)]] = most  # they show the sensor
 
         def reduced(index: int) -> Part:
-            if "unconstrained" in reports[index].flags:
-                return NOTHING
-            return averaged(*scans.returns(index), self._size, most, index)
+            count = counts[index]
+            return averaged(*scans.returns(index), self._size, count, index) if count else NOTHING
 
         self._observations = Observations(
             sample=as_sample(list(in_parallel(reduced, self._rows))),
             frames=links.frames(len(reports), self._breaks, self._ties),
             instants=instants_of(self.result.times),
             voxel_size=self._size,
+            share=share,
         )
 
     def _take(self, sensor: Sensor) -> None:

@@ -13,7 +13,7 @@ from jaxlidar.runtime.kernels import prefetched, to_device
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import Clouds, Scans
-from jaxlidar.workflows.slam.fusion import Fuser, merge
+from jaxlidar.workflows.slam.fusion import Fuser, Submap, merge
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.store import ScanStore
 from jaxlidar.workflows.slam.preparation import Preparer
@@ -98,12 +98,17 @@ def _on_device(model: DepthModel | None) -> DepthModel | None:
 def fused(samples: Iterable[SampleWithColours], track: Track, settings: Any) -> Cloud:
     """The map of each scan's sample, at the sizes that `settings` has filled in."""
     fuser = Fuser(settings.map_voxel_size or 1.0, settings.voxel_size or 1.0, settings.keep_moving)
-    for index, (sample, intensity_rgb) in enumerate(samples):
-        if track.doubtful[index]:
-            fuser.doubt(is_new=not track.doubtful[index - 1])
-        if sample is not None:
-            fuser.add(index, jax.device_put(sample), track.poses[index], intensity_rgb)
-    return merge(fuser.finished(), track.poses, settings.map_voxel_size)
+
+    def submaps() -> Iterator[Submap]:
+        for index, (sample, intensity_rgb) in enumerate(samples):
+            if track.doubtful[index]:
+                fuser.doubt(is_new=not track.doubtful[index - 1])
+            if sample is not None:
+                fuser.add(index, jax.device_put(sample), track.poses[index], intensity_rgb)
+            yield from fuser.take_final()
+        yield from fuser.finished()
+
+    return merge(submaps(), track.poses, settings.map_voxel_size)
 
 
 def read_along(
