@@ -24,7 +24,7 @@ _MOST_NODES, _FEWEST_NODES, _SCANS_A_NODE = 300, 16, 8
 _WEAK_STEP = 1e-3  # of the usual information of a step; the path may kink there
 _RIDGE = 1e-6  # keeps a pose that no term reaches where it is
 _TOLERANCE, _MOST_ITERATIONS = 0.02, 30
-_BLOCKS_AT_ONCE = 16  # whose shares of a Hessian wait to be summed
+_BLOCKS_AT_ONCE = 8  # whose shares of a Hessian wait to be summed
 
 _Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -158,7 +158,8 @@ class NormalEquations:
 
     @functools.cached_property
     def _fine(self) -> SuperLU:
-        return splu(self._held.tocsc(), diag_pivot_thresh=0, options={"SymmetricMode": True})
+        order = "MMD_AT_PLUS_A" if self.blocks else "COLAMD"  # 55 laps fill in a third as much
+        return splu(self._held.T, order, diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     @functools.cached_property
     def _coarse(self) -> tuple[np.ndarray, bool]:
