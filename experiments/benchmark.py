@@ -8,7 +8,18 @@ import numpy as np
 from absl import app, flags
 
 import jaxlidar
-from benchmarks import commands, depth, gradients, long, mapping, normals, reading, rosette, urban
+from benchmarks import (
+    commands,
+    depth,
+    gradients,
+    laps,
+    long,
+    mapping,
+    normals,
+    reading,
+    rosette,
+    urban,
+)
 from jaxlidar import sim
 from jaxlidar.io import read_poses
 from jaxlidar.runtime.kernels import keep_freed_memory
@@ -46,6 +57,7 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "urban": urban.rows,
     "rosette": rosette.rows,
     "long": long.rows,
+    "laps": laps.rows,
 }
 
 
@@ -76,6 +88,8 @@ def main(_: list[str]) -> None:
                 data and not quick and {"kitti_loops": (data / "kitti_loops/scans", np.zeros(0))}
             )
             every["adjustment"] = long_runs | (loops or {})
+            if data and part == "laps":
+                every[part] = {laps.LAP.value: (data / laps.LAP.value / "scans", np.zeros(0))}
             chosen = (every | {"map": long_runs}).get(part) or recordings
             report.table(part, list(TABLES[part](chosen, 1 if quick else REPEATS.value)))
 
