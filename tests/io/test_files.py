@@ -2,6 +2,7 @@ import contextlib
 import dataclasses
 import errno
 import struct
+import tracemalloc
 
 import laspy
 import numpy as np
@@ -318,3 +319,15 @@ def test_moved_points_go_back_into_the_files_own_layout(tmp_path, rng):
         np.testing.assert_array_equal(archive["labels"], labels)
     assert np.load(tmp_path / "b.npy").dtype.descr == named.dtype.descr
     np.testing.assert_array_equal(np.fromfile(tmp_path / "c.bin", "f4")[3::4], intensity)
+
+
+def test_a_large_ply_is_written_in_parts(rng, tmp_path, monkeypatch):
+    points = rng.normal(size=(50_001, 3))
+    points[-1] = UTM  # which alone needs doubles
+    monkeypatch.setattr(ply, "_WRITTEN_AT_ONCE", 1000)
+    monkeypatch.setattr("jaxlidar.io.cloud._AT_ONCE", 1000)
+    tracemalloc.start()
+    jaxlidar.write(tmp_path / "a.ply", Cloud(points))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < points.nbytes and np.array_equal(jaxlidar.read(tmp_path / "a.ply").points, points)

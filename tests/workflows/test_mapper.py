@@ -3,10 +3,11 @@ import pytest
 
 import jaxlidar
 from jaxlidar.metrics import ate
+from jaxlidar.workflows.slam.maps import earlier
 from lib import robustness_cases as cases
 
 
-def test_a_mapper_gives_each_pose_at_once_and_in_the_end_what_build_map_gives(data):
+def test_a_mapper_gives_each_pose_at_once_and_in_the_end_what_build_map_gives(data, monkeypatch):
     scans = [s.points[s.valid] for s in jaxlidar.read_sequence(data / "nclt/scans").some(range(20))]
     mapper, buffer, live = jaxlidar.Mapper(), np.zeros((max(map(len, scans)), 3)), []
     for index, scan in enumerate(scans):
@@ -18,7 +19,10 @@ def test_a_mapper_gives_each_pose_at_once_and_in_the_end_what_build_map_gives(da
             assert np.array_equal(mapper.result().poses, jaxlidar.build_map(scans[:4]).poses)
         if index == 13:  # which must leave no mark on the map
             assert len(mapper.result().poses) == 14
+    reduced, averaged = [], earlier.averaged
+    monkeypatch.setattr(earlier, "averaged", lambda *a: reduced.append(a[-1]) or averaged(*a))
     found, expected = mapper.result(), jaxlidar.build_map(scans)
+    assert sorted(reduced) == [*range(14, 20)]
     assert np.array_equal(found.poses, expected.poses) and found.scans == expected.scans
     assert np.array_equal(found.cloud.points, expected.cloud.points)
     assert ate(np.array(live), cases.reference_poses(data, "nclt")[:20]) < 0.2

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import signal
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -8,18 +9,22 @@ import pytest
 from scipy.spatial import KDTree
 
 import jaxlidar
-from jaxlidar import Cloud, sim
+from jaxlidar import Cloud, OutputError, sim
 from jaxlidar.beams.times import point_times
 from jaxlidar.host_poses import as_poses
 from jaxlidar.metrics import ate
+from jaxlidar.runtime import spill
 from jaxlidar.settings import MapSettings, SimulationSettings
 from jaxlidar.sim.recording import Recording
 from jaxlidar.sim.routes import Route
+from jaxlidar.workflows.adjust import accuracy, observations
 from jaxlidar.workflows.simulation import as_clouds
 from jaxlidar.workflows.slam import fusion
+from jaxlidar.workflows.slam.loops import closure, revisits
 from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.maps import carving, earlier
 from jaxlidar.workflows.slam.maps.draft import Draft
-from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track, fused
 from jaxlidar.workflows.slam.odometer import Odometer, Source
 from jaxlidar.workflows.slam.preparation import Preparer
 
@@ -82,10 +87,107 @@ def test_a_long_run_merges_in_shares_to_the_same_map(ring, monkeypatch):
     submaps = fusion.submaps_of(map(scans.sample, range(100)), poses, settings.map_voxel_size, None)
     whole = fusion.merge(submaps[:], poses, settings.map_voxel_size)
     monkeypatch.setattr(fusion, "_MERGED_AT_ONCE", 50_000)
+    monkeypatch.setattr(spill, "_IN_MEMORY", 500_000)
     parts = fusion.merge(submaps[:], poses, settings.map_voxel_size)
     gaps, twins = KDTree(whole.points).query(parts.points)
     assert len(set(twins)) == len(parts) == len(whole) and gaps.max() < 1e-6
     np.testing.assert_allclose(parts.normals, whole.normals[twins], atol=1e-5)
+
+
+def test_more_laps_take_no_more_memory_to_merge_and_no_room_is_a_clear_error(
+    rng, monkeypatch, tmp_path
+):
+    points, count = rng.uniform(0, 100, (20_000, 3)).astype(np.float32), 20_000
+    flags, colours = np.zeros(count, bool), np.zeros((count, 0), np.float32)
+    lap = fusion.Submap(0, points, points / 100, np.ones(count), flags, colours, flags)
+    monkeypatch.setattr(fusion, "_MERGED_AT_ONCE", 50_000)
+    monkeypatch.setattr(spill, "_IN_MEMORY", 0)
+    peaks = []
+    for laps in (5, 30):
+        tracemalloc.start()
+        cloud = fusion.merge([lap] * laps, np.eye(4)[None], 0.1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert cloud.fields["count"].sum() == laps * count
+    assert peaks[1] < 1.3 * peaks[0]
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "gone"))
+    with pytest.raises(OutputError, match=r"gone: cannot keep the submaps.*TMPDIR"):
+        fusion.merge([lap], np.eye(4)[None], 0.1)
+
+
+def test_submaps_leave_the_fuser_as_soon_as_they_are_judged(ring, monkeypatch):
+    scans, result, _ = ring
+    read, handed = [], []
+
+    def samples():
+        for index in range(0, 100, 5):
+            read.append(index)
+            yield scans.with_intensity_rgb(index)
+
+    def merge(submaps, *_):
+        handed.extend((len(read), submap.moving.all()) for submap in submaps)
+
+    monkeypatch.setattr(carving, "_trails", lambda *_: True)
+    monkeypatch.setattr("jaxlidar.workflows.slam.maps.placed.merge", merge)
+    fused(samples(), scans.track.some(np.arange(0, 100, 5)), result.settings)
+    assert handed[0][0] < 20 and all(is_judged for _, is_judged in handed)
+
+
+def drifting(ring, count=215, earlier=None):
+    """A draft of the ring's first scans, whose odometry drifts by over a metre."""
+    scans, result, _ = ring
+    drift = as_poses(np.outer(np.arange(count), (0.006, 0.002, 0, 0, 0, 0)))
+    track = scans.track.some(np.arange(count))._replace(poses=drift @ result.poses[:count])
+    result = dataclasses.replace(result, poses=track.poses, scans=result.scans[:count])
+    return Draft(result, scans._replace(track=track), earlier=earlier)
+
+
+def test_a_run_beyond_the_budgets_still_closes_and_measures_its_walls(ring, monkeypatch):
+    scans, result, truth = ring
+    sizes, thickness = [], accuracy._wall_thickness
+
+    def counted(walls, *others):
+        sizes.append(len(walls.scans))
+        return thickness(walls, *others)
+
+    def walls():
+        return accuracy.measured_map(scans, np.zeros(215, int), None, result.settings, False)[1]
+
+    monkeypatch.setattr(accuracy, "_wall_thickness", counted)
+    monkeypatch.setattr(accuracy, "_seams", lambda *_: ())
+    whole = walls()
+    monkeypatch.setattr(observations, "_MOST_POINTS", 40_000)
+    monkeypatch.setattr("jaxlidar.workflows.adjust.sensor.KEY_SCANS", 16)
+    monkeypatch.setattr(spill, "_IN_MEMORY", 0)
+    assert walls().wall_thickness == pytest.approx(whole.wall_thickness, rel=0.1)
+    assert sizes[1] < sizes[0] / 4
+    draft = drifting(ring)
+    counts = np.bincount(draft._observations.sample.scans)
+    assert np.median(counts) == 40_000 // 215 and np.sum(counts > 500) == 16
+    draft.close_loops()
+    draft.adjust()
+    assert np.abs(draft.poses[203] - np.linalg.inv(truth[0]) @ truth[203]).max() < 0.02
+
+
+def test_a_growing_run_reduces_each_scan_once_and_keeps_its_loops(ring, monkeypatch):
+    memory, reduced, searched = earlier.Earlier(), [], []
+    first = drifting(ring, 212, memory)
+    first.close_loops()
+    averaged, candidates = earlier.averaged, closure._Graph.candidates
+    monkeypatch.setattr(earlier, "averaged", lambda *a: reduced.append(a[-1]) or averaged(*a))
+    monkeypatch.setattr(
+        closure._Graph, "candidates", lambda g, k: searched.append(k) or candidates(g, k)
+    )
+    draft = drifting(ring, 215, memory)
+    draft.close_loops()
+    assert sorted(reduced) == [212, 213, 214] and len(searched) <= 2
+    assert len(draft.result.loops) == len(first.result.loops) > 1
+    draft.adjust()
+    assert ate(draft.poses, ring[2]) < 0.01
+    monkeypatch.setattr(revisits, "verified", lambda *_, **__: None)
+    again = drifting(ring, 215, memory)
+    again.close_loops()
+    assert again.result.loops == draft.result.loops[:-1]
 
 
 def test_two_identical_rooms_are_not_one():

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -102,7 +103,10 @@ class Mapper:
             raise InputError("scans", "there are none")
         prepare, tracker = self._primed() if self._first else (self._prepare, self._tracker.fork())
         self._pass_imu_samples(tracker)
-        result = drafted(tracker, prepare.settings, self._model).finished()
+        earlier = (
+            self._earlier if self._tracker.has_started else None
+        )  # until then, scans may change
+        result = drafted(tracker, prepare.settings, self._model, earlier=earlier).finished()
         if self._imu.has_samples and not self._stamps:
             return dataclasses.replace(result, imu=self._imu.unmatched())
         return result
@@ -115,6 +119,12 @@ class Mapper:
         for cloud in prepare.primed(self._first):
             tracker.add(prepare(cloud), None)
         return prepare, tracker
+
+    @functools.cached_property
+    def _earlier(self) -> Any:
+        from jaxlidar.workflows.slam.maps.earlier import Earlier  # SciPy would delay the start
+
+        return Earlier()
 
     def _pass_imu_samples(self, tracker: Tracker) -> None:
         samples: Imu | None = (

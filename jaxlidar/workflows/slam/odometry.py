@@ -26,6 +26,7 @@ from jaxlidar.workflows.slam.tracker import Tracker
 if TYPE_CHECKING:
     from jaxlidar.workflows.runs.checkpoints import Checkpoints
     from jaxlidar.workflows.slam.maps.draft import Draft
+    from jaxlidar.workflows.slam.maps.earlier import Earlier
 
 
 def tracked(
@@ -76,7 +77,7 @@ def tracked(
         tell()
     if not tracker.odometer.poses:
         raise InputError(clouds.name, "there are none")
-    draft = drafted(tracker, prepare.settings, model, keep_partial, *stops)
+    draft = drafted(tracker, prepare.settings, model, keep_partial, next(iter(stops), None))
     if isinstance(samples, ImuReport):
         draft.note(imu=samples)
     return draft
@@ -88,6 +89,7 @@ def drafted(
     model: DepthModel | None,
     keep_partial: bool = False,
     stopped_by: BaseException | None = None,
+    earlier: "Earlier | None" = None,
 ) -> "Draft":
     """Ends a run's odometry, closes its loops and, unless it was interrupted, adjusts it."""
     from jaxlidar.workflows.slam.maps.draft import Draft  # SciPy would delay the start
@@ -111,7 +113,7 @@ def drafted(
         imu=tracker.imu_report(poses),
     )
     scans = PlacedScans(odometer.store, Track.of(result), model)
-    draft = Draft(result, scans, odometer.covariances[1:])
+    draft = Draft(result, scans, odometer.covariances[1:], earlier=earlier)
     adjusts = settings.adjust and not isinstance(stopped_by, KeyboardInterrupt)
     with draft.stoppable(keep_partial):
         if adjusts:

@@ -30,6 +30,7 @@ from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.breaks import slides
 from jaxlidar.workflows.slam.loops.closure import close_loops
 from jaxlidar.workflows.slam.map_result import Deskewing, MapResult
+from jaxlidar.workflows.slam.maps.earlier import Earlier
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
 from jaxlidar.workflows.slam.odometry import stopping
 from jaxlidar.workflows.slam.sweeps import ESTIMATED, instants_of
@@ -45,6 +46,7 @@ class Draft:
       result: what is known so far, with no map.
       scans: where they are, at first.
       covariances: (N - 1, 6, 6) of the odometry's steps; None for given poses.
+      earlier: what drafts of this run's first scans have found.
 
     Attributes:
       result: what is known so far. Its poses are brought up to date by `finished`.
@@ -53,13 +55,17 @@ class Draft:
     """
 
     def __init__(
-        self, result: MapResult, scans: PlacedScans, covariances: np.ndarray | None = None
+        self,
+        result: MapResult,
+        scans: PlacedScans,
+        covariances: np.ndarray | None = None,
+        earlier: Earlier | None = None,
     ) -> None:
         self.result, self.scans = result, scans
         self._first_poses, self._size = scans.track.poses, result.settings.voxel_size or 1.0
         if covariances is None:
             covariances = links.given_covariances(self._first_poses, self._size, is_rough=False)
-        self._covariances = covariances
+        self._covariances, self._earlier = covariances, earlier
         self._breaks = result.breaks  # of the steps, whatever ties them later
         self._slides = slides(result.breaks, ["unconstrained" in s.flags for s in result.scans])
         self._ties: list[Term] = []
@@ -118,7 +124,8 @@ class Draft:
 
     def close_loops(self) -> None:
         """Looks for returns to earlier places, and ties them."""
-        closed = close_loops(self.scans, self._breaks, self._size, self._slides)
+        search = self._earlier.close_loops if self._earlier else close_loops
+        closed = search(self.scans, self._breaks, self._size, self._slides)
         if closed is not None:
             kept = self.tie(closed.loops, closed.poses)
             loops = tuple((first, last) for first, last in kept.scans.tolist())
@@ -264,8 +271,11 @@ class Draft:
         counts[rows[key_scans(scans.track.poses[rows], self._size)]] = most  # they show the sensor
 
         def reduced(index: int) -> Part:
-            count = counts[index]
-            return averaged(*scans.returns(index), self._size, count, index) if count else NOTHING
+            if not counts[index]:
+                return NOTHING
+            if self._earlier:
+                return self._earlier.reduced(scans, index, self._size, counts[index])
+            return averaged(*scans.returns(index), self._size, counts[index], index)
 
         self._observations = Observations(
             sample=as_sample(list(in_parallel(reduced, self._rows))),
