@@ -1,5 +1,6 @@
 """Keeps a recording's prepared scans, so that it is read only once."""
 
+import contextlib
 import io
 import os
 import tempfile
@@ -27,6 +28,7 @@ RECORD = np.dtype(
         ("crc", "<u4"),
         ("rows", "<i8"),
         ("first_azimuth", "<f8"),
+        ("nearest", "<f8"),
     ]
 )
 
@@ -49,7 +51,7 @@ class ScanStore:
         self._records = {own[0]: own for own in ([] if records is None else records.tolist())}
         nothing: Any = None
         self._scans = {
-            index: Prepared("", 0, "pca", None, nothing, first_azimuth=own[-1])
+            index: Prepared("", 0, "pca", None, nothing, first_azimuth=own[-2], nearest=own[-1])
             for index, own in self._records.items()
         }
 
@@ -97,24 +99,41 @@ class ScanStore:
         """Those of the first so many scans; zero for one that is not kept."""
         return np.array([self._scans[k].first_azimuth if k in self else 0.0 for k in range(count)])
 
+    def nearest(self, index: int) -> float:
+        """That of a scan that is kept; see `Prepared`."""
+        return self._scans[index].nearest
+
     def keep_in(self, path: Path) -> None:
         """Writes all scans so far to that file, and from now on each as it comes."""
         if path != self.path:
             other = ScanStore(path)
-            other._scans = self._scans
-            for index in self._scans:
-                other._write(index, self._arrays.get(index) or self._read(index))
+            self._copy_to(other)
             self._file, other._file = other._file, self._file
             self.path, self._records = path, other._records
+
+    def saved_as(self, path: Path) -> np.ndarray:
+        """Makes a new file of its scans, as a hard link to its own if it can; returns their records."""
+        other = ScanStore(path)
+        with contextlib.suppress(OSError):
+            if self.path:
+                os.link(self.path, path)
+                return self.flushed()
+        self._copy_to(other)
+        return other.flushed()
 
     def flushed(self) -> np.ndarray:
         """Its `RECORD`s, once all that they point to is safely on the disk."""
         try:
-            if self._file:
+            if self._file and self._file.writable():
                 os.fsync(self._file.fileno())
         except OSError as error:
             raise OutputError(self.path or "", f"cannot be written: {error.strerror}") from error
         return np.array(list(self._records.values()), RECORD)
+
+    def _copy_to(self, other: "ScanStore") -> None:
+        other._scans = self._scans
+        for index in self._scans:
+            other._write(index, self._arrays.get(index) or self._read(index))
 
     def _write(self, index: int, arrays: list[np.ndarray]) -> None:
         data, valid = io.BytesIO(), arrays[2]
@@ -142,6 +161,7 @@ class ScanStore:
             zlib.crc32(data.getbuffer()),
             len(valid),
             self._scans[index].first_azimuth,
+            self._scans[index].nearest,
         )
         self._records[index] = index, start, *about
 
@@ -153,7 +173,7 @@ class ScanStore:
         return file
 
     def _read(self, index: int) -> list[np.ndarray]:
-        _, start, size, crc, rows, _ = self._records[index]
+        _, start, size, crc, rows, *_ = self._records[index]
         try:
             with self._lock:
                 self._file = self._file or open(self.path or "", "rb", buffering=0)  # noqa: SIM115
