@@ -35,7 +35,7 @@ class Earlier:
             onward = before.poses[last] @ np.linalg.solve(poses[last], poses[last + 1 :])
             poses = np.concatenate([before.poses, onward])
             scans = scans._replace(track=scans.track._replace(poses=poses))
-            anchors = anchors_of(scans, size)  # the correction may move them by a scan or two
+            anchors = anchors_of(scans, breaks, size)  # the correction may have moved them a little
             is_final = before.loops.scans[:, 1] < anchors[anchors <= last][-2:].mean()
             known = before.loops.some(np.flatnonzero(is_final)) if is_final.any() else None
         closed = close_loops(scans, breaks, size, slides, known, since=last)
