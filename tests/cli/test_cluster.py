@@ -108,7 +108,7 @@ def assert_same(folder, job, other):
             json.loads((f / "model.json").read_text())["curve"]["bias"] for f in (one, many)
         )
         assert first[16] < -0.05 and second == pytest.approx(first, abs=2e-4)
-    name = {"calibrate": "map.ply", "normals": "000006.pcd", "urban": "2.laz"}[job]
+    name = {"calibrate": "map.ply", "normals": "000006.pcd", "urban": "2.laz"}.get(job, "map.ply")
     first, second = jaxlidar.read(one / name), jaxlidar.read(many / name)
     assert len(second) == pytest.approx(len(first), rel=0.05)  # each process has submaps of its own
     assert distance_to_reference(second.points, first.points)["median"] < 0.01
@@ -162,3 +162,14 @@ def test_the_batch_calls_equal_single_ones(folder):
     np.testing.assert_allclose(
         [f.pose[:3].ravel() for f in found], np.loadtxt(folder / "urban-1/poses_kitti.txt")
     )
+
+
+def test_two_processes_join_the_parts_of_a_recording(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    for name, span in (("early", "0:4"), ("late", "3:6")):
+        main(["map", "sim/scans", "--poses", "sim/poses_kitti.txt", "--range", span, "--out", name])
+    words = ["adjust", "early", "late", "--noloops", "--keep-moving", "--out"]
+    assert main([*words, "adjust-1"]) == 0
+    (first, _, code), (second, _, other) = pair(folder, [*words, "adjust-2"])
+    assert (code, other) == (0, 0) and "9 scans" in first and "scans" not in second
+    assert_same(folder, "adjust", "adjust-2")
