@@ -21,17 +21,19 @@ from jaxlidar.workflows.adjust.observations import (
     NOTHING,
     Observations,
     Part,
+    affordable_share,
     as_sample,
     averaged,
     quota,
 )
-from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, sweeps_at
+from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, key_scans, sweeps_at
 from jaxlidar.workflows.adjust.sides import sides_of
 from jaxlidar.workflows.adjust.ties import DOWN, Ties
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.breaks import Break, slides
 from jaxlidar.workflows.slam.loops.closure import close_loops
 from jaxlidar.workflows.slam.map_result import Deskewing, MapResult
+from jaxlidar.workflows.slam.maps.earlier import Earlier
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
 from jaxlidar.workflows.slam.odometry import stopping
 from jaxlidar.workflows.slam.sweeps import ESTIMATED, instants_of
@@ -48,6 +50,7 @@ class Draft:
       scans: where they are, at first.
       covariances: (N - 1, 6, 6) of the odometry's steps; None for given poses.
       processes: that share the reduction of the scans.
+      earlier: what drafts of this run's first scans have found.
 
     Attributes:
       result: what is known so far. Its poses are brought up to date by `finished`.
@@ -63,6 +66,7 @@ class Draft:
         scans: PlacedScans,
         covariances: np.ndarray | None = None,
         processes: ProcessGroup | None = None,
+        earlier: Earlier | None = None,
     ) -> None:
         self.result, self.scans, self.origin = result, scans, 0
         self.by_imu: tuple[np.ndarray, np.ndarray] | None = None
@@ -70,7 +74,7 @@ class Draft:
         self._first_poses, self._size = scans.track.poses, result.settings.voxel_size or 1.0
         if covariances is None:
             covariances = links.given_covariances(self._first_poses, self._size, is_rough=False)
-        self._covariances = covariances
+        self._covariances, self._earlier = covariances, earlier
         self._breaks = result.breaks  # of the steps, whatever ties them later
         self._slides = slides(result.breaks, ["unconstrained" in s.flags for s in result.scans])
         self._ties: list[Term] = []
@@ -129,7 +133,8 @@ class Draft:
 
     def close_loops(self) -> None:
         """Looks for returns to earlier places, and ties them."""
-        closed = close_loops(self.scans, self._breaks, self._size, self._slides)
+        search = self._earlier.close_loops if self._earlier else close_loops
+        closed = search(self.scans, self._breaks, self._size, self._slides)
         if closed is not None:
             kept = self.tie(closed.loops, closed.poses)
             loops = tuple((first, last) for first, last in kept.scans.tolist())
@@ -292,11 +297,18 @@ class Draft:
     def _observe(self, scans: PlacedScans) -> None:
         """Reduces the scans. Those that could slide in some direction follow their steps alone."""
         most, reports = quota(len(self._rows)), self.result.scans
+        is_firm = ["unconstrained" not in report.flags for report in reports]
+        rows, share = np.flatnonzero(scans.track.used & is_firm), affordable_share(len(reports))
+        counts = np.zeros(len(reports), int)
+        counts[rows] = round(share * most)
+        counts[rows[key_scans(scans.track.poses[rows], self._size)]] = most  # they show the sensor
 
         def reduced(index: int) -> Part:
-            if "unconstrained" in reports[index].flags:
+            if not counts[index]:
                 return NOTHING
-            return averaged(*scans.returns(index), self._size, most, index)
+            if self._earlier:
+                return self._earlier.reduced(scans, index, self._size, counts[index])
+            return averaged(*scans.returns(index), self._size, counts[index], index)
 
         own = self._processes.share(len(reports))
         shares = self._processes.gather(
@@ -308,6 +320,7 @@ class Draft:
             frames=links.frames(len(reports), self._breaks, self._ties),
             instants=instants_of(self.result.times),
             voxel_size=self._size,
+            share=share,
         )
 
     def _take(self, sensor: Sensor) -> None:
