@@ -87,12 +87,12 @@ def adjust_runs(
     if len(recordings) < len(parts):
         products, chosen = Products(), dataclasses.replace(chosen, refine=False)
     is_solved = len(found) == 1 and not (hints or cuts or chosen.refine)
-    times = [part.result.times for part in parts]
+    times: list[Any] = [part.result.times for part in parts]
     timing = Timing(
         count,
         None if any(own is None for own in times) else np.concatenate(times),
         recordings[0].sequence if recordings else None,
-    )  # type: ignore[arg-type]
+    )
     has_poses = is_solved and parts[0].result.poses_given
     destination = Destination(
         lambda: timing, chosen.level, has_poses, to, initial, gnss, antenna, control, crs
