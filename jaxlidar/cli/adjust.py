@@ -6,8 +6,8 @@ through the runs in order. With several runs, the poses of each also go to a fol
 
 import argparse
 import functools
-import os
 import types
+from pathlib import Path
 from typing import Any
 
 from jaxlidar.cli.common.cluster import add_cluster_flags, process_group
@@ -59,13 +59,8 @@ def run(args: argparse.Namespace) -> int:
         | result_inputs(args)
         | reading(args)
     )
-    for name in args.runs:
-        if (
-            args.out
-            and os.path.exists(args.out)
-            and os.path.exists(name)
-            and os.path.samefile(name, args.out)
-        ):
+    for run in (Path(name).resolve() for name in args.runs if args.out):
+        if Path(args.out).resolve() in (run, *[run.parent] * (run / "run.json").exists()):
             raise OutputError(
                 args.out, "is an input, which is never replaced; write somewhere else"
             )

@@ -115,7 +115,8 @@ def scan_pair(flag: str, text: str) -> tuple[int, int]:
 
 def result_files(args: argparse.Namespace) -> list[str]:
     """The names that `add_result_flags` claims."""
-    return [*MAP_FILES, f"{_SAVED}/", *["model.json"] * args.refine, *product_files(args)]
+    saved = (f"{_SAVED}/{name}" for name in ("run.json", "part_0.npz", "part_0.bin"))
+    return [*MAP_FILES, *saved, *["model.json"] * args.refine, *product_files(args)]
 
 
 def result_inputs(args: argparse.Namespace) -> dict[str, Any]:

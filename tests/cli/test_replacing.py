@@ -25,6 +25,7 @@ RUNS = {
     "demo": ([], "map.ply"),
     "normals": (["p/scans"], "000001.pcd"),
     "map": (["p/scans"], "map.ply"),
+    "adjust": (["p/scans"], "saved/run.json"),
     "localize": (["p/scans", "--map", "p/t.laz"], "poses_tum.txt"),
     "calibrate": (["p/scans", "p/scans"], "sequence_1/map.ply"),
     "correct": (["p/scans", "--model", "p/zero.json"], "000000.pcd"),

@@ -2,10 +2,12 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import laspy
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import jaxlidar
 from jaxlidar import InputError, OutputError, sim
@@ -209,7 +211,7 @@ def test_a_wrong_link_is_never_called_confirmed(office, whole):
     assert within.links[0].status == "contradicted" and ate(within.poses, office[2]) < 0.003
     across = jaxlidar.adjust_runs(whole[0], unlink=[(29, 30)], link=[(29, 30, wrong)])
     assert across.links[0].status == "unconfirmed" and not across.trusted
-    assert "rests on your word" in across.notices[-1]
+    assert "29:30 rests on your word" in across.fault and across.breaks
 
 
 def test_runs_of_two_mounts_are_joined_and_another_place_is_left_apart(cli, office, tmp_path):
@@ -278,3 +280,14 @@ def test_a_damaged_run_is_named(whole, tmp_path, damage, message):
 def test_bad_requests_are_refused(cli, whole, words, message):
     code, _, err = cli("adjust", whole[0], *words.split())
     assert code == 2 and message in err
+
+
+def test_a_stored_run_of_format_version_1_opens():
+    """It holds every 70th return of these scans, with their poses."""
+    room = sim.simulate("room", scans=3, step=0.3, seed=4)
+    result = jaxlidar.adjust_runs(Path(__file__).parent / "saved_run_v1")
+    returns = np.vstack(
+        [moved(p, s.points[s.valid][::70]) for p, s in zip(room.poses, room, strict=True)]
+    )
+    assert np.abs(result.poses - room.poses).max() < 1e-6 and len(result.cloud) > len(returns) / 2
+    assert np.median(KDTree(returns).query(result.cloud.points)[0]) < 0.05

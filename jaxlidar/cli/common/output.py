@@ -151,8 +151,9 @@ def save_result(
         "Settings": [{"setting": key, "value": value} for key, value in settings.items()],
     }
     verdict, sections = contents
-    values = [*settings.values(), *(row.get("name") for row in rows)]
-    words = (word for own in values for word in (own if isinstance(own, list) else [own]))
+    words = (
+        word for own in settings.values() for word in (own if isinstance(own, list) else [own])
+    )
     folders = {os.path.dirname(word.rstrip(os.sep)) for word in words if isinstance(word, str)}
     write_report(
         folder, command, verdict, sections, tables, filter(os.path.isdir, folders - {os.sep})

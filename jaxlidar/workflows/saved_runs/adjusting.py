@@ -29,7 +29,7 @@ from jaxlidar.workflows.slam.odometry import tracked
 
 _OF_THE_ODOMETRY = ("voxel_size", "min_range", "max_range", "scan_points", "deskew", "normals")
 _ON_LINKS = {
-    "unconfirmed": "the scans do not bear out the link {}:{}, so it rests on your word",
+    "unconfirmed": "the scans do not bear out the link {}:{}",
     "contradicted": "the rest of the map contradicts the link {}:{}, so it is left out",
 }
 
@@ -103,14 +103,14 @@ def adjust_runs(
         parts, calibration = _refined(parts, recordings)
     joint = Joint(parts, links, _common_settings(parts, chosen))
     for first, second, _ in cuts:
-        joint.unlink(first, second)
+        joint.graph.unlink(first, second)
     for hint in hints:
         joint.link(*hint)
     if len(found) > 1:
         joint.find_overlaps(processes)
     joint.close_loops()
     draft = _adjusted(joint, is_solved, processes)
-    reports = joint.link_reports(draft)
+    reports = joint.link_reports(draft.poses)
     remarks += tuple(
         _ON_LINKS[own.status].format(*own.scans) for own in reports if own.status in _ON_LINKS
     )
@@ -121,7 +121,7 @@ def adjust_runs(
     )
     draft.note(runs=about, links=reports, remarks=remarks, calibration=calibration)
     if place and processes.rank == 0:
-        saved.write(place, SavedRun(tuple(_as_adjusted(joint, draft)), tuple(joint.links)))
+        saved.write(place, SavedRun(tuple(_as_adjusted(joint, draft)), tuple(joint.graph.links)))
 
     result, to_output = destination.finished(draft, keep_partial=False)
     sweeps = parts[0].scans.track.sweeps if len(parts) == 1 else None
@@ -217,20 +217,11 @@ def _refined(parts: list[Part], recordings: list[Clouds]) -> tuple[list[Part], A
 
 
 def _adjusted(joint: Joint, is_solved: bool, processes: ProcessGroup) -> Draft:
-    draft, firsts = (
-        joint.drafted(is_solved, processes),
-        np.searchsorted(joint.owners, range(len(joint.parts))),
-    )
-    led = [
-        (first + part.by_imu[0], part.by_imu[1])
-        for first, part in zip(firsts, joint.parts, strict=True)
-        if part.by_imu and draft.scans.track.used[first:][: len(part.first_poses)].any()
-    ]
-    draft.find_gravity(
-        (np.concatenate([own[0] for own in led]), np.vstack([own[1] for own in led]))
-        if led
-        else None
-    )
+    draft, is_apart = joint.drafted(is_solved, processes), joint.graph.are_apart()
+    pairs = zip(joint.graph.firsts, (part.by_imu for part in joint.parts), strict=True)
+    led = [(first + own[0], own[1]) for first, own in pairs if own and not is_apart[first]]
+    scans, gravity = zip(*led, strict=True) if led else ((), ())
+    draft.find_gravity((np.concatenate(scans), np.vstack(gravity)) if led else None)
     if draft.result.settings.adjust and not draft.result.poses_given:
         draft.adjust(is_near=is_solved)
     return draft
@@ -239,7 +230,7 @@ def _adjusted(joint: Joint, is_solved: bool, processes: ProcessGroup) -> Draft:
 def _as_adjusted(joint: Joint, draft: Draft, in_map_only: bool = False) -> Iterable[Part]:
     """The parts at the draft's poses."""
     for number, part in enumerate(joint.parts):
-        rows, track, down = joint.owners == number, part.scans.track, part.result.gravity
+        rows, track, down = joint.graph.owners == number, part.scans.track, part.result.gravity
         poses = draft.scans.track.poses[rows]
         if down is not None:
             down = np.mean(poses[:, :3, :3] @ track.poses[:, :3, :3].mT, axis=0) @ down

@@ -105,6 +105,7 @@ class SavedRun(NamedTuple):
 def of_draft(draft: Draft, clouds: Clouds) -> SavedRun:
     """Before it is placed or levelled."""
     first, covariances, breaks = draft.odometry
+    breaks = draft.result.breaks if draft.result.poses_given else breaks  # as last checked
     result = dataclasses.replace(draft.result, breaks=breaks, gravity=draft.down)
     source = None
     if (sequence := clouds.sequence) is not None:

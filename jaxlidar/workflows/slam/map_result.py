@@ -211,6 +211,8 @@ class MapResult:
             return self.georeference.fault
         if apart := [run.name for run in self.runs if not run.joined]:
             return f"no overlap was found for {', '.join(apart)}"
+        for link in (link for link in self.links if link.status == "unconfirmed"):
+            return "the link {}:{} rests on your word".format(*link.scans)
         return (
             described(self.breaks) if self.breaks else self.accuracy.fault if self.accuracy else ""
         )
@@ -224,8 +226,8 @@ class MapResult:
             )
         if not all(run.joined for run in self.runs):
             return "If a scan I of the map and a scan J of that run show one place, add --link I:J."
-        if self.breaks and any(link.status == "unconfirmed" for link in self.links):
-            return "Your link holds it together. Check the report's picture of the two sides."
+        if any(link.status == "unconfirmed" for link in self.links):
+            return "Check the report's picture of its two sides, or link scans that share more."
         if self.fault and not self.breaks:
             return _SMEAR_ADVICE + " --refine mends small errors of given poses." * self.poses_given
         if self.placed_in:
