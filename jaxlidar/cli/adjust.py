@@ -73,7 +73,9 @@ def run(args: argparse.Namespace) -> int:
         )
         return read_reference(args, scans, units)
 
-    with process_group(args, result_files(args)) as group:
+    from jaxlidar.runtime.programs import preloading
+
+    with process_group(args, result_files(args)) as group, preloading("adjust"):
         from jaxlidar.workflows.saved_runs.adjusting import adjust_runs
         from jaxlidar.workflows.saved_runs.saved import is_run
 

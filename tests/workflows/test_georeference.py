@@ -246,6 +246,22 @@ def test_a_mistyped_point_is_named_and_left_out(tmp_path, typo, row):
     assert not result.fault
 
 
+def test_one_mistyped_point_of_three_is_a_fault_and_does_not_bend_the_map(tmp_path):
+    table = marks(
+        tmp_path, EVEN[::3], change=lambda places: places + np.outer([0, 1, 0], [5, 5, 0])
+    )
+    assert "do not fit" in placed(drafted(), control=table).fault
+
+
+@pytest.mark.parametrize("given", [(0.6, -0.5, 0.6), (-0.6, 0.2, 0.6)])
+def test_a_wrong_antenna_is_named_and_estimated(given):
+    result = placed(drafted(), fixes(), given)
+    assert (
+        says(result, "contradict the given antenna") and not result.georeference.fixes.time_offset
+    )
+    assert np.abs(result.georeference.fixes.antenna - ANTENNA)[:2].max() < 0.05
+
+
 def test_check_points_that_are_off_together_are_a_fault(tmp_path):
     table = marks(tmp_path, [], [40, 90, 170, 300], lambda places: places - (0, 0, 47))
     assert "4 of 4 check points are off, by 4" in placed(drafted(), fixes(), ANTENNA, table).fault

@@ -17,7 +17,9 @@ FEWEST = 3  # control points, unless there are fixes
 
 _SIGMA = 0.01  # metres, of a point that states none
 _DATUM = np.array([2.0, 2.0, 100.0])  # metres between a receiver's frame and the control's
-_GROSS, _GROSS_SHARE = 1.0, 0.02  # metres, and of the path, that no drift explains
+# Metres, and a share of the path, that no drift explains; and the same where the points are too few to show
+# a drift beyond the usual.
+_GROSS, _GROSS_AMONG_FEW, _UNCHECKED = (1.0, 0.02), (0.3, 0.003), 4
 _FROM_FIXES = 10.0  # the same, in a map that follows fixes
 _AROUND = 8  # scans to either side that hold a mark; one alone would be pulled out of the map
 _CLEARLY, _FAR = 0.5, 10.0  # a ratio of the picked marks' distances from the returns; and voxels
@@ -84,7 +86,8 @@ def place(draft: Draft, term: Term, ties: Ties) -> tuple[Ties, np.ndarray, np.nd
         ties = dataclasses.replace(ties, priors=priors, variances=0.0)
     else:
         start, distances = rigid.near_places(draft.problem, term, ties.terms["vertical"], frames)
-        is_kept = ~(distances > _GROSS + _GROSS_SHARE * travelled(start.poses)[-1])
+        least, share = _GROSS if len(distances) > _UNCHECKED else _GROSS_AMONG_FEW
+        is_kept = ~(distances > least + share * travelled(start.poses)[-1])
     _require_enough(term, is_kept, has_fixes)
 
     rows, places = np.flatnonzero(is_kept), term.measured["places"]

@@ -9,26 +9,21 @@ from scipy.ndimage import median_filter, uniform_filter1d
 from jaxlidar.adjust import Problem, Term, make_term
 from jaxlidar.adjust.solver import believed
 from jaxlidar.adjust.terms import gnss_fix
-from jaxlidar.host_poses import interpolated, travelled
+from jaxlidar.host_poses import interpolated
 from jaxlidar.workflows.adjust.ties import Ties
-from jaxlidar.workflows.georeference import clock, noise, rigid
+from jaxlidar.workflows.georeference import antenna, clock, noise, rigid
 from jaxlidar.workflows.georeference.contradictions import contradicted
 from jaxlidar.workflows.georeference.findings import FixReport
 from jaxlidar.workflows.slam.maps.draft import Draft
 
 _FEWEST = 3
-_ANTENNA, _DELAY = 1.0, 0.3  # priors: metres from the LiDAR, and seconds
+_DELAY = np.zeros(1), 0.3  # a prior, in seconds
 _CLEARLY = 0.75  # ratio of the misfits with a delay and without
 _OPTIMISM = (1.0, 3.0, 10.0, 30.0)  # the real recordings' errors reach 29 times their covariances'
 _GOOD = 0.2  # voxels of error within which fixes join two stretches
 _NEIGHBOURS = 21  # fixes
-# Metres of error that the scans of so many metres share. With it, antennas that were planted in three real
-# recordings are found within two standard deviations; without, within five.
-_SHARED_ERROR, _SHARED_OVER = 0.03, 100.0
-_WORST, _MOST_DRIFT = (
-    5.0,
-    0.1,
-)  # metres that no receiver is off by, and a share of the path's spread
+_WORST = 5.0  # metres that a receiver is off by as a rule, at most
+_MOST_DRIFT = 0.1  # of the path's spread
 
 
 class Receiver(NamedTuple):
@@ -58,16 +53,8 @@ def place(draft: Draft, receiver: Receiver, ties: Ties) -> tuple[Ties, Placement
       MisfitError: they are not of this path. The draft is then as it was.
     """
     frames, size = draft.frames, draft.result.settings.voxel_size or 1.0
-    antenna = np.zeros(3) if receiver.antenna is None else receiver.antenna
-    shared = {"antenna": antenna, "delay": np.zeros(1), "datum": np.zeros(3)}
-    priors = {"antenna": (np.zeros(3), _ANTENNA)} if receiver.antenna is None else {}
-    start = dataclasses.replace(draft.problem, shared=draft.problem.shared | shared, priors=priors)
-    shift = 0.0 if receiver.times is None else _clock_shift(draft, receiver)
-    term, stated = _term(draft, receiver, shift or 0.0)
-    start, distances = rigid.near_places(start, term, ties.terms["vertical"], frames)
-    if receiver.times is not None and (delay := _delay(start, term, frames, stated)):
-        term, stated = _term(draft, receiver, shift := (shift or 0.0) + delay)
-    start = dataclasses.replace(start, shared=noise.part_fit(start, term, frames, stated)[0].shared)
+    start, term, stated, distances, shift = _paired(draft, receiver, ties.terms["vertical"])
+    priors = start.priors
     errors, usual = noise.measured_noise(start, term, frames, stated), np.nanmedian(distances)
     is_apart = usual > _MOST_DRIFT * _spread(term) or np.median(errors.single[:, 0]) > _WORST
     if is_apart and usual > 3 * np.fmax(np.median(stated[:, 0]), 1.5):
@@ -97,8 +84,11 @@ def place(draft: Draft, receiver: Receiver, ties: Ties) -> tuple[Ties, Placement
         unfollowed = np.interp(np.arange(len(frames)), scans[is_good], excess)
         ties = dataclasses.replace(ties, variances=ties.variances + unfollowed)
     sigmas = np.zeros(3)
-    if receiver.antenna is None:
-        ties, sigmas = _with_antenna_held(draft, ties, errors)
+    if "antenna" in priors:
+        held, covariance = antenna.as_far_as_shown(draft.problem, ties.terms["fixes"], errors)
+        ties = dataclasses.replace(ties, priors={}, variances=ties.variances + np.trace(covariance))
+        draft.georeference(ties, held, is_solved=True)
+        sigmas = np.sqrt(covariance.diagonal())
     used = believed(draft.problem, term) & ~is_out
     return ties, Placement(term, errors, used, shift, sigmas)
 
@@ -119,34 +109,40 @@ def report(draft: Draft, receiver: Receiver, found: Placement) -> FixReport:
     )
 
 
+def _paired(
+    draft: Draft, receiver: Receiver, vertical: Term
+) -> tuple[Problem, Term, np.ndarray, np.ndarray, float | None]:
+    """A problem near the fixes, with the antenna free unless a given one fits; and their term.
+
+    Then come what the receiver states of them, their distances from the path, and the clock's shift.
+    """
+    if len(frames := draft.frames) < _FEWEST:
+        raise rigid.MisfitError(f"need a path of {_FEWEST} scans or more")
+    given, is_timed = (
+        np.zeros(3) if receiver.antenna is None else receiver.antenna,
+        receiver.times is not None,
+    )
+    shared = draft.problem.shared | {"antenna": given, "delay": np.zeros(1), "datum": np.zeros(3)}
+    start = dataclasses.replace(draft.problem, shared=shared, priors={"antenna": antenna.PRIOR})
+    shift = _clock_shift(draft, receiver) if is_timed else 0.0
+    term, stated = _term(draft, receiver, shift or 0.0)
+    start, distances = rigid.near_places(start, term, vertical, frames)
+    free = dataclasses.replace(start, priors=start.priors | ({"delay": _DELAY} if is_timed else {}))
+    if receiver.antenna is not None and not antenna.is_contradicted(free, term, frames, stated):
+        start = dataclasses.replace(start, priors={})
+    if is_timed and (delay := _delay(start, term, frames, stated)):
+        term, stated = _term(draft, receiver, shift := (shift or 0.0) + delay)
+        start, distances = rigid.near_places(start, term, vertical, frames)
+    shared = noise.part_fit(start, term, frames, stated)[0].shared
+    return dataclasses.replace(start, shared=shared), term, stated, distances, shift
+
+
 def _are_followed(residuals: np.ndarray, sigmas: np.ndarray) -> bool:
     """Whether what neighbouring fixes' residuals share is within their errors, on most of the path."""
     if len(residuals) < _NEIGHBOURS:
         return True
     shared = median_filter(residuals, (_NEIGHBOURS, 1), mode="mirror")
     return bool(np.quantile(np.abs(shared) / np.maximum(sigmas, noise.CLOSE), 0.75, 0).max() < 1)
-
-
-def _with_antenna_held(draft: Draft, ties: Ties, errors: noise.Noise) -> tuple[Ties, np.ndarray]:
-    """Keeps of its estimate what the sensor's turns show. Also returns its (3,) standard deviations.
-
-    Along an axis that hardly turns, such as a car's vertical, errors that many scans share decide it.
-    """
-    poses, antenna = draft.problem.poses, draft.problem.shared["antenna"]
-    turns = poses[ties.terms["fixes"].scans[:, 0], :3, :3]
-    swings = turns - turns.mean(axis=0)
-    chances = max(travelled(poses)[-1] / _SHARED_OVER, 1)
-    error = np.hypot(_SHARED_ERROR, np.median(np.hypot(errors.slow, errors.white / 3)[:, 0]))
-    information = np.mean(swings.mT @ swings, axis=0) * chances / error**2
-    covariance = np.linalg.inv(information + np.eye(3) / _ANTENNA**2)
-    kept, moved = covariance @ information @ antenna, poses.copy()
-    moved[:, :3, 3] += turns.mean(axis=0) @ (
-        antenna - kept
-    )  # all alike, so it stays at its minimum
-    shared = draft.problem.shared | {"antenna": kept}
-    ties = dataclasses.replace(ties, priors={}, variances=ties.variances + np.trace(covariance))
-    draft.georeference(ties, dataclasses.replace(draft.problem, poses=moved, shared=shared), True)
-    return ties, np.sqrt(covariance.diagonal())
 
 
 def _instants(draft: Draft, receiver: Receiver) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -202,7 +198,7 @@ def _term(draft: Draft, receiver: Receiver, shift: float) -> tuple[Term, np.ndar
 
 def _delay(start: Problem, term: Term, frames: np.ndarray, stated: np.ndarray) -> float:
     """What is left of the clocks' offset; zero unless it clearly improves the fit."""
-    free = dataclasses.replace(start, priors=start.priors | {"delay": (np.zeros(1), _DELAY)})
+    free = dataclasses.replace(start, priors=start.priors | {"delay": _DELAY})
     fits = [noise.part_fit(own, term, frames, stated) for own in (start, free)]
     held, freed = (np.median(np.hypot(*left.T[:2])) for _, left in fits)
     return float(fits[1][0].shared["delay"][0]) if freed < _CLEARLY * held else 0.0

@@ -15,6 +15,10 @@ from jaxlidar.workflows.slam.breaks import LONGEST_MENDED, Break
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.draft import Draft
 
+_WRONG_ANTENNA = (
+    "the turns of the path contradict the given antenna, so it was estimated; check its signs"
+)
+
 
 def place(draft: Draft, sources: Sources) -> Georeference:
     """Adds fixes and control points to the adjustment. What is not of this run stays out, as a fault."""
@@ -30,6 +34,8 @@ def place(draft: Draft, sources: Sources) -> Georeference:
         with draft.undone_at(rigid.MisfitError) as misfits:
             ties, found = fixes.place(draft, receiver, ties)
             earlier.insert(0, _as_written(draft, sources))
+            if receiver.antenna is not None and found.antenna_sigma.any():
+                about = dataclasses.replace(about, notices=(*about.notices, _WRONG_ANTENNA))
         faults += [f"the fixes {misfit}" for misfit in misfits]
     if marks and len(rows := np.flatnonzero(~marks.is_check)) and not faults:
         with draft.undone_at(rigid.MisfitError) as misfits:

@@ -61,7 +61,9 @@ class Destination:
         if survey and not draft.result.stopped_by:
             with draft.stoppable(keep_partial):
                 in_survey.place(draft, survey, self._guess)
-        if sources and (not survey or in_survey.is_placed(draft.result)):
+        is_label = sources and not sources.frame and not sources.marks
+        is_due = not draft.result.stopped_by or is_label
+        if sources and is_due and (not survey or in_survey.is_placed(draft.result)):
             from jaxlidar.workflows.georeference import placing
 
             with draft.stoppable(keep_partial):
