@@ -88,7 +88,7 @@ def trajectory_figure(
 
 
 def sides_figure(sides: Sequence[Sides]) -> Picture:
-    """A panel for each: the earlier side in blue and the later in orange, with a dot at each scan."""
+    """A panel for each: the earlier side in blue and the later in orange, with a dot at each sensor."""
     rows = -(-len(sides) // _ACROSS)
     figure = Picture((11, 2.8 * rows), layout="constrained")
     for number, own in enumerate(sides, 1):
@@ -118,7 +118,7 @@ def ties_table(result: MapResult) -> list[dict[str, str]]:
         {
             "kind": kind,
             "scans": f"{a} and {b}",
-            "if_it_is_wrong": f"jaxlidar adjust RUN {flag} {a}:{b}" * ("contradicted" not in kind),
+            "command_to_try": f"jaxlidar adjust RUN {flag} {a}:{b}" * ("contradicted" not in kind),
         }
         for kind, (a, b), flag in rows
     ]

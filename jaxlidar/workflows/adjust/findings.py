@@ -54,7 +54,7 @@ class Seam:
 class Sides:
     """A "break", "link" or "loop" between two scans; and from above, the upright surfaces around each.
 
-    Those are (n, 2) metres from the first scan, and each starts with its own scan's place.
+    Those are (n, 2) metres from the first scan, and each starts with its own sensor's place.
     """
 
     kind: str

@@ -11,6 +11,7 @@ from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
 _MOST, _MOST_LOOPS = 12, 4
 _SCANS, _POINTS = np.arange(0, 8, 2), 4000  # of a side, counted from its end
+_AHEAD = 100  # scans among which a loop's later side is sought
 _UPRIGHT = 0.7  # the largest vertical part of a normal
 
 
@@ -36,12 +37,12 @@ def sides_of(
         found = (np.vstack(parts) - level[:3, :3] @ poses[origin, :3, 3])[:, :2]
         return found[:: len(found) // _POINTS + 1].astype(np.float32)
 
-    return tuple(
-        Sides(
-            kind=kind,
-            scans=(a, b),
-            first=side(a, -1 if kind == "break" else 1, a),
-            second=side(b, 1, a),
-        )
-        for (a, b), kind in list(pairs.items())[:_MOST]
-    )
+    found = []
+    for (old, new), kind in list(pairs.items())[:_MOST]:
+        later = new
+        if kind == "loop":  # its scans start two submaps, and may be a submap apart
+            ahead = poses[new : new + _AHEAD, :3, 3]
+            later += int(np.argmin(np.linalg.norm(ahead - poses[old, :3, 3], axis=1)))
+        first = side(old, -1 if (old, new) in breaks else 1, old)
+        found.append(Sides(kind=kind, scans=(old, new), first=first, second=side(later, 1, old)))
+    return tuple(found)
