@@ -112,6 +112,7 @@ def test_good_fixes_take_out_drift_through_outliers_and_an_outage():
     result = placed(draft, fixes(outage=60.0), ANTENNA)
     errors, report = errors_of(result), result.georeference.fixes
     assert errors.max() < 0.08 and np.mean(errors < 3 * sigmas_of(result)) > 0.9
+    assert sigmas_of(result).max() > 0.08 > 2 * np.median(sigmas_of(result))  # in the outage
     assert 0.9 < report.used.mean() < 0.97 and np.abs(report.residuals[report.used]).max() < 0.3
     turns = np.linalg.solve(surveying.poses_in_utm(TRUTH), result.poses)[:, :3, :3]
     assert np.abs(turns - np.eye(3)).max() < 0.01  # the grid is turned by half a degree

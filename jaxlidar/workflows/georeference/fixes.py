@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.spatial import KDTree
 
 from jaxlidar.adjust import Problem, Term, make_term
 from jaxlidar.adjust.solver import believed
 from jaxlidar.adjust.terms import gnss_fix
-from jaxlidar.host_poses import interpolated
+from jaxlidar.host_poses import interpolated, travelled
 from jaxlidar.workflows.adjust.ties import Ties
 from jaxlidar.workflows.georeference import antenna, clock, noise, rigid
 from jaxlidar.workflows.georeference.contradictions import contradicted
@@ -22,6 +23,7 @@ _CLEARLY = 0.75  # ratio of the misfits with a delay and without
 _OPTIMISM = (1.0, 3.0, 10.0, 30.0)  # the real recordings' errors reach 29 times their covariances'
 _GOOD = 0.2  # voxels of error within which fixes join two stretches
 _NEIGHBOURS = 21  # fixes
+_OUTAGE_DRIFT = 0.003  # of the way to the nearest fix, as in an outage on kitti_drive
 _WORST = 5.0  # metres that a receiver is off by as a rule, at most
 _MOST_DRIFT = 0.1  # of the path's spread
 
@@ -78,17 +80,16 @@ def place(draft: Draft, receiver: Receiver, ties: Ties) -> tuple[Ties, Placement
             draft.adjust()
         if _are_followed(rigid.residuals_of(draft.problem, term)[is_good], errors.single[is_good]):
             break
-    left = np.sum(rigid.residuals_of(draft.problem, term) ** 2 - errors.single**2, axis=1)
-    if is_good.any():  # what the map could not follow is an error of one or the other
-        excess = uniform_filter1d(left[is_good], _NEIGHBOURS, mode="mirror").clip(0)
-        unfollowed = np.interp(np.arange(len(frames)), scans[is_good], excess)
-        ties = dataclasses.replace(ties, variances=ties.variances + unfollowed)
-    sigmas = np.zeros(3)
+    if is_good.any():
+        left = np.sum(rigid.residuals_of(draft.problem, term) ** 2 - errors.single**2, axis=1)
+        more = _unshown_variances(draft.problem.poses, scans[is_good], left[is_good])
+        ties = dataclasses.replace(ties, variances=ties.variances + more)
+    held, sigmas = draft.problem, np.zeros(3)
     if "antenna" in priors:
         held, covariance = antenna.as_far_as_shown(draft.problem, ties.terms["fixes"], errors)
         ties = dataclasses.replace(ties, priors={}, variances=ties.variances + np.trace(covariance))
-        draft.georeference(ties, held, is_solved=True)
         sigmas = np.sqrt(covariance.diagonal())
+    draft.georeference(ties, held, is_solved=True)
     used = believed(draft.problem, term) & ~is_out
     return ties, Placement(term, errors, used, shift, sigmas)
 
@@ -143,6 +144,19 @@ def _are_followed(residuals: np.ndarray, sigmas: np.ndarray) -> bool:
         return True
     shared = median_filter(residuals, (_NEIGHBOURS, 1), mode="mirror")
     return bool(np.quantile(np.abs(shared) / np.maximum(sigmas, noise.CLOSE), 0.75, 0).max() < 1)
+
+
+def _unshown_variances(poses: np.ndarray, scans: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """(N,) what the covariances miss: drift where the good fixes of `scans` end, and their `excess`.
+
+    That is the part of their squared residuals which the map could not follow.
+    """
+    along, unfollowed = (
+        travelled(poses),
+        uniform_filter1d(excess, _NEIGHBOURS, mode="mirror").clip(0),
+    )
+    gaps = KDTree(along[scans, None]).query(along[:, None])[0]
+    return np.interp(np.arange(len(poses)), scans, unfollowed) + (_OUTAGE_DRIFT * gaps) ** 2
 
 
 def _instants(draft: Draft, receiver: Receiver) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
