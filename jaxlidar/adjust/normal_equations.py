@@ -78,9 +78,10 @@ class NormalEquations:
         found = self._coarse_covariances(rows) if self.blocks else self._exact_covariances(rows)
         return found[groups] * (groups >= 0)[:, None, None]
 
-    def responses(self, name: str) -> np.ndarray:
-        """The columns of the covariance that belong to a shared unknown."""
-        spread, columns = self._interpolation, self.layout.shared[name]
+    def responses(self, name: str | np.ndarray) -> np.ndarray:
+        """The columns of the covariance that belong to a shared unknown, or that have these numbers."""
+        spread = self._interpolation
+        columns = self.layout.shared[name] if isinstance(name, str) else name
         return spread @ linalg.cho_solve(
             self._coarse, spread[columns].toarray().T, check_finite=False
         )

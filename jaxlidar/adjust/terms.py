@@ -86,6 +86,15 @@ def relative_pose(poses: Any, shared: Mapping[str, Any], first_from_second: Any)
     return _pose_error(_product(back, second[:, :3, :3]), shift, first_from_second)
 
 
+def wheel_step(poses: Any, shared: Mapping[str, Any], measured: Any) -> Any:
+    """The same for the `steps` of wheels, whose mount and scale are the shared `wheels`.
+
+    `slopes` (K, 6, n) are the steps' derivatives by those.
+    """
+    change = (measured["slopes"] * shared["wheels"]).sum(axis=-1)
+    return relative_pose(poses, shared, measured["steps"]) - change
+
+
 def absolute_pose(poses: Any, shared: Mapping[str, Any], world_from_sensor: Any) -> Any:
     """For a placement in a survey or an earlier map: the error's shift and turn, in the scan's frame."""
     return _pose_error(poses[:, 0, :3, :3], poses[:, 0, :3, 3], world_from_sensor)

@@ -122,6 +122,10 @@ class ScanSequence:
             )
         return self._on_own_clock(fixes_in_recording(self.paths, topic, self._settings))
 
+    is_bag = False  # TEMP
+
+    def mount_of(self, other): return None  # TEMP
+
     def _on_own_clock(self, sensor: _Timed) -> _Timed:
         """From the recording's clock to that of a file of times."""
         recorded = self._stream.times if self._stream else None

@@ -16,7 +16,7 @@ _UNKNOWN: np.ndarray = np.diag(
     np.repeat(np.array([1.15, 0.3], np.float32), 3) ** 2
 )  # the first step: metres, radians
 _FIRST_NOISE: np.ndarray = np.diag(np.repeat(np.array([0.1, 0.1], np.float32), 3) ** 2)
-_LEAST_NOISE: np.ndarray = np.diag(np.repeat(np.array([0.01, 0.005], np.float32), 3) ** 2)
+LEAST_NOISE: np.ndarray = np.diag(np.repeat(np.array([0.01, 0.005], np.float32), 3) ** 2)
 _PACE_NOISE = 0.1  # share of the velocity by which it may always change
 _GAP_NOISE = 0.1  # the same as a variance, for each interval more or less than the last
 _FIRST_PACE_NOISE = (
@@ -28,6 +28,7 @@ _SPREAD_NOISE = 0.1  # share of a change along one axis that the other two may t
 _TIMED_GAIN = 10.0  # votes for each metre by which one reading of the intervals predicts better
 _NOISE_MEMORY = _MEMORY  # 1 would keep the first process noise
 _LONGEST_GAP = 50.0  # steps; a velocity says nothing beyond that
+_WHEEL_WEIGHT = 2.0  # at 1, thin scans of a corridor in `wheeled` lock onto standing still
 _BLOCKS = np.kron(np.eye(2, dtype=np.float32), np.ones((3, 3), np.float32))
 _YAW_FIRST: np.ndarray = np.diag(np.array([1e-6, 2e-6, 4e-6], np.float32))
 
@@ -57,11 +58,22 @@ class Motion(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The next twist with its covariance, and the twist under the other reading of the intervals."""
+    """The next twist with its covariance, and the twist under the other reading of the intervals.
+
+    `weight` is how much it counts when the scan fits at several poses.
+    """
 
     twist: Float[Array, " 6"]
     covariance: Float[Array, "6 6"]
     alternative: Float[Array, " 6"]
+    weight: Float[Array, ""]
+
+
+class Guess(NamedTuple):
+    """previous_from_current from another source, with the covariance of its twist if that is known."""
+
+    step: Float[Array, "4 4"]
+    covariance: Float[Array, "6 6"] | None
 
 
 def init() -> Motion:
@@ -92,22 +104,28 @@ def predict(motion: Motion, interval: Array) -> Prediction:
     twist = motion.twist.at[3:].multiply(kept)
     pace = jnp.where(motion.timed > 0, ratio, 1.0)
     along = jnp.outer(twist, twist) * (_PACE_NOISE**2 + _GAP_NOISE * (ratio - 1) ** 2)
-    noise = (motion.process_noise + _LEAST_NOISE) * jnp.maximum(pace, 1)
+    noise = (motion.process_noise + LEAST_NOISE) * jnp.maximum(pace, 1)
     return Prediction(
         twist=twist * pace,
         covariance=jax.lax.stop_gradient(noise + along + motion.covariance * pace**2),
         alternative=twist * ratio / pace,
+        weight=jnp.ones_like(ratio),
     )
 
 
-def with_guess(predicted: Prediction, guess: Float[Array, "4 4"]) -> Prediction:
-    """Puts previous_from_current from another source first, and the model's own step second."""
-    return predicted._replace(twist=poses.log(guess), alternative=predicted.twist)
+def with_guess(predicted: Prediction, guess: Guess) -> Prediction:
+    """Puts the guess first, and the model's own step second."""
+    if guess.covariance is not None:
+        measured = with_measured(predicted, poses.log(guess.step), guess.covariance)
+        return measured._replace(weight=_WHEEL_WEIGHT * predicted.weight)
+    return predicted._replace(twist=poses.log(guess.step), alternative=predicted.twist)
 
 
 def with_measured(predicted: Prediction, twist: Array, covariance: Array) -> Prediction:
-    """Puts an IMU's step first, with its covariance, and the model's own step second."""
-    return Prediction(twist, covariance + _LEAST_NOISE, alternative=predicted.twist)
+    """Puts a sensor's step first, with its covariance, and the model's own step second."""
+    return predicted._replace(
+        twist=twist, covariance=covariance + LEAST_NOISE, alternative=predicted.twist
+    )
 
 
 def update(

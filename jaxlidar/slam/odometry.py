@@ -22,7 +22,7 @@ from jaxlidar.slam.continuous.filters import Expected, Filters, Forecasts
 from jaxlidar.slam.continuous.inertial import ImuWindow
 from jaxlidar.slam.continuous.kalman import Measurement
 from jaxlidar.slam.local_map import COARSE_LEVELS, LocalMap
-from jaxlidar.slam.motion import Motion, Prediction
+from jaxlidar.slam.motion import Guess, Motion, Prediction
 from jaxlidar.slam.reduction import SURFELS, Reduced
 from jaxlidar.slam.registration import estimator, hypotheses, scan_to_map, tracking
 from jaxlidar.slam.registration.estimator import Estimate, Prior
@@ -56,6 +56,7 @@ def step(
     guess: Float[Array, "4 4"] | None = None,
     phases: Float[Array, "*n"] | None = None,
     *,
+    guess_covariance: Float[Array, "6 6"] | None = None,
     interval: float | Array = 1.0,
     imu: ImuWindow | None = None,
     weights: Float[Array, "*n"] | None = None,
@@ -75,6 +76,7 @@ def step(
       guess: previous_from_current from another source. By default the motion model predicts it.
       phases: the points' times, in the unit of `interval`. With them, the motion within the sweep is
         estimated too, and the pose is that of phase zero.
+      guess_covariance: of that guess's shift and turn, which makes it the motion prior, as for wheels.
       interval: the time since the last scan, in any fixed unit.
       imu: is used if `init` was given one; pass it with every scan.
       weights: how much each point counts, in the registration and in the map. Only their ratios within
@@ -88,19 +90,21 @@ def step(
         normals=(normals, "*n 3"),
         valid=(valid, "*n"),
         guess=(guess, "4 4"),
+        guess_covariance=(guess_covariance, "6 6"),
         weights=(weights, "*n"),
     )
     stage, scan = functools.partial(run_stage, jit), Scan(points, normals, valid, phases, weights)
     state, sweep_filters = without_filters(state), state.filters
+    guessed = None if guess is None else Guess(guess, guess_covariance)
     if phases is None and imu is None:
-        predicted = stage(predict, state.motion, interval, guess)
+        predicted = stage(predict, state.motion, interval, guessed)
         reduced = stage(reduction.reduce, state.sizes, scan)
         registered = stage(register, state, reduced, predicted, settings)
         state, info = stage(update, state, reduced, predicted, registered, interval, settings)
         return state._replace(filters=filters.skipped(sweep_filters)), info
 
     known = state.motion, sweep_filters, state.scans
-    forecasts, predicted = stage(predict_sweep, *known, interval, guess, valid, phases, imu)
+    forecasts, predicted = stage(predict_sweep, *known, interval, guessed, valid, phases, imu)
     reduced = stage(reduction.reduce, state.sizes, scan, forecasts.expected.sweep)
     registered = stage(register, state, reduced, predicted, settings)
     refine, given = keep_sweep if phases is None else refine_sweep, (state, reduced, predicted)
@@ -110,7 +114,7 @@ def step(
     return state._replace(filters=sweep_filters), info
 
 
-def predict(model: Motion, interval: float | Array, guess: Array | None) -> Prediction:
+def predict(model: Motion, interval: float | Array, guess: Guess | None) -> Prediction:
     """The step to this scan, at constant velocity or by the guess."""
     predicted = motion.predict(model, jnp.asarray(interval, model.twist.dtype))
     return predicted if guess is None else motion.with_guess(predicted, guess)
@@ -121,7 +125,7 @@ def predict_sweep(
     sweep_filters: Filters,
     scans: Array,
     interval: float | Array,
-    guess: Array | None,
+    guess: Guess | None,
     valid: Array,
     phases: Array | None,
     imu: ImuWindow | None,
@@ -130,7 +134,14 @@ def predict_sweep(
     interval = jnp.asarray(interval, model.twist.dtype)
     reach = 0.0 if phases is None else jnp.abs(jnp.where(valid.ravel(), phases.ravel(), 0.0)).max()
     predicted = predict(model, interval, guess)
-    return filters.predict(sweep_filters, predicted, interval, scans == 0, reach, imu)
+    forecasts, led = filters.predict(sweep_filters, predicted, interval, scans == 0, reach, imu)
+    if guess is None or guess.covariance is None:
+        return forecasts, led
+    expected = filters.with_step(forecasts.expected, predicted)
+    led = predicted._replace(
+        twist=poses.log(expected.step), covariance=expected.covariance[:6, :6]
+    )
+    return forecasts._replace(expected=expected), led
 
 
 def register(
@@ -251,6 +262,7 @@ def _problem(state: State, scan: Reduced, predicted: Prediction) -> ScanToMap:
         prior=Prior(pose, jax.lax.stop_gradient(_rotated(predicted.covariance, pose[:3, :3]))),
         free=state.free,
         free_from_map=poses.invert(state.free_pose),
+        prior_weight=predicted.weight,
     )
 
 

@@ -25,6 +25,10 @@ MOST_DRIFT = 0.6  # metres of uncertainty that may build up while the motion pri
 _JOLT = 2.0  # standard deviations; a scan that says nothing cannot rule one out
 _IMU_SHARE = 0.25  # its filter allows for far worse accelerometers than the usual ones
 _UNKNOWN_VELOCITY = 0.25  # metres a step, while the prior rests on no measurement at all
+_WHEEL_CONFLICT = 2 * CONFLICT  # right steps of `wheeled` reach 0.11 in doorways
+_WHEEL_SHARE = 0.25  # their errors are mostly independent from step to step
+_AGREEMENT = 9.0  # of the surprise, below which a step is the one that the wheels measured
+_CLEAR_SLIP = 1.0  # of the margin
 SAME_BREAK = 4  # scans between two doubtful steps
 
 
@@ -44,23 +48,29 @@ class History(NamedTuple):
     has_velocity: Any = np.False_
 
 
-def judge(history: History, info: Info) -> tuple[History, Any]:
+def judge(history: History, info: Info, by_wheels: Any = False) -> tuple[History, Any]:
     """Whether the step that led to a scan is in doubt.
 
     A wrong step bends the map and the velocity, so that the next wrong one looks nearly right. After
     a doubtful step, far less evidence therefore keeps the doubt up.
+
+    `by_wheels` says that an odometry which has been right so far agrees with the step. A poor fit
+    then raises no doubt, nor does a new start of the local map.
     """
     xp, sigma = info.motion.__array_namespace__(), position_sigma(info)
     is_measured = info.registered & (info.unconstrained == 0)
     has_velocity = history.has_velocity | is_measured
     slip = xp.where(has_velocity, sigma, xp.maximum(sigma, _UNKNOWN_VELOCITY))
     slip = xp.where(info.registered, xp.where(info.by_imu, _IMU_SHARE * sigma, slip), _JOLT * sigma)
+    slip = xp.where(by_wheels, xp.where(info.registered, _WHEEL_SHARE, 1) * sigma, slip)
     # The errors of unmeasured steps all come from one velocity, so they add up in full.
     drift = xp.where(is_measured, history.drift / 2, history.drift + slip)
 
-    drop = xp.maximum(info.score_drop, 0)
+    unsettled = xp.logical_not(by_wheels)
+    drop = xp.maximum(info.score_drop, 0) * unsettled
+    most_conflict = xp.where(info.unconstrained > 0, _DEGENERATE_CONFLICT, CONFLICT)
     shares = (
-        info.conflict / xp.where(info.unconstrained > 0, _DEGENERATE_CONFLICT, CONFLICT),
+        info.conflict / xp.where(by_wheels, _WHEEL_CONFLICT, most_conflict),
         info.surprise / _SURPRISE,
         drop / _SCORE_DROP,
         (_MARGIN + _MARGIN_A_DROP * drop) / (info.margin + 1e-6),
@@ -68,10 +78,21 @@ def judge(history: History, info: Info) -> tuple[History, Any]:
     )
     evidence = xp.where(info.registered, sum(share**2 for share in shares), 0)
     evidence = evidence + (_reversal(history.last_step, info.motion) / _REVERSAL) ** 2
-    passes = xp.where(history.probation > 0, is_measured & (evidence < _LINGERING), evidence < 1)
-    is_sound = passes & ~info.restarted & (drift < MOST_DRIFT)
+    passes = xp.where((history.probation > 0) & unsettled, is_measured & (evidence < _LINGERING), evidence < 1)
+    is_sound = passes & ~(info.restarted & unsettled) & (drift < MOST_DRIFT)
     probation = xp.where(is_sound, xp.maximum(history.probation - 1, 0), SAME_BREAK)
     return History(drift, info.motion, probation, has_velocity), ~is_sound
+
+
+def with_wheels(info: Info, prior: np.ndarray, own_surprise: float) -> tuple[Info, bool]:
+    """The evidence on a step for which wheels gave a `prior` covariance, and `by_wheels`; on the host.
+
+    A scan with no close rival may overrule them, as in a slip. The motion model then judges the step.
+    """
+    if info.surprise < _AGREEMENT:
+        return info, bool(np.linalg.eigvalsh(prior[:3, :3])[-1] < _SIGMA**2)
+    surprise: Any = min(info.surprise, own_surprise) if info.margin > _CLEAR_SLIP else info.surprise
+    return info._replace(surprise=np.float32(surprise)), False
 
 
 def position_sigma(info: Info) -> Any:

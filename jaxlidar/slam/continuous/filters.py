@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxlidar.geometry import poses
-from jaxlidar.geometry.vectors import choose
+from jaxlidar.geometry.gauss_newton import solve_symmetric
+from jaxlidar.geometry.vectors import choose, congruent, matmul
 from jaxlidar.slam import motion
 from jaxlidar.slam.continuous import inertial, kalman, kinematic
 from jaxlidar.slam.continuous.deskewing import DEGREE, SweepMotion, steady
@@ -118,6 +119,28 @@ def predict(
     return Forecasts(
         expected=expected, kinematic=smooth, inertial=driven, is_seed=is_first & filters.is_current
     ), predicted
+
+
+def with_step(expected: Expected, measured: Prediction) -> Expected:
+    """With a step that wheels have measured, and the sweep that follows from it.
+
+    It is fused with an IMU's step. It replaces the kinematic model's, which no sudden turn obeys.
+    """
+    own = expected.covariance[:6, :6]
+    gain = solve_symmetric(own + measured.covariance, own).T
+    gain = jnp.where(expected.by_imu, gain, jnp.eye(6))
+    twist = poses.log(expected.step)
+    change = matmul(gain, measured.twist - twist)
+    following = solve_symmetric(own, expected.covariance[:6]).T
+    rates = matmul(following[6:], change)
+    kept = jnp.eye(MEASURED) - jnp.pad(matmul(following, gain), ((0, 0), (0, MEASURED - 6)))
+    added = congruent(matmul(following, gain), measured.covariance)
+    return expected._replace(
+        step=poses.exp(twist + change),
+        rates=expected.rates + rates,
+        sweep=expected.sweep.at[:2].add(rates.reshape(2, 6)),
+        covariance=congruent(kept, expected.covariance) + added,
+    )
 
 
 def update(

@@ -56,6 +56,7 @@ class ScanToMap(NamedTuple):
       free: what the last mapped scan saw through.
       free_from_map: the inverse of that scan's pose.
       sweep: None if the scan is rigid.
+      prior_weight: as in `Prediction`.
     """
 
     mapped: LocalMap
@@ -65,6 +66,7 @@ class ScanToMap(NamedTuple):
     free: Float[Array, " pixels"]
     free_from_map: Float[Array, "4 4"]
     sweep: SweepUnknowns | None = None
+    prior_weight: Float[Array, ""] | float = 1.0
 
     @property
     def width(self) -> Array:

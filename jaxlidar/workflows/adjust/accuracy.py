@@ -1,6 +1,7 @@
 """How well a map agrees with itself, by measures that the adjustment did not minimise."""
 
 import collections
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,8 +20,9 @@ from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, Seam
 from jaxlidar.workflows.adjust.observations import NOTHING, Part, affordable_share, as_sample, quota
 from jaxlidar.workflows.adjust.rounds import FINE
+from jaxlidar.workflows.rig.mounted import Mounted
 from jaxlidar.workflows.slam.loops import revisits
-from jaxlidar.workflows.slam.maps.placed import PlacedScans, SampleWithColours, fused
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, SampleWithColours, fused, in_a_row
 
 _NEAR, _DETOUR = 8.0, 60.0  # voxels between two passes, and along the path
 _AROUND = 4  # scans to either side that stand for a pass
@@ -42,13 +44,20 @@ _SLOTS = 1 << 16
 
 
 def measured_map(
-    scans: PlacedScans,
+    first: PlacedScans,
+    others: Sequence[Mounted],
     frames: np.ndarray,
     down: np.ndarray | None,
     settings: MapSettings,
     fuses: bool,
 ) -> tuple[Cloud | None, Accuracy]:
-    """One pass over the scans picks their walls and, if it `fuses`, makes their map."""
+    """One pass over the scans picks their walls and, if it `fuses`, makes their map.
+
+    What the `others` show counts for the scans of the `first` LiDAR that they follow.
+    """
+    placed = [other.following(first.track.poses) for other in others]
+    scans = in_a_row([first, *placed]) if placed else first
+    owners = np.concatenate([np.arange(len(frames)), *(other.owners for other in others)])
     poses, size = scans.track.poses, settings.voxel_size or 1.0
     downs = (-poses[0, :3, 2] if down is None else down) @ poses[:, :3, :3]
     most, walls = quota(len(poses)) // 2, [NOTHING] * len(poses)
@@ -67,8 +76,11 @@ def measured_map(
     samples = prefetched(map(read, range(len(poses))))
     cloud = fused(samples, scans.track, settings) if fuses else None
     collections.deque(samples, maxlen=0)
-    usual, local, smears = _wall_thickness(as_sample(walls), poses, frames, size)
-    seams = _seams(scans, frames, size)
+    usual, *near = _wall_thickness(as_sample(walls), poses, frames[owners], size)
+    local, smears = np.full((2, len(frames)), np.nan)
+    for worst, own in zip((local, smears), near, strict=True):
+        np.fmax.at(worst, owners, own)
+    seams = _seams(first, frames, size)
     density = np.nan if cloud is None or down is None else _density(cloud, down)
     return cloud, Accuracy(
         seams=seams,

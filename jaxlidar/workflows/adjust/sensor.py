@@ -134,7 +134,7 @@ def find_sensor(
         values = problem.shared["offsets"]
         is_weak = free & ((gains < _OFFSET_GAINS) | (np.abs(values) < bands))
         if not skew and np.all(gains < _OFFSET_GAINS / 4):
-            return Sensor(thickness=_thickness(problem, equations))
+            return Sensor(thickness=patch_thickness(problem, equations))
         share = abs(problem.shared["share"][0])
         change = abs(problem.shared["share"] - before["share"])[0] / share if share else 0.0
         if len(sizes) > 1:
@@ -147,7 +147,7 @@ def find_sensor(
     if skew:
         gain, band = _support(problem, equations, "share")
         skew = skew if gain > _SKEW_GAIN and band < abs(skew.share) < _LONGEST_SWEEP else None
-    return Sensor(skew, values * (free & ~is_weak), bands, _thickness(problem, equations))
+    return Sensor(skew, values * (free & ~is_weak), bands, patch_thickness(problem, equations))
 
 
 def sweeps_at(problem: Problem, skew: Skew) -> np.ndarray:
@@ -227,7 +227,8 @@ def _support(
     return problem.shared[name] ** 2 / variances / (equations.misfit + 1e-9), bands
 
 
-def _thickness(problem: Problem, equations: NormalEquations) -> float:
+def patch_thickness(problem: Problem, equations: NormalEquations) -> float:
+    """The mean distance of the patches' points from their planes."""
     pairs = zip(equations.blocks, problem.patches, strict=True)
     distances = [np.abs(block.residuals) / np.sqrt(patches.weights) for block, patches in pairs]
     return float(np.mean(np.concatenate(distances)))

@@ -29,9 +29,12 @@ class Localizer(Mapper):
         self._map, self._wait, self._covariance = read_map(map), wait, BROKEN
         self._matcher: Matcher | None = None  # until a scan has shown the voxel size
 
-    def add(self, scan: Scan, time: float | None = None) -> Mapped:
+    def add(
+        self, scan: Scan, time: float | None = None, *, odometry: ArrayLike | None = None
+    ) -> Mapped:
         """As `Mapper.add`, in the map's frame. The first call prepares the map, and takes longer."""
-        live, fit, covariance = super().add(scan, time), None, np.diag(np.full(6, np.inf))
+        live = super().add(scan, time, odometry=odometry)
+        fit, covariance = None, np.diag(np.full(6, np.inf))
         if (sample := self._last_sample()) and not self._matcher:
             points, size = self._map.points[self._map.valid], self._prepare.settings.voxel_size
             self._matcher = Matcher(points, size, self._initial, self._wait)

@@ -18,34 +18,12 @@ from jaxlidar.workflows.slam.breaks import Break, slides
 from jaxlidar.workflows.slam.loops.closure import close_loops
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.draft import Draft
-from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
-from jaxlidar.workflows.slam.maps.store import ScanStore
-from jaxlidar.workflows.slam.samples import Prepared
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, in_a_row
 
 Hint = tuple[int, int, np.ndarray | None]
 
 _TELLING = 256  # points that are equal only in one and the same scan
 _MOST_SHARED = 20  # scans that link two parts
-
-
-class _Scans(ScanStore):
-    """The parts' scans in a row, each corrected and deskewed as its own run found."""
-
-    def __init__(self, parts: Sequence[Part]) -> None:
-        super().__init__()
-        self._places = [(part.scans, row) for part in parts for row in range(len(part.first_poses))]
-
-    def __contains__(self, index: int) -> bool:
-        scans, row = self._places[index]
-        return row in scans.store and bool(scans.track.used[row])
-
-    def get(self, index: int) -> Prepared:
-        scans, row = self._places[index]
-        sample, intensity_rgb = scans.with_intensity_rgb(row)
-        return Prepared("", 0, "pca", sample, sample, intensity_rgb=intensity_rgb)  # type: ignore[arg-type]
-
-    def first_azimuths(self, count: int) -> np.ndarray:
-        return np.zeros(count)
 
 
 class Joint:
@@ -60,10 +38,7 @@ class Joint:
         self._settings, self._size = settings, settings.voxel_size or 1.0
         self.parts, self.graph = parts, LinkGraph(parts, links, self._size)
         self._poses = self._all(lambda part: part.scans.track.poses)
-        doubtful = self._all(lambda part: part.scans.track.doubtful)
-        doubtful[self.graph.firsts[1:]] = True
-        track = Track(self._poses, None, self._all(lambda part: part.scans.track.used), doubtful)
-        self._scans = PlacedScans(_Scans(parts), track, None)
+        self._scans = in_a_row([part.scans for part in parts])
         self._searched = self.graph.frames(self.graph.held)  # for loops, when they were mapped
         self._contradicted: list[Link] = []
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,11 +13,13 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.outputs.atomic import new_file, staged
 from jaxlidar.io.outputs.results import to_json
-from jaxlidar.io.sequence import read_sequence
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import SensorReport
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows import origins
+from jaxlidar.workflows.rig.findings import MountReport, OdometryReport
+from jaxlidar.workflows.rig.mounted import Mounted
 from jaxlidar.workflows.slam.map_result import Deskewing, ImuReport, MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
@@ -29,6 +30,7 @@ FORMAT_VERSION = 1
 FOLDER = "saved"  # in an output folder
 
 _INDEX = "run.json"
+_OF_A_MOUNT = ("number", "time_offset", "origin")
 _DAMAGE = (
     OSError,
     EOFError,
@@ -65,6 +67,7 @@ class Part(NamedTuple):
       covariances: (N - 1, 6, 6) of their steps.
       by_imu: the scans that an IMU led, and gravity in their frames.
       source: how to read the scans again; None if they came from no file.
+      others: the rig's further LiDARs.
     """
 
     result: MapResult
@@ -73,26 +76,11 @@ class Part(NamedTuple):
     covariances: np.ndarray
     by_imu: tuple[np.ndarray, np.ndarray] | None
     source: dict[str, Any] | None
+    others: tuple[Mounted, ...] = ()
 
     def clouds(self) -> Clouds:
-        """Its recording.
-
-        Raises:
-          InputError: that has moved, gone or changed.
-        """
-        if (source := self.source) is None:
-            raise InputError(self.result.scans[0].name, "was not read from a file")
-        for path, size in zip(source["paths"], source["sizes"], strict=True):
-            if _size(path) != size:
-                raise InputError(
-                    path, "has changed" if os.path.exists(path) else "has moved or gone"
-                )
-        first, count = source["first"], len(self.first_poses)
-        clouds = Clouds(
-            read_sequence(source["paths"], **source["reading"]).part(first, first + count - 1)
-        )
-        clouds.times = None if source["stamps"] is None else np.array(source["stamps"], float)
-        return clouds
+        """Its recording; see `origins.reopened`."""
+        return origins.reopened(self.source, len(self.first_poses), self.result.scans[0].name)
 
 
 class SavedRun(NamedTuple):
@@ -107,22 +95,15 @@ def of_draft(draft: Draft, clouds: Clouds) -> SavedRun:
     first, covariances, breaks = draft.odometry
     breaks = draft.result.breaks if draft.result.poses_given else breaks  # as last checked
     result = dataclasses.replace(draft.result, breaks=breaks, gravity=draft.down)
-    source = None
-    if (sequence := clouds.sequence) is not None:
-        reading = vars(sequence.settings) | {"times": None}
-        if reading["metadata"]:
-            reading["metadata"] = os.path.abspath(reading["metadata"])
-        paths = list(map(os.path.abspath, sequence.paths))
-        source = {"paths": paths, "sizes": list(map(_size, paths)), "reading": reading}
-        source |= {"first": sequence.first, "stamps": clouds.times}
+    if draft.wheels:
+        result = dataclasses.replace(result, odometry=draft.wheels.reported(draft.problem))
     links = (
         Link((old, new), pose, "loop")
         for term in draft.loops
         for (old, new), pose in zip(term.scans.tolist(), term.measured, strict=True)
     )
-    return SavedRun(
-        (Part(result, draft.scans, first, covariances, draft.by_imu, source),), tuple(links)
-    )
+    given = first, covariances, draft.by_imu, origins.origin_of(clouds), draft.others
+    return SavedRun((Part(result, draft.scans, *given),), tuple(links))
 
 
 def write(folder: Path, run: SavedRun) -> None:
@@ -173,44 +154,54 @@ def read(path: PathLike) -> SavedRun:
 
 
 def _written(stem: Path, part: Part) -> dict[str, Any]:
-    result, (store, track, model) = part.result, part.scans
-    records = store.saved_as(stem.with_suffix(".bin"))
+    result = part.result
     arrays: dict[str, Any] = {
         "first_poses": part.first_poses,
         "given_poses": result.poses if result.poses_given else None,
         "covariances": part.covariances,
-        "poses": track.poses,
-        "sweeps": track.sweeps,
         "times": result.times,
-        "used": track.used,
-        "records": records,
         **dict(zip(("imu_scans", "imu_gravity"), part.by_imu or (), strict=False)),
     }
-    with new_file(stem.with_suffix(".npz"), overwrite=False, is_synced=True) as file:
-        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
-    if model is not None:
-        model.save(stem.with_suffix(".json"))
-    return {
-        "settings": dataclasses.asdict(result.settings),
+    others = []
+    for number, other in enumerate(part.others, 1):
+        own = {"owners": other.owners, "owner_from_scan": other.owner_from_scan}
+        about = _scans_written(Path(f"{stem}_{number}"), other.scans, own, other.settings)
+        others.append(about | {name: getattr(other, name) for name in _OF_A_MOUNT})
+    return _scans_written(stem, part.scans, arrays, result.settings) | {
         "breaks": result.breaks,
         "deskewing": result.deskewing._asdict(),
-        "skew": track.skew and track.skew._asdict(),
         "offsets": [result.sensor.offsets, result.sensor.bands],
-        "has_model": model is not None,
         "gravity": result.gravity,
         "imu": result.imu and dataclasses.asdict(result.imu),
+        "odometry": result.odometry and dataclasses.asdict(result.odometry),
+        "mounts": [vars(mount) | {"views": ()} for mount in result.mounts],
+        "others": others,
         "pose_fault": result.pose_fault,
         "source": part.source,
         "scans": [dataclasses.astuple(scan)[:6] for scan in result.scans],
     }
 
 
+def _scans_written(
+    stem: Path, scans: PlacedScans, more: dict[str, Any], settings: MapSettings
+) -> dict[str, Any]:
+    store, track, model = scans
+    arrays = {"poses": track.poses, "sweeps": track.sweeps, "used": track.used} | more
+    arrays |= {"doubtful": track.doubtful, "records": store.saved_as(stem.with_suffix(".bin"))}
+    with new_file(stem.with_suffix(".npz"), overwrite=False, is_synced=True) as file:
+        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+    if model is not None:
+        model.save(stem.with_suffix(".json"))
+    return {
+        "settings": dataclasses.asdict(settings),
+        "skew": track.skew and track.skew._asdict(),
+        "has_model": model is not None,
+    }
+
+
 def _part(stem: Path, about: dict[str, Any]) -> Part:
-    with np.load(stem.with_suffix(".npz")) as file:
-        arrays, count = dict(file), len(about["scans"])
-    first, poses = (_numbers(arrays[name], count, 4, 4) for name in ("first_poses", "poses"))
-    skew, imu = about["skew"] and Skew(**about["skew"]), about["imu"]
-    imu = imu and {key: np.array(own) if isinstance(own, list) else own for key, own in imu.items()}
+    (scans, arrays), count = _scans(stem, about), len(about["scans"])
+    first = _numbers(arrays["first_poses"], count, 4, 4)
     result = MapResult(
         poses=_numbers(arrays.get("given_poses", first), count, 4, 4),
         times=_numbers(arrays["times"], count) if "times" in arrays else None,
@@ -224,41 +215,64 @@ def _part(stem: Path, about: dict[str, Any]) -> Part:
         settings=MapSettings(**about["settings"]),
         breaks=tuple((range(count)[start], range(count)[end]) for start, end in about["breaks"]),
         deskewing=Deskewing(**about["deskewing"]),
-        imu=ImuReport(**imu) if imu else None,
+        imu=_report(ImuReport, about["imu"]),
+        odometry=_report(OdometryReport, about.get("odometry")),
+        mounts=tuple(_report(MountReport, own) for own in about.get("mounts", ())),
         poses_given="given_poses" in arrays,
         pose_fault=str(about["pose_fault"]),
-        sensor=SensorReport(skew, *np.array(about["offsets"], float).reshape(2, 2)),
+        sensor=SensorReport(scans.track.skew, *np.array(about["offsets"], float).reshape(2, 2)),
         gravity=about["gravity"] and _numbers(about["gravity"], 3),
     )
-    records = arrays["records"].astype(RECORD)
-    if len(records) and _size(stem.with_suffix(".bin")) < np.max(
-        records["start"] + records["size"]
-    ):
-        raise InputError(stem.with_suffix(".bin"), "is missing or cut short; copy it again")
-    sweeps = _numbers(arrays["sweeps"], count, -1, 6) if "sweeps" in arrays else None
-    track = Track(poses, sweeps, arrays["used"].reshape(count), Track.of(result).doubtful, skew)
-    model = DepthModel.load(stem.with_suffix(".json")) if about["has_model"] else None
+    others = []
+    for number, own in enumerate(about.get("others", ()), 1):
+        placed, more = _scans(Path(f"{stem}_{number}"), own)
+        owners = np.arange(count)[more["owners"]].reshape(len(placed.track.poses))
+        relative = _numbers(more["owner_from_scan"], len(owners), 4, 4)
+        kept = {name: own[name] for name in _OF_A_MOUNT}
+        others.append(Mounted(placed, owners, relative, MapSettings(**own["settings"]), **kept))
+    poses = scans.track.poses.reshape(count, 4, 4)
     return Part(
         result=result,
-        scans=PlacedScans(ScanStore(stem.with_suffix(".bin"), records), track, model),
+        scans=scans._replace(track=scans.track._replace(poses=poses, doubtful=Track.of(result).doubtful)),
         first_poses=first,
         covariances=_numbers(arrays["covariances"], count - 1, 6, 6),
         by_imu=(arrays["imu_scans"], arrays["imu_gravity"]) if "imu_scans" in arrays else None,
         source=about["source"],
+        others=tuple(others),
     )
+
+
+def _scans(stem: Path, about: dict[str, Any]) -> tuple[PlacedScans, dict[str, np.ndarray]]:
+    with np.load(stem.with_suffix(".npz")) as file:
+        arrays = dict(file)
+    records, poses = arrays["records"].astype(RECORD), _numbers(arrays["poses"], -1, 4, 4)
+    if origins.size_of(stem.with_suffix(".bin")) < np.max(records["start"] + records["size"], initial=-1):
+        raise InputError(stem.with_suffix(".bin"), "is missing or cut short; copy it again")
+    used = arrays["used"].reshape(len(poses))
+    track = Track(
+        poses=poses,
+        sweeps=_numbers(arrays["sweeps"], len(poses), -1, 6) if "sweeps" in arrays else None,
+        used=used,
+        doubtful=arrays.get("doubtful", np.zeros_like(used)).reshape(len(poses)),
+        skew=about["skew"] and Skew(**about["skew"]),
+    )
+    model = DepthModel.load(stem.with_suffix(".json")) if about["has_model"] else None
+    return PlacedScans(ScanStore(stem.with_suffix(".bin"), records), track, model), arrays
+
+
+def _report(kind: Any, fields: dict[str, Any] | None) -> Any:
+    """One of our dataclasses, whose lists of floats were arrays and whose others were tuples."""
+
+    def thawed(value: Any) -> Any:
+        if not isinstance(value, list):
+            return value
+        is_array = np.size(value) and np.asarray(value).dtype.kind == "f"
+        return np.array(value) if is_array else tuple(map(thawed, value))
+
+    return fields and kind(**{name: thawed(value) for name, value in fields.items()})
 
 
 def _numbers(values: Any, *shape: int) -> np.ndarray:
     if not np.isfinite(found := np.array(values, float).reshape(shape)).all():
         raise ValueError("a number is not finite")
     return found
-
-
-def _size(path: PathLike) -> int:
-    """Of a file or a bag's folder; -1 if it is not there."""
-    try:
-        return (
-            sum(map(_size, Path(path).iterdir())) if os.path.isdir(path) else os.path.getsize(path)
-        )
-    except OSError:
-        return -1

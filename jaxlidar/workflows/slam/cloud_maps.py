@@ -50,7 +50,7 @@ def _added(
 
 
 def _at_rest(covariance: np.ndarray) -> Prediction:
-    return Prediction(*to_device((np.zeros(6), covariance, np.zeros(6))))
+    return Prediction(*to_device((np.zeros(6), covariance, np.zeros(6), 1.0)))
 
 
 def _sizes(size: float) -> Sizes:

@@ -9,6 +9,7 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport, Sides
 from jaxlidar.workflows.georeference.findings import Georeference
+from jaxlidar.workflows.rig.findings import MountReport, OdometryReport
 from jaxlidar.workflows.saved_runs.findings import LinkReport, RunReport
 from jaxlidar.workflows.slam.maps.findings import GridReport
 
@@ -51,6 +52,11 @@ _GEOREFERENCE_ADVICE = (
 _SMEAR_ADVICE = (
     "If the sensor moved during its sweeps, record the points' times, and run without --noadjust and "
     "--deskew off. Look at the report's picture of the worst places."
+)
+
+_MOUNT_ADVICE = (
+    "Its points could not be matched to the first LiDAR's map. Check that both are of one recording. Move "
+    "and turn the rig until both have seen the same walls, or give a rough mount with --mount."
 )
 
 _LISTED_BREAKS = 5
@@ -158,6 +164,8 @@ class MapResult:
       sides: of the first few breaks, links and loops.
       classes: with `dense` or `occupancy`, how many returns are "still", "moving", "carrier" and "noise".
       occupancy: the grid that was written.
+      mounts: of the further LiDARs.
+      odometry: what became of the user's, if there was one.
     """
 
     poses: np.ndarray
@@ -186,6 +194,8 @@ class MapResult:
     runs: tuple[RunReport, ...] = ()
     links: tuple[LinkReport, ...] = ()
     sides: tuple[Sides, ...] = ()
+    mounts: tuple[MountReport, ...] = ()
+    odometry: OdometryReport | None = None
 
     @property
     def loop_closures(self) -> int:
@@ -213,6 +223,10 @@ class MapResult:
             return f"no overlap was found for {', '.join(apart)}"
         for link in (link for link in self.links if link.status == "unconfirmed"):
             return "the link {}:{} rests on your word".format(*link.scans)
+        for mount in (mount for mount in self.mounts if not mount.confirmed and not self.breaks):
+            if mount.first_from_this is None:
+                return f"no mount was found for {mount.name}, which is left out"
+            return f"the mount of {mount.name} rests on your word"
         return (
             described(self.breaks) if self.breaks else self.accuracy.fault if self.accuracy else ""
         )
@@ -228,6 +242,8 @@ class MapResult:
             return "If a scan I of the map and a scan J of that run show one place, add --link I:J."
         if any(link.status == "unconfirmed" for link in self.links):
             return "Check the report's picture of its two sides, or link scans that share more."
+        if not self.breaks and not all(mount.confirmed for mount in self.mounts):
+            return _MOUNT_ADVICE
         if self.fault and not self.breaks:
             return _SMEAR_ADVICE + " --refine mends small errors of given poses." * self.poses_given
         if self.placed_in:
@@ -239,6 +255,7 @@ class MapResult:
     def notices(self) -> tuple[str, ...]:
         """The scans' flags, summed up in plain sentences, and any trouble with the IMU or with levelling."""
         others = [self.imu.trouble if self.imu else "", self._level_notice]
+        others += [own.trouble for own in (self.odometry, *self.mounts) if own]
         others += self.occupancy.notices if self.occupancy else ()
         others += self.georeference.notices if self.georeference else ()
         flagged = {flag: [s.name for s in self.scans if flag in s.flags] for flag in FLAGS}

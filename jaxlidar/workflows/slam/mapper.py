@@ -16,7 +16,7 @@ from jaxlidar.io.files import PathLike
 from jaxlidar.keywords import MapKeywords, resolved
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
-from jaxlidar.workflows.inputs import Scan, one_cloud
+from jaxlidar.workflows.inputs import Scan, checked_pose, one_cloud
 from jaxlidar.workflows.slam.imu.stream import ImuStream
 from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
 from jaxlidar.workflows.slam.odometer import PointWeights, Source, checked_weights
@@ -88,7 +88,9 @@ class Mapper:
         self._model = None if model is None else as_model(model)
         self._weights = checked_weights(weights)
         self._imu, self._stamps = ImuStream(lidar_from_imu), list[float]()
-        self._first: list[Cloud] = []  # kept until they have settled the sizes and the clock
+        self._first: list[tuple[Cloud, Any]] = []  # kept until they settle the sizes and the clock
+        self._odometry: np.ndarray | None = None  # the user's, at the last scan
+        self._wheels: str | None = None
         self._scans, self._step, self._covariance = 0, np.eye(4), np.zeros((6, 6))
         self._prepare = Preparer(self._settings, model=self._model)
         self._tracker = Tracker(Source(self._prepare, self._model, None, self._weights))
@@ -102,12 +104,16 @@ class Mapper:
         """
         self._imu.add(times, angular_velocity, acceleration)
 
-    def add(self, scan: Scan, time: float | None = None) -> Mapped:
+    def add(
+        self, scan: Scan, time: float | None = None, *, odometry: ArrayLike | None = None
+    ) -> Mapped:
         """Places a file, cloud or array in the sensor frame. `time` is its stamp, in seconds.
 
+        `odometry` is the (4, 4) pose that wheels or another odometry give for the middle of its sweep.
         A scan that is refused leaves the mapper as it was.
         """
         cloud = one_cloud(scan, f"scan {self._scans}")
+        now = None if odometry is None else checked_pose(odometry, "odometry")
         self._stamps += self._checked(cloud.name, time)
         try:
             prepared = self._prepare(cloud)
@@ -115,8 +121,12 @@ class Mapper:
             del self._stamps[-1:]
             raise
         self._scans += 1
-        if self._scans <= PRIMING_SCANS:
-            self._first.append(copy.deepcopy(cloud))  # a driver may fill the same buffer again
+        if now is not None and self._odometry is not None:
+            prepared = prepared._replace(wheel_step=np.linalg.solve(self._odometry, now))
+            self._wheels = "odometry"
+        self._odometry = now
+        if self._scans <= PRIMING_SCANS:  # a driver may fill the same buffer again
+            self._first.append((copy.deepcopy(cloud), prepared.wheel_step))
         if self._scans == PRIMING_SCANS:
             self._prepare, self._tracker = self._primed()
             self._first.clear()
@@ -146,7 +156,8 @@ class Mapper:
         earlier = (
             self._earlier if self._tracker.has_started else None
         )  # until then, scans may change
-        result = drafted(tracker, prepare.settings, self._model, earlier=earlier).finished()
+        given = tracker, prepare.settings, self._model
+        result = drafted(*given, earlier=earlier, wheels=self._wheels).finished()
         if self._imu.has_samples and not self._stamps:
             return dataclasses.replace(result, imu=self._imu.unmatched())
         return result
@@ -156,8 +167,9 @@ class Mapper:
         prepare = Preparer(self._settings, stamps, model=self._model)
         tracker = Tracker(Source(prepare, self._model, stamps, self._weights))
         self._pass_imu_samples(tracker)
-        for cloud in prepare.primed(self._first):
-            tracker.add(prepare(cloud), None)
+        clouds, steps = zip(*self._first, strict=True)
+        for cloud, step in zip(prepare.primed(clouds), steps, strict=True):
+            tracker.add(prepare(cloud)._replace(wheel_step=step), None)
         return prepare, tracker
 
     @functools.cached_property

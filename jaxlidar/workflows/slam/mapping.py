@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxlidar.keywords import MapKeywords, resolved
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans, Timing
+from jaxlidar.workflows.rig.sources import others_of, wheel_steps
 from jaxlidar.workflows.saved_runs.keeping import keeping
 from jaxlidar.workflows.slam.breaks import stretches
 from jaxlidar.workflows.slam.finishing import Destination, with_products
@@ -44,10 +45,13 @@ def build_map(
     scans: Scans,
     *,
     poses: "ArrayLike | Trajectory | PathLike | None" = None,
-    model: DepthModel | PathLike | None = None,
+    model: DepthModel | PathLike | Sequence[DepthModel | PathLike | None] | None = None,
     times: ArrayLike | None = None,
     imu: Imu | PathLike | None = None,
     lidar_from_imu: np.ndarray | None = None,
+    odometry: "ArrayLike | Trajectory | PathLike | None" = None,
+    with_: PathLike | Iterable[Scans] | None = None,
+    mount: ArrayLike | PathLike | Sequence[ArrayLike | PathLike | None] | None = None,
     weights: PointWeights | None = None,
     to: "Survey | Scan | Iterable[Scan] | None" = None,
     initial: ArrayLike | None = None,
@@ -75,10 +79,14 @@ def build_map(
     Args:
       scans: a folder, a glob, or an iterable of files, clouds or arrays, each in the sensor frame.
       poses: their (N, 4, 4) world-from-sensor poses or a file of them, in place of the odometry.
-      model: a bias model, or its file, to correct the scans with.
+      model: a bias model, or its file, to correct the scans with; or a list, with one for each LiDAR.
       times: a stamp in seconds for each scan, in place of the recording's own.
       imu: its samples, their file, a topic of the recording, or "off". By default, the recording's only IMU.
       lidar_from_imu: its (4, 4) mount. By default, the recording's, or else found from the motion.
+      odometry: the poses of wheels or another odometry, as for `poses`, or a topic of the recording.
+      with_: the rig's further LiDARs, each as `scans` or as a topic of that recording.
+      mount: for each of those, a (4, 4) guess at first_from_this, its file, or None. By default it is
+        the recording's, or else found from the maps.
       weights: a function (points, normals, valid) -> (n,) for the odometry's sample of each scan, whose
         result is `slam.step`'s `weights`. The adjustment and the map take all points alike.
       to: an airborne survey, as for `register_urban`, in whose system the result then is, in metres.
@@ -105,7 +113,11 @@ def build_map(
       **keywords: fields of `MapSettings`, which change those.
     """
     chosen, clouds = resolved(MapSettings, settings, keywords), Clouds(scans, times)
-    if chosen.refine and model is not None:
+    listed = model if isinstance(model, list | tuple) else [model]
+    bias, *models = [None if own is None else as_model(own) for own in listed] or [None]
+    if poses is not None and odometry is not None:
+        raise InputError("poses", "take the place of the odometry, so --odometry cannot be used")
+    if chosen.refine and bias is not None:
         raise InputError("refine", "fits a model of its own, so it cannot be given one")
     if poses is not None and (imu not in (None, "off") or lidar_from_imu is not None):
         raise InputError("poses", "take the place of the odometry, so an IMU cannot be used")
@@ -114,8 +126,11 @@ def build_map(
     if resume and checkpoints is None:
         raise InputError("resume", "needs the folder of `checkpoints` that the earlier run had")
     products = Products(dense, clean, occupancy, occupancy_band, occupancy_resolution)
+    others = others_of(clouds, with_, mount, models, chosen, range)
+    wheels = None if odometry is None else wheel_steps(clouds.repeatable(), odometry, chosen.deskew)
     if range is not None:
         whole, clouds = len(clouds.repeatable()), clouds.part(range)
+        wheels = wheels and wheels._replace(steps=[None, *wheels.steps[range[0] + 1 :]])
         poses = None if poses is None else _part_of(poses, whole, range)
     destination = Destination(
         lambda: Timing(len(clouds.repeatable()), clouds.times, clouds.sequence),
@@ -125,8 +140,8 @@ def build_map(
         poses = destination.sources.in_metres(poses)
     if chosen.refine or poses is not None or products.are_wanted or checkpoints is not None:
         clouds = clouds.repeatable()
-    bias = None if model is None else as_model(model)
     sensor: dict[str, Any] = {"imu": imu, "lidar_from_imu": lidar_from_imu, "weights": weights}
+    sensor["odometry"] = wheels
     with keeping(
         save, checkpoints, resume, clouds, chosen, {"model": bias, "poses": poses, **sensor}
     ) as kept:
@@ -145,6 +160,11 @@ def build_map(
         if chosen.refine and not draft.result.stopped_by:
             with draft.stoppable(keep_partial):
                 _refine(draft, clouds)
+        if others and not draft.result.stopped_by:
+            from jaxlidar.workflows.rig import mounting  # SciPy would delay the start
+
+            with draft.stoppable(keep_partial):
+                mounting.mount(draft, others)
         remarks = kept.save(draft)
         if gnss is None and clouds.sequence is not None and (topics := clouds.sequence.gnss_topics):
             remarks += (

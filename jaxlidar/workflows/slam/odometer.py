@@ -11,7 +11,7 @@ from jaxlidar import slam
 from jaxlidar.errors import InputError
 from jaxlidar.host_poses import orthonormalized
 from jaxlidar.runtime.kernels import host, to_device
-from jaxlidar.slam import odometry, startup, verdict
+from jaxlidar.slam import motion, odometry, startup, verdict
 from jaxlidar.slam.continuous import filters
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.slam.startup import FirstMotion
@@ -21,6 +21,7 @@ from jaxlidar.workflows.slam.map_result import ScanReport
 from jaxlidar.workflows.slam.maps.store import ScanStore
 from jaxlidar.workflows.slam.preparation import Preparer
 from jaxlidar.workflows.slam.samples import Prepared, corrected, with_true_normals
+from jaxlidar.workflows.slam.wheel_prior import WheelGuess, WheelPrior, twist_of
 
 if TYPE_CHECKING:
     from jaxlidar.workflows.slam.imu.feed import Feed
@@ -55,11 +56,15 @@ def checked_weights(weights: Any) -> PointWeights | None:
 
 
 class _Running(NamedTuple):
-    """A step that the device may still be working on, with the inertial filter's mean after it."""
+    """A step that the device may still be working on, with the inertial filter's mean after it.
+
+    If `wheels` gave its prior, that is kept, with what the motion model would have given.
+    """
 
     scan: Prepared
     info: Callable[[], slam.Info]
     imu_mean: Array | None
+    wheels: tuple[WheelGuess, motion.Prediction] | None
 
 
 class Odometer:
@@ -71,8 +76,11 @@ class Odometer:
       steps: the `Info` of each, from `first` on.
       store: the scans that have a place.
       intervals: for each scan that was added, the time since the last, in usual intervals.
+      wheel_steps: for each, its `Prepared.wheel_step`.
+      wheel_priors: for each of `steps`, the covariance of the prior that those gave, or None.
       first: the scan that seeded the map.
       imu: in use, or None.
+      wheels: what has been learned of those.
       model: the source's, on the device; None if it changes nothing.
     """
 
@@ -84,7 +92,9 @@ class Odometer:
         self.steps: list[Any] = []
         self.store = ScanStore()
         self.intervals: list[float] = []
-        self.first, self.imu = 0, imu
+        self.wheel_steps: list[np.ndarray | None] = []
+        self.wheel_priors: list[np.ndarray | None] = []
+        self.first, self.imu, self.wheels = 0, imu, WheelPrior()
         self._source, self._first_motion, self._history = source, start, verdict.History()
         self.model = None if not source.model or source.model.is_zero else to_device(source.model)
         self._middles: list[float] = []  # seconds from each stamp to the instant of its pose
@@ -111,13 +121,14 @@ class Odometer:
     def add(self, scan: Prepared, hint: np.ndarray | None) -> None:
         """Starts on the next scan; `hint` is previous_from_current from another source, if any."""
         self._clock(scan)
+        self.wheel_steps.append(scan.wheel_step)
         seed, self._seed = self._seed, None
         if self._state is None:
             self._begin(scan)
         elif seed is not None and seed.returns < _FRAGMENT * scan.returns:
             self._start_from_second(seed, scan)
         else:
-            running = self._step(scan, hint)
+            running = self._step(scan, hint, scan.wheel_step)
             self.wait_for_result()
             self._running = running
 
@@ -134,16 +145,19 @@ class Odometer:
         """Of the scan that was started last."""
         if self._running is None:
             return
-        (scan, fetch, imu_mean), self._running = self._running, None
+        (scan, fetch, imu_mean, wheels), self._running = self._running, None
         info = fetch()
         if self.imu and info.by_imu and imu_mean is not None:
             self.imu.note(len(self.poses), host(imu_mean))
-        self._record(scan, info)
+        self._record(scan, info, wheels)
+        if scan.wheel_step is not None and self.reports[-1].is_measured:
+            self.wheels.learn(scan.wheel_step, info.motion)
 
     def forget(self, count: int) -> None:
         """Drops the first so many scans, and all that only a result needs. The rest count from 0."""
         del self.poses[:count], self.reports[:count], self.intervals[:count], self._middles[:count]
-        del self.steps[: -len(self.poses)]
+        del self.steps[: -len(self.poses)], self.wheel_priors[: -len(self.poses)]
+        del self.wheel_steps[:count]
         self.first, self.store = max(self.first - count, 0), ScanStore()
         if self.imu and count:
             self.imu.forget()
@@ -157,11 +171,19 @@ class Odometer:
     def _unseen(self) -> int:
         return len(self.poses) - len(self.steps)
 
-    def _step(self, scan: Prepared, guess: np.ndarray | None) -> _Running:
+    def _step(self, scan: Prepared, guess: Any, wheel_step: np.ndarray | None = None) -> _Running:
+        spread, wheels = None, None
+        if wheel_step is not None:
+            self.wait_for_result()  # so that the last step has been learned from
+            if self.wheels.agrees:
+                given = self._state.motion, to_device(self.intervals[-1]), None
+                wheels = self.wheels.predict(wheel_step), kernels.call(odometry.predict, *given)
+                guess, spread = wheels[0]
         state, phases, window = self._state, scan.phases and scan.phases[1], self._window(scan)
-        interval, guess, phases = to_device((self.intervals[-1], guess, phases))
+        interval, guess, spread, phases = to_device((self.intervals[-1], guess, spread, phases))
         if phases is not None:  # its normals were estimated on skewed points
-            known = state.motion, state.filters, state.scans, interval, guess
+            guessed = None if guess is None else motion.Guess(guess, spread)
+            known = state.motion, state.filters, state.scans, interval, guessed
             forecasts, _ = kernels.call(
                 odometry.predict_sweep, *known, scan.sparse.valid, phases, window
             )
@@ -172,13 +194,14 @@ class Odometer:
             *sample,
             guess,
             phases,
+            guess_covariance=spread,
             interval=interval,
             imu=window,
             weights=weigh and to_device(weigh(*sample)),
             jit=kernels.compiled,
         )
         inertial = self._state.filters.inertial
-        return _Running(scan, kernels.fetch_later(info), inertial and inertial.mean)
+        return _Running(scan, kernels.fetch_later(info), inertial and inertial.mean, wheels)
 
     def _window(self, scan: Prepared) -> slam.ImuWindow | None:
         index, stamps, usual = (
@@ -192,15 +215,23 @@ class Odometer:
         elapsed = self.intervals[-1] * (index > self.first)
         return jax.device_put(self.imu.window(stamps[index] + scan.middle, elapsed, reach, usual))
 
-    def _record(self, scan: Prepared, info: slam.Info) -> None:
-        self._history, is_doubtful = verdict.judge(self._history, info)
+    def _record(self, scan: Prepared, info: slam.Info, wheels: Any = None) -> None:
+        is_borne_out = False
+        if wheels is not None:
+            own = jax.device_get(wheels[1])
+            miss = twist_of(info.motion) - own.twist
+            surprise = miss @ np.linalg.solve(own.covariance, miss) / 6
+            info, is_borne_out = verdict.with_wheels(info, wheels[0].covariance, surprise)
+        self._history, is_doubtful = verdict.judge(self._history, info, is_borne_out)
         self._keep(scan, orthonormalized(self.poses[-1] @ info.motion), info, is_doubtful)
+        self.wheel_priors[-1] = wheels and wheels[0].covariance + motion.LEAST_NOISE
 
     def _keep(self, scan: Prepared, pose: np.ndarray, info: slam.Info, is_doubtful: bool) -> None:
         if not info.lost:
             self.store.put(len(self.poses), scan)
         self.poses.append(pose)
         self.steps.append(info)
+        self.wheel_priors.append(None)
         self.reports.append(self._report(scan, info, is_doubtful))
 
     def _clock(self, scan: Prepared) -> None:

@@ -1,6 +1,7 @@
 """One pass over a recording: the odometry, and then its adjustment."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows.rig.findings import OdometryReport
 from jaxlidar.workflows.slam import breaks
 from jaxlidar.workflows.slam.imu.source import chosen_imu
 from jaxlidar.workflows.slam.map_result import ImuReport, MapResult, ScanReport
@@ -24,6 +26,7 @@ from jaxlidar.workflows.slam.samples import Prepared
 from jaxlidar.workflows.slam.tracker import Tracker
 
 if TYPE_CHECKING:
+    from jaxlidar.workflows.rig.sources import WheelSteps
     from jaxlidar.workflows.saved_runs.checkpoints import Checkpoints
     from jaxlidar.workflows.slam.maps.draft import Draft
     from jaxlidar.workflows.slam.maps.earlier import Earlier
@@ -40,6 +43,7 @@ def tracked(
     lidar_from_imu: np.ndarray | None = None,
     weights: PointWeights | None = None,
     checkpoints: "Checkpoints | None" = None,
+    odometry: "WheelSteps | None" = None,
 ) -> "Draft":
     """Tracks and adjusts a recording. `guess` may know each scan's previous_from_current."""
     samples = chosen_imu(clouds, imu, lidar_from_imu)
@@ -54,7 +58,7 @@ def tracked(
         rest = clouds.some(range(done, len(clouds))) if done else prepare.primed(clouds)
         for count, cloud in enumerate(rest, done + 1):
             yield (
-                prepare(cloud),
+                prepare(cloud)._replace(wheel_step=odometry and odometry.steps[count - 1]),
                 guess(cloud),
                 checkpoints and checkpoints.if_due(prepare, count == len(clouds)),
             )
@@ -77,7 +81,8 @@ def tracked(
         tell()
     if not tracker.odometer.poses:
         raise InputError(clouds.name, "there are none")
-    draft = drafted(tracker, prepare.settings, model, keep_partial, next(iter(stops), None))
+    stopped_by, wheels = next(iter(stops), None), odometry and odometry.name
+    draft = drafted(tracker, prepare.settings, model, keep_partial, stopped_by, wheels=wheels)
     if isinstance(samples, ImuReport):
         draft.note(imu=samples)
     return draft
@@ -90,13 +95,21 @@ def drafted(
     keep_partial: bool = False,
     stopped_by: BaseException | None = None,
     earlier: "Earlier | None" = None,
+    wheels: str | None = None,
 ) -> "Draft":
-    """Ends a run's odometry, closes its loops and, unless it was interrupted, adjusts it."""
-    from jaxlidar.workflows.slam.maps.draft import Draft  # SciPy would delay the start
+    """Ends a run's odometry, closes its loops and, unless it was interrupted, adjusts it.
+
+    `wheels` names the user's odometry, if the scans came with one.
+    """
+    from jaxlidar.workflows.rig.wheels import fitted  # SciPy would delay the start
+    from jaxlidar.workflows.slam.maps.draft import Draft
 
     tracker.finish()
     odometer = tracker.odometer
     poses, reports = np.array(odometer.poses), odometer.reports
+    found = None if wheels is None else fitted(wheels, odometer)
+    if isinstance(found, OdometryReport):
+        reports = _without_wheels(reports, odometer.wheel_priors)
     doubtful = [k for k, report in enumerate(reports) if "doubtful" in report.flags]
     doubtful = [*breaks.with_lead_in(doubtful, [report.is_measured for report in reports])]
     doubtful += breaks.unseen_start(["too_few_points" not in r.flags for r in reports], poses)
@@ -114,6 +127,10 @@ def drafted(
     )
     scans = PlacedScans(odometer.store, Track.of(result), model)
     draft = Draft(result, scans, odometer.covariances[1:], earlier=earlier)
+    if isinstance(found, OdometryReport):
+        draft.note(odometry=found)
+    else:
+        draft.wheels = found
     adjusts = settings.adjust and not isinstance(stopped_by, KeyboardInterrupt)
     with draft.stoppable(keep_partial):
         if adjusts:
@@ -124,6 +141,17 @@ def drafted(
         if adjusts:
             draft.adjust()
     return draft
+
+
+def _without_wheels(reports: list[ScanReport], priors: list[Any]) -> list[ScanReport]:
+    """Puts the steps in doubt that rested on an odometry which is not these scans'."""
+    priors = [None] * (len(reports) - len(priors)) + priors
+    return [
+        report
+        if prior is None or report.is_measured or "doubtful" in report.flags
+        else dataclasses.replace(report, flags=(*report.flags, "doubtful"))
+        for report, prior in zip(reports, priors, strict=True)
+    ]
 
 
 @contextlib.contextmanager

@@ -44,6 +44,7 @@ class Prepared(NamedTuple):
       intensity_rgb: the intensity and colour of the dense sample, as in `maps.intensity_rgb`.
       first_azimuth: of its first return, where some drivers start a sweep.
       nearest: the range below which returns are left out of the samples.
+      wheel_step: previous_from_current by the user's odometry, in its own frame.
     """
 
     name: str
@@ -58,6 +59,7 @@ class Prepared(NamedTuple):
     intensity_rgb: np.ndarray | None = None
     first_azimuth: float = 0.0
     nearest: float = 0.0
+    wheel_step: np.ndarray | None = None
 
 
 def thinned(dense: Sample) -> Sample:

@@ -15,6 +15,7 @@ from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.inputs import read_ahead
 
 ESTIMATED = "the skew was estimated from the map"
+SWEEP_NODES = np.linspace(-1, 1, 21)  # at which a sweep's polynomial is fitted, in half sweeps
 
 _FEWEST_RETURNS = 200  # of a scan that has a say in settling the clock
 _SWEEPS_AN_INTERVAL = (0.4, 300)  # stamps outside these limits are not in seconds
@@ -215,6 +216,15 @@ def sweeps_of(poses: np.ndarray, instants: np.ndarray) -> np.ndarray:
             powers = since[..., None] ** np.arange(1, len(offsets) + 1)
             sweeps[rows, : len(offsets)] = np.linalg.solve(powers, places)
     return sweeps
+
+
+def fitted_sweeps(poses: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The middle ones of (N, K, 4, 4) poses at the nodes, and the sweeps through them all."""
+    middles = poses[:, len(SWEEP_NODES) // 2]
+    places = as_steps(np.linalg.inv(middles)[:, None] @ poses)
+    powers = np.arange(1, DEGREE + 1)
+    fitted = np.linalg.pinv(SWEEP_NODES[:, None] ** powers) @ places
+    return middles, fitted / reach ** powers[:, None]
 
 
 def _from_azimuth(cloud: Cloud) -> np.ndarray:

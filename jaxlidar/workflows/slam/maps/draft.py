@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlidar.adjust import Problem, Term, make_problem, solve
+from jaxlidar.adjust import Problem, Sample, Term, make_problem, solve
 from jaxlidar.adjust.normal_equations import NormalEquations
 from jaxlidar.adjust.sensor import SENSOR
 from jaxlidar.host_poses import levelling, make_pose, motions
@@ -30,6 +30,8 @@ from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, key_scans, swe
 from jaxlidar.workflows.adjust.sides import sides_of
 from jaxlidar.workflows.adjust.ties import DOWN, Ties
 from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.rig.mounted import Mounted
+from jaxlidar.workflows.rig.wheels import Wheels
 from jaxlidar.workflows.slam.breaks import Break, slides
 from jaxlidar.workflows.slam.loops.closure import close_loops
 from jaxlidar.workflows.slam.map_result import Deskewing, MapResult
@@ -58,6 +60,8 @@ class Draft:
       problem: with the sparse terms.
       origin: the scan whose pose is held, unless the run is placed.
       by_imu: what `find_gravity` was given.
+      wheels: a user's odometry, which is a term if the run is adjusted.
+      others: the rig's further LiDARs, whose scans follow these.
     """
 
     def __init__(
@@ -70,6 +74,8 @@ class Draft:
     ) -> None:
         self.result, self.scans, self.origin = result, scans, 0
         self.by_imu: tuple[np.ndarray, np.ndarray] | None = None
+        self.wheels: Wheels | None = None
+        self.others: tuple[Mounted, ...] = ()
         self._processes = processes or ProcessGroup()
         self._first_poses, self._size = scans.track.poses, result.settings.voxel_size or 1.0
         if covariances is None:
@@ -186,6 +192,13 @@ class Draft:
         problem, self._equations = rounds.adjusted(self._with_terms(), self._observations, sizes)
         self._update(problem)
 
+    def join(self, other: Mounted) -> None:
+        """Takes in a further LiDAR. Its points count for the poses of the scans that they follow."""
+        own, self.others = self._observations, (*self.others, other)
+        added = other.observed(self._size, own.share, self.problem.shared["offsets"])
+        sample = Sample._make(np.concatenate(pair, -1) for pair in zip(own.sample, added, strict=True))
+        self._observations = dataclasses.replace(own, sample=sample)
+
     def free(self, start: np.ndarray) -> None:
         """Lets given poses move, from `start` and across their breaks. Each keeps loosely to its place."""
         rows, sigmas = np.array(self._rows), np.full(len(start), _GIVEN_SIGMA * self._size)
@@ -233,7 +246,9 @@ class Draft:
             if variances is not None:  # a tilt about either level axis
                 variances += tilt**2 * (self.problem.poses[:, :3, 3] ** 2 @ (1, 1, 2))
         result, frames = self.result, self._observations.frames
-        cloud, accuracy = measured_map(self.scans, frames, down, settings, not len(result.cloud))
+        cloud, accuracy = measured_map(
+            self.scans, self.others, frames, down, settings, not len(result.cloud)
+        )
         sigmas = [None] * len(frames) if variances is None else np.sqrt(variances).tolist()
         imu = result.imu
         if imu is not None and imu.gravity is not None and down is not None:
@@ -248,6 +263,7 @@ class Draft:
             ),
             sweeps=self.scans.track.sweeps if result.deskewing.ran else None,
             imu=imu,
+            odometry=self.wheels.reported(self.problem) if self.wheels else result.odometry,
             gravity=down,
             gravity_from=self._gravity.source if self._gravity else result.gravity_from,
             accuracy=accuracy,
@@ -346,7 +362,9 @@ class Draft:
         """The problem with all sparse terms. A break's steps are taken as they now are."""
         first, now = self._first_poses, self.problem.poses
         skews = self.problem.velocities * self.problem.shared["share"]
-        steps = links.steps(first, self._size, self._covariances, self._breaks, self._slides, skews)
+        wheels = self.wheels if self.result.settings.adjust else None
+        covariances = wheels.covariances if wheels else self._covariances
+        steps = links.steps(first, self._size, covariances, self._breaks, self._slides, skews)
         for start, end in set(self._breaks) - set(self._slides):
             steps.measured[start:end] = motions(now[start : end + 1])
         is_placed = any(term.scans.shape[1] == 1 and len(term.scans) for term in self._ties)
@@ -354,6 +372,7 @@ class Draft:
         if not is_placed:
             groups = np.where(groups == self.origin, -1, groups - (groups > self.origin))
         problem = dataclasses.replace(self.problem, groups=groups, terms=(steps, *self._ties))
+        problem = wheels.applied(problem) if wheels else problem
         if self._world:
             return self._world.applied(problem)
         if self._gravity and self.result.settings.adjust:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -88,6 +88,32 @@ class PlacedScans(NamedTuple):
             phases = track.skew.phases(dense.points, scan.first_azimuth)
         sweep = None if track.sweeps is None or phases is None else (phases, track.sweeps[index])
         return placed_sample(dense, sweep, _on_device(self.model)), scan.intensity_rgb
+
+
+class _InARow(ScanStore):
+    def __init__(self, parts: Sequence[PlacedScans]) -> None:
+        super().__init__()
+        self._places = [(part, row) for part in parts for row in range(len(part.track.poses))]
+
+    def __contains__(self, index: int) -> bool:
+        scans, row = self._places[index]
+        return row in scans.store and bool(scans.track.used[row])
+
+    def get(self, index: int) -> Prepared:
+        scans, row = self._places[index]
+        sample, intensity_rgb = scans.with_intensity_rgb(row)
+        return Prepared("", 0, "pca", sample, sample, intensity_rgb=intensity_rgb)  # type: ignore[arg-type]
+
+    def first_azimuths(self, count: int) -> np.ndarray:
+        return np.zeros(count)
+
+
+def in_a_row(parts: Sequence[PlacedScans]) -> PlacedScans:
+    """Those of several recordings, each corrected and deskewed in its own way. No step joins two."""
+    columns = zip(*((own.track.poses, own.track.used, own.track.doubtful) for own in parts), strict=True)
+    poses, used, doubtful = map(np.concatenate, columns)
+    doubtful[np.cumsum([len(own.track.poses) for own in parts])[:-1]] = True
+    return PlacedScans(_InARow(parts), Track(poses, None, used, doubtful), None)
 
 
 @functools.lru_cache(maxsize=1)

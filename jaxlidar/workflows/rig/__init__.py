@@ -1,0 +1,1 @@
+"""What else a vehicle carries: further LiDARs, and wheel odometry."""
