@@ -10,10 +10,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.cli.common.cluster import add_cluster_flags, process_group
+from jaxlidar.cli.common.cluster import add_cluster_flags, late_publication, process_group
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, progress_bar, say, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
-from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, save_result
 from jaxlidar.cli.common.poses import add_columns_flag, open_poses
 from jaxlidar.cli.common.scans import add_reading_flags, open_scans, reading
 from jaxlidar.errors import InputError
@@ -70,61 +70,46 @@ def run(args: argparse.Namespace) -> int:
 
     each = *POSE_FILES, "map.ply"
     outputs = "model.json", *([f"{place}/{name}" for place in places for name in each] or each)
-    with process_group(args, outputs) as group, progress_bar(None, "step") as bar:
-        options = {"validation": args.validation or (), "distributed": group.size > 1, **settings}
-        result = calibrate(recordings, given, progress=bar.update, **options)
-        maps = [result.make_map(k) for k in range(len(recordings))]
-        points = result.points(corrected=False), result.points()
-    if group.rank == 0:
-        with output_folder(args, outputs) as folder:
+    with late_publication(args, outputs) as published:
+        with process_group(args, outputs) as group, progress_bar(None, "step") as bar:
+            options = {"validation": args.validation or (), "distributed": group.size > 1}
+            result = calibrate(recordings, given, progress=bar.update, **options, **settings)
+            if group.rank == 0:
+                result.model.save((folder := published().scratch) / "model.json")
+                for place, sequence in zip(places or [""], result.sequences, strict=True):
+                    poses.write_poses(folder / place, sequence.poses, sequence.times)
+            maps = [result.make_map(k) for k in range(len(recordings))]
+            points = result.points(corrected=False), result.points()
+        if group.rank == 0:
             for k, (sequence, scans) in enumerate(zip(result.sequences, recordings, strict=True)):
-                place = folder / places[k] if places else folder
-                poses.write_poses(place, sequence.poses, sequence.times)
-                files.write(place / "map.ply", maps[k])
+                files.write(folder / (places[k] if places else "") / "map.ply", maps[k])
                 if missing := len(scans) - len(sequence.poses):
-                    warn(
-                        [
-                            f"{missing} of {len(scans)} scans have no pose in {args.poses[k]}, and get no row"
-                        ]
-                    )
-            findings = save_calibration(folder, result, points)
+                    some = f"{missing} of {len(scans)} scans"
+                    warn([f"{some} have no pose in {args.poses[k]}, and get no row"])
+            findings = calibration_findings(result, points)
             findings["posed_scans"] = [sequence.rows for sequence in result.sequences]
             if reference is not None:
                 before, after = (
                     distance_to_reference(p, reference.points[reference.valid]) for p in points
                 )
                 findings["distance_to_reference"] = {"before": before, "after": after}
-            inputs = {
-                "scans": args.scans,
-                "poses": args.poses,
-                "pose_columns": args.pose_columns,
-                "calib": args.calib,
-                "validation": args.validation,
-            } | reading(args)
+            names = "scans", "poses", "pose_columns", "calib", "validation"
+            inputs = {name: getattr(args, name) for name in names} | reading(args)
             verdict, sections = contents.of_calibration(result, findings, points)
-            sections.append(
-                contents.cloud_section(
-                    "The first sequence's map" if places else "The map", maps[0], result.poses
-                )
-            )
-            save_result(
-                folder,
-                "calibrate",
-                findings,
-                dataclasses.asdict(result.settings) | inputs,
-                (verdict, sections),
-            )
+            title = "The first sequence's map" if places else "The map"
+            sections.append(contents.cloud_section(title, maps[0], result.poses))
+            used = dataclasses.asdict(result.settings) | inputs
+            save_result(folder, "calibrate", findings, used, (verdict, sections))
     return DONE if result.trusted else UNTRUSTED
 
 
-def save_calibration(folder: Path, result: Any, points: tuple[Any, Any]) -> dict[str, Any]:
-    """Writes `model.json`, says what was found, and returns the findings for `result.json`.
+def calibration_findings(result: Any, points: tuple[Any, Any]) -> dict[str, Any]:
+    """Says what was found, and returns the findings for `result.json`.
 
     `points` are those of the map before and after.
     """
     from jaxlidar.metrics import map_quality
 
-    result.model.save(folder / "model.json")
     (show if result.trusted else say)(result.verdict)
     findings = {"trusted": result.trusted, "supported": result.supported, "verdict": result.verdict}
     if result.trusted:

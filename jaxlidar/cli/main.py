@@ -2,6 +2,8 @@
 
 import argparse
 import atexit
+import contextlib
+import contextvars
 import gc
 import importlib
 import os
@@ -10,8 +12,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jaxlidar.cli.common import signals
+from jaxlidar.cli.common import advice, signals
 from jaxlidar.cli.common.console import BAD_INPUT, INTERRUPTED, discard, say
+from jaxlidar.cli.common.output import leave
 from jaxlidar.errors import InputError, JaxlidarError
 from jaxlidar.runtime import cache
 from jaxlidar.version import __version__
@@ -64,23 +67,26 @@ def make_parser() -> argparse.ArgumentParser:
             name, help=about.splitlines()[0], description=about, allow_abbrev=False
         )
         module.add_flags(command)
-        command.set_defaults(run=module.run, free_text=_free_text(command))
+        command.set_defaults(run=module.run, actions=command._actions)
         command.usage = _without_optional_flags(command.format_usage())
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs `jaxlidar` and returns its exit code."""
+    """Runs `jaxlidar` and returns its exit code. Without `argv`, a stop signal ends the process."""
     try:
         args = make_parser().parse_args(argv)
-        if (
-            "jax" not in sys.modules
-        ):  # or else this is a program of the user's, with settings of its own
+        for action in args.actions:
+            value = getattr(args, action.dest, action.default)
+            given = None if value == action.default else value
+            advice.flags.update(dict.fromkeys(action.option_strings, given))
+        if "jax" not in sys.modules:  # or else a user's program, with settings of its own
             cache.keep_compilations()
             _trace_quickly()
             atexit.register(gc.freeze)  # the last collections would take half a second
-        with signals.handled(), cache.mending():
-            return int(args.run(args))
+        watch = contextlib.nullcontext() if argv is not None else signals.watched(leave)
+        with watch, signals.handled(), cache.mending():
+            return int(contextvars.copy_context().run(args.run, args))
     except JaxlidarError as error:
         say(f"error: {error}")
         return BAD_INPUT
@@ -88,16 +94,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error: out of memory; use fewer or smaller inputs")
         return BAD_INPUT
     except KeyboardInterrupt:
+        if argv is None:  # Python's own exit takes a second, and can crash while JAX compiles
+            leave()
         say("interrupted")
         return INTERRUPTED
     except BrokenPipeError:  # as in `jaxlidar info scan.pcd | head -1`
         discard(sys.stdout)
         return 0
-
-
-def _free_text(parser: argparse.ArgumentParser) -> list[str]:
-    """The arguments that are no number, switch or choice, and so may name a file."""
-    return [a.dest for a in parser._actions if a.nargs != 0 and not a.type and not a.choices]
+    finally:
+        advice.flags.clear()
 
 
 def _without_optional_flags(usage: str) -> str:

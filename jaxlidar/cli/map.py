@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxlidar.cli.calibrate import save_calibration
+from jaxlidar.cli.calibrate import calibration_findings
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, scan_progress, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
 from jaxlidar.cli.common.georeference import add_georeference_flags, georeference_arguments
@@ -142,19 +142,15 @@ def result_arguments(
 
     `reference` takes the result and its units, and gives what `save_map` takes.
     """
+    from jaxlidar.workflows.saved_runs.checkpoints import on_poses
+
+    on_poses.set(functools.partial(setattr, files, "poses"))
 
     def on_map(result: "MapResult") -> None:
         from jaxlidar.io.units import units_of
 
-        missing = product_files(args)
-        save_map(
-            files.scratch,
-            args.command,
-            result,
-            reference(result, units_of(result.cloud)),
-            inputs,
-            missing=missing,
-        )
+        truth = reference(result, units_of(result.cloud))
+        save_map(files.scratch, args.command, result, truth, inputs, missing=product_files(args))
         files.publish()
 
     found = {"to": None, "initial": args.initial, "on_map": on_map, "save": files.scratch / _SAVED}
@@ -172,14 +168,12 @@ def add_products(args: argparse.Namespace, files: Publication, result: "MapResul
 
     if product_files(args) and files.place:
         warn(notices := result.occupancy.notices if result.occupancy else ())
-        files.amend(
-            {
-                "classes": result.classes,
-                "occupancy": result.occupancy and result.occupancy._asdict(),
-                "notices": [*StoredResult(files.place)["notices"], *notices],
-                "partial": result.stopped_by is not None,
-                "missing": [] if result.classes else product_files(args),
-            }
+        files.publish(
+            classes=result.classes,
+            occupancy=result.occupancy and result.occupancy._asdict(),
+            notices=[*StoredResult(files.place)["notices"], *notices],
+            partial=result.stopped_by is not None,
+            missing=[name for name in product_files(args) if not (files.scratch / name).exists()],
         )
 
 
@@ -255,6 +249,16 @@ def save_map(
     from jaxlidar.workflows.georeference.findings import Georeference
 
     errors, hints, placed, units = None, [], result.georeference, units_of(result.cloud)
+    written = scaled(result.poses, 1 / np.array(units))
+    poses.write_poses(folder, written, result.times)
+    for number, own in enumerate(result.runs if len(result.runs) > 1 else ()):
+        rows = slice(own.first, own.last + 1)
+        times = None if result.times is None else result.times[rows]
+        poses.write_poses(folder / f"run_{number}", written[rows], times)
+    if result.calibration is not None:
+        result.calibration.model.save(folder / "model.json")
+    if result.placed_in != "map":
+        files.write(folder / "map.ply", result.cloud)
     if reference is not None:
         reached = reference[0] < len(result.poses)
         reference = reference[0][reached], reference[1][reached]
@@ -293,7 +297,7 @@ def save_map(
         verdict = verdict._replace(findings=["This recording is simulated.", *verdict.findings])
     if (calibration := result.calibration) is not None:
         points = calibration.points(corrected=False), calibration.points()
-        findings["calibration"] = save_calibration(folder, calibration, points)
+        findings["calibration"] = calibration_findings(calibration, points)
         about, more = contents.of_calibration(calibration, findings["calibration"], points, planted)
         verdict, sections = (
             verdict._replace(findings=[*verdict.findings, *about.findings]),
@@ -301,17 +305,6 @@ def save_map(
         )
     if result.is_placed:
         findings |= {"crs": result.cloud.metadata.get("crs", ""), "units": [*map(name_of, units)]}
-    written = scaled(result.poses, 1 / np.array(units))
-    poses.write_poses(folder, written, result.times)
-    for number, own in enumerate(result.runs if len(result.runs) > 1 else ()):
-        rows = slice(own.first, own.last + 1)
-        poses.write_poses(
-            folder / f"run_{number}",
-            written[rows],
-            None if result.times is None else result.times[rows],
-        )
-    if result.placed_in != "map":
-        files.write(folder / "map.ply", result.cloud)
     settings = dataclasses.asdict(result.settings) | other_settings
     tables = {"Breaks, links and loops": ties_table(result)} if (folder / _SAVED).exists() else {}
     save_result(folder, command, findings, settings, (verdict, sections), tables)

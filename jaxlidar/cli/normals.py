@@ -9,10 +9,16 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.cli.common.cluster import Output, Spool, add_cluster_flags, process_group
+from jaxlidar.cli.common.cluster import (
+    Output,
+    Spool,
+    add_cluster_flags,
+    late_publication,
+    process_group,
+)
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, say, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
-from jaxlidar.cli.common.output import add_overwrite_flag, output_folder, save_result
+from jaxlidar.cli.common.output import add_overwrite_flag, save_result
 from jaxlidar.cli.common.scans import add_reading_flags, open_scans, output_names, reading
 from jaxlidar.errors import InputError
 from jaxlidar.settings import NormalSettings
@@ -93,37 +99,26 @@ def _every_scan(args: argparse.Namespace, settings: dict[str, Any]) -> int:
 
     scans = open_scans([args.scan], args)
     names = output_names(scans, unfit=(".bin",))
-    with process_group(args, names) as group:
-        spool = Spool(
-            group,
-            names,
-            lambda rows: each_scan(lambda c: _with_normals(c, settings), scans.some(rows)),
+
+    def work(rows: range) -> Any:
+        return each_scan(lambda cloud: _with_normals(cloud, settings), scans.some(rows))
+
+    with late_publication(args, names) as files:
+        with process_group(args, names) as group:
+            spool = Spool(group, names, work, files)
+        normals, points = (
+            sum(report[key] for report in spool.reports) for key in ("normals", "points")
         )
-    normals, points = (
-        sum(report[key] for report in spool.reports) for key in ("normals", "points")
-    )
-    if group.rank == 0:
-        with output_folder(args, names, spool.digests) as folder:
-            spool.write(folder)
+        if group.rank == 0:
+            folder = spool.write()
             notices = list(dict.fromkeys(n for report in spool.reports for n in report["notices"]))
             summary = f"{normals} of {points} returns in {len(scans)} scans have a normal"
-            contents = (
-                Verdict(
-                    normals > 0,
-                    summary,
-                    ["A return gets none unless it lies on a surface."],
-                    notices,
-                ),
-                [cloud_section("The first scan", read(folder / names[0]))],
-            )
+            about = ["A return gets none unless it lies on a surface."]
+            verdict = Verdict(normals > 0, summary, about, notices)
+            sections = [cloud_section("The first scan", read(folder / names[0]))]
             findings = {"trusted": normals > 0, "scans": spool.reports}
-            save_result(
-                folder,
-                "normals",
-                findings,
-                settings | {"scan": args.scan} | reading(args),
-                contents,
-            )
+            used = settings | {"scan": args.scan} | reading(args)
+            save_result(folder, "normals", findings, used, (verdict, sections))
             warn(notices)
             show(summary)
     return DONE if normals else UNTRUSTED

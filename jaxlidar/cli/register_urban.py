@@ -12,10 +12,16 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxlidar.cli.common.cluster import Output, Spool, add_cluster_flags, process_group
+from jaxlidar.cli.common.cluster import (
+    Output,
+    Spool,
+    add_cluster_flags,
+    late_publication,
+    process_group,
+)
 from jaxlidar.cli.common.console import DONE, UNTRUSTED, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
-from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
+from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, save_result
 from jaxlidar.cli.common.poses import add_columns_flag, open_poses
 from jaxlidar.cli.common.scans import add_reading_flags, reading
 from jaxlidar.errors import InputError
@@ -68,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
 
     settings = read_settings(args, UrbanSettings)
     inputs = _inputs(args)
-    outputs = list(inputs)
+    outputs, names = list(inputs), (*POSE_FILES, *inputs)
     initial = open_poses(args.initial, None, args.pose_columns) if args.initial else None
     if initial and len(initial.poses) != len(inputs):
         raise InputError(args.initial, f"has {len(initial.poses)} poses for {len(inputs)} clouds")
@@ -102,22 +108,22 @@ def run(args: argparse.Namespace) -> int:
         )
         return Output(report, placed(cloud, result.pose, survey.crs) if has_a_place else None)
 
-    with process_group(args, (*POSE_FILES, *outputs)) as group:
-        limits = {
-            key: getattr(args, key) for key in ("max_cells", "max_points", "max_header_bytes")
-        }
-        survey = Survey.prepare(args.to, unit=args.survey_unit, **limits)
-        guesses: list[Any] = [None] * len(inputs)
-        if initial:
-            guesses = list(
-                initial.poses if initial.has_unit else survey.pose_in_metres(initial.poses)
-            )
-        spool = Spool(group, outputs, place_all)
-    reports = spool.reports
-    trusted = sum(report["trusted"] for report in reports)
-    if group.rank == 0:
-        with output_folder(args, (*POSE_FILES, *outputs), spool.digests) as folder:
-            spool.write(folder)
+    with late_publication(args, names) as files:
+        with process_group(args, names) as group:
+            limits = {
+                key: getattr(args, key) for key in ("max_cells", "max_points", "max_header_bytes")
+            }
+            survey = Survey.prepare(args.to, unit=args.survey_unit, **limits)
+            guesses: list[Any] = [None] * len(inputs)
+            if initial:
+                guesses = list(
+                    initial.poses if initial.has_unit else survey.pose_in_metres(initial.poses)
+                )
+            spool = Spool(group, outputs, place_all, files)
+        reports = spool.reports
+        trusted = sum(report["trusted"] for report in reports)
+        if group.rank == 0:
+            folder = spool.write()
             poses.write_poses(folder, np.array([report["pose"] for report in reports]))
             findings = {
                 "trusted": trusted == len(reports),
@@ -130,13 +136,8 @@ def run(args: argparse.Namespace) -> int:
                 row: edge_maps_figure(cloud, survey, result, guesses[row])
                 for row, (cloud, result) in pictured.items()
             }
-            save_result(
-                folder,
-                "register-urban",
-                findings,
-                settings | given | reading(args),
-                of_placements(reports, figures),
-            )
+            used = settings | given | reading(args)
+            save_result(folder, "register-urban", findings, used, of_placements(reports, figures))
             if args.save_index:
                 survey.save(args.save_index, overwrite=args.overwrite)
                 provenance.note_file(Path(args.save_index))

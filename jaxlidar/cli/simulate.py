@@ -27,6 +27,7 @@ def run(args: argparse.Namespace) -> int:
 
     from jaxlidar.io import files
     from jaxlidar.io.imu.table import write_imu
+    from jaxlidar.io.outputs.atomic import new_file
     from jaxlidar.io.poses import files as poses
     from jaxlidar.report.contents import cloud_section
     from jaxlidar.report.page import Verdict
@@ -45,21 +46,18 @@ def run(args: argparse.Namespace) -> int:
                 bar.update()
         poses.write_poses(folder, recording.poses, recording.times)
         if recording.trajectory is not None:
-            np.savetxt(folder / "times.txt", recording.times, "%.6f")
+            with new_file(folder / "times.txt", overwrite=False) as file:
+                np.savetxt(file, recording.times, "%.6f")
         if recording.settings.imu:
             imu = as_imu(recording)
             write_imu(folder / "imu.csv", imu)
-            np.savetxt(folder / "lidar_from_imu.txt", np.asarray(imu.lidar_from_imu), "%.6f")
+            with new_file(folder / "lidar_from_imu.txt", overwrite=False) as file:
+                np.savetxt(file, np.asarray(imu.lidar_from_imu), "%.6f")
         findings = {"simulated": True, "scans": len(recording)}
         settings |= {"scene": args.scene, "format": args.format}
         about = f"{len(recording)} scans of '{args.scene}' by '{args.sensor}', with exact truth."
         shown = cloud_section("The scene as it was scanned", true_map(recording), recording.poses)
-        save_result(
-            folder,
-            "simulate",
-            findings,
-            settings,
-            (Verdict(True, "These scans are simulated", [about]), [shown]),
-        )
+        verdict = Verdict(True, "These scans are simulated", [about])
+        save_result(folder, "simulate", findings, settings, (verdict, [shown]))
         show(f"{len(recording)} simulated scans")
     return DONE

@@ -36,6 +36,18 @@ def ate(poses: np.ndarray, reference: np.ndarray) -> float:
     return float(np.sqrt(np.mean(position_errors(poses, reference) ** 2)))
 
 
+def lag_of(times: np.ndarray | None, others: np.ndarray | None) -> float:
+    """The usual seconds from each time to the other in its row; zero if that is less than a step.
+
+    Times that only count the rows, as those of scans with no stamps do, have none.
+    """
+    if times is None or others is None or len(times) != len(others) or len(times) < 2:
+        return 0.0
+    lag = float(np.median(others - times))
+    is_count = any(np.array_equal(own, np.arange(len(own))) for own in (times, others))
+    return 0.0 if is_count or abs(lag) < 0.75 * np.median(np.diff(times)) else lag
+
+
 def trajectory_errors(poses: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
     """APE after rigid alignment and with none, RPE from scan to scan, and KITTI's drift, for JSON.
 

@@ -46,3 +46,24 @@ def test_kittis_own_poses_get_a_hint_only_without_their_calibration(data):
     assert "calib.txt with --calib" in frame_hints(ours, read_poses(camera).poses)[0]
     assert not frame_hints(ours, read_poses(camera, data / "kitti/calib.txt").poses)
     assert not frame_hints(ours[:1], ours[:1])
+
+
+@pytest.mark.parametrize(
+    "first, lag, way, count",
+    [
+        (20, 2.0, "by time", 40),
+        (45, 4.5, "by time", 15),
+        (-1, -0.1, "by time", 59),
+        (0, 2.0, "in order", 60),  # the same instants, by another clock
+        (0, 1.7e9, "in order", 60),
+        (0, 0.05, None, 60),  # the middles of the sweeps against their starts
+    ],
+)
+def test_files_of_one_length_are_paired_by_time_if_that_fits(cli, first, lag, way, count):
+    path, times = drive(0.03, 900)[np.arange(110) ** 2 // 20 + np.arange(110)], np.arange(60) / 10
+    write_poses(Path("a"), path[1:][:60], times)
+    write_poses(Path("b"), path[1 + first :][:60], times + lag)
+    code, out, err = cli("evaluate", "a/poses_tum.txt", "--reference", "b/poses_tum.txt")
+    found = json.loads(out)
+    assert code == 0 and found["ate"] < 1e-6 and found["poses"] == count
+    assert f"paired {way}" in err and found["notices"] if way else not err

@@ -138,6 +138,7 @@ def test_an_earlier_result_goes_as_a_whole(cli, p, listed):
     shutil.copy(p / "poses_tum.txt", "outside.txt")
     for name in ("../outside.txt", str(Path("outside.txt").absolute())):
         result["files"][name] = result["files"]["poses_tum.txt"]
+    del result["checksum"]
     if not listed:
         del result["files"]
     (p / "result.json").write_text(json.dumps(result))
@@ -180,7 +181,7 @@ def test_a_swap_that_fails_midway_is_undone(tmp_path, monkeypatch, failing):
 
     monkeypatch.setattr(os, "replace", replace)
     with pytest.raises(jaxlidar.OutputError, match="No space"):
-        atomic.publish(tmp_path / "new", tmp_path / "out", ["a", "c"])
+        atomic.publish(tmp_path / "new", tmp_path / "out", ["a", "c"], ["a", "b"])
     assert contents(tmp_path) == before
 
 

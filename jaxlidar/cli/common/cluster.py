@@ -3,18 +3,18 @@
 import argparse
 import contextlib
 import functools
+import hashlib
 import io
 import json
-import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 from jaxlidar.cli.common import signals
-from jaxlidar.cli.common.console import BAD_INPUT, INTERRUPTED, progress_bar, say
-from jaxlidar.cli.common.output import check_output
+from jaxlidar.cli.common.console import BAD_INPUT, progress_bar
+from jaxlidar.cli.common.output import Publication, check_output, leave, publication
 from jaxlidar.errors import InputError, JaxlidarError, OutputError
 
 _HEARTBEAT_SECONDS = 30
@@ -58,44 +58,49 @@ def process_group(args: argparse.Namespace, outputs: Iterable[str]) -> Iterator[
         check_output(args, outputs)
         return ()
 
-    with signals.watched(functools.partial(_leave, "interrupted", INTERRUPTED)):
+    with signals.watched(leave), signals.handled(lambda *_: None):
         group = _connected(*flags)
         try:
             # Connecting gave SIGTERM to JAX, which only takes note of it.
-            with signals.handled(signals.ignore), group.together():
+            with signals.handled(lambda *_: None), group.together():
                 group.from_one(0, check)
                 yield group
                 group.gather(tuple)
                 sys.modules["jax"].distributed.shutdown()
-        except JaxlidarError as error:
-            _leave(f"error: {error}", BAD_INPUT)
+        except JaxlidarError as error:  # an ordinary exit would wait minutes at JAX's last barrier
+            leave(f"error: {error}", BAD_INPUT)
 
 
-def _leave(message: str, code: int) -> NoReturn:
-    """An ordinary exit would wait for minutes at JAX's last barrier."""
-    try:
-        say(message)
-        sys.stderr.flush()
-    finally:
-        os._exit(code)
+@contextlib.contextmanager
+def late_publication(
+    args: argparse.Namespace, names: Iterable[str]
+) -> Iterator[Callable[[], Publication]]:
+    """A `publication` around a `process_group`, which begins when it is first called for."""
+    with contextlib.ExitStack() as stack:
+        yield (files := functools.cache(lambda: stack.enter_context(publication(args, names))))
+        if files.cache_info().currsize:
+            files().publish()
 
 
 class Spool:
-    """The scans' files, collected by process 0 in a scratch file that has no name to leave behind.
+    """The scans' files. Among several processes, 0 collects them in a file with no name to leave behind.
 
     Attributes:
       reports: on the scans, in order.
-      digests: of the files, by name.
     """
 
     def __init__(
-        self, group: Any, names: list[str], work: Callable[[range], Iterable[Output]]
+        self,
+        group: Any,
+        names: list[str],
+        work: Callable[[range], Iterable[Output]],
+        files: Callable[[], Publication],
     ) -> None:
         """Runs `work` on this process's share of the scans."""
         import numpy as np
 
-        self._names, self._places = names, dict[int, tuple[int, int]]()
-        self.digests: dict[str, str] = {}
+        self._names, self._files, self._places = names, files, dict[int, tuple[int, int]]()
+        keep = self._write if group.size == 1 else self._keep
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         share, reports = group.share(len(names)), {}
         outputs = zip(share, work(share), strict=True)
@@ -109,21 +114,26 @@ class Spool:
                 for row, report, data in filter(None, group.gather(following)):
                     reports[int(row)] = json.loads(str(report))
                     if group.rank == 0 and len(data):
-                        self._keep(int(row), data)
+                        keep(int(row), data)
                     bar.update()
         self.reports = [reports[row] for row in range(len(names))]
 
-    def write(self, folder: Path) -> None:
-        """Moves the files into a folder."""
+    def write(self) -> Path:
+        """Moves the files into the publication's scratch folder, and returns that."""
         with self._file:
             for row, (start, size) in self._places.items():
                 self._file.seek(start)
-                (folder / self._names[row]).write_bytes(self._file.read(size))
+                self._write(row, self._file.read(size))
+        return self._files().scratch
+
+    def _write(self, row: int, data: Any) -> None:
+        from jaxlidar.io.outputs.atomic import new_file
+
+        self._files().digests[self._names[row]] = hashlib.sha256(data).hexdigest()
+        with new_file(self._files().scratch / self._names[row], overwrite=False) as file:
+            file.write(data)
 
     def _keep(self, row: int, data: Any) -> None:
-        from jaxlidar.io.outputs.provenance import digest_of
-
-        self.digests[self._names[row]] = digest_of(data)
         try:
             self._places[row] = self._file.tell(), self._file.write(data)
         except OSError as error:

@@ -1,13 +1,14 @@
 """What the commands show on a terminal, and their exit codes."""
 
 import contextlib
+import itertools
 import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TextIO
 
-from jaxlidar.cli.common import signals
+from jaxlidar.cli.common import advice, signals
 
 DONE, BAD_INPUT, UNTRUSTED, INTERRUPTED = 0, 2, 3, 130
 
@@ -26,7 +27,7 @@ def show(text: str) -> None:
 
 def say(text: str) -> None:
     """One line about the run, on stderr."""
-    _print(text, sys.stderr)
+    _print(advice.fitted(text), sys.stderr)
 
 
 def _print(text: str, stream: TextIO) -> None:
@@ -44,7 +45,7 @@ def discard(stream: TextIO) -> None:
 def warn(notices: Iterable[str]) -> None:
     """One line for each notice."""
     for notice in notices:
-        say(f"warning: {notice}")
+        say(f"{'note' if advice.ROUTINE.search(notice) else 'warning'}: {notice}")
 
 
 def progress_bar(total: int | None, unit: str = "scan") -> Any:
@@ -71,10 +72,11 @@ class _Lines:
 @contextlib.contextmanager
 def scan_progress(total: int | None) -> Iterator[Callable[[Any], None]]:
     """A callback for after each scan. A stop signal waits for it, so that no scan is half added."""
-    with signals.deferred() as raise_if_stopped, progress_bar(total) as bar:
+    done = itertools.count(1)
+    with progress_bar(total) as bar:
 
         def after_scan(_: Any) -> None:
             bar.update()
-            raise_if_stopped()
+            signals.between_scans(is_last=next(done) == total)
 
         yield after_scan

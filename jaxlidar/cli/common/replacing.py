@@ -83,7 +83,8 @@ class Guard:
     def _inputs(self) -> set[tuple[int, int] | None]:
         """Every file that any argument names, so that no command has a list to keep up."""
         paths: list[Path] = []
-        for key in set(self._args.free_text) - set(_OUTPUT_ARGUMENTS):
+        texts = {a.dest for a in self._args.actions if a.nargs != 0 and not (a.type or a.choices)}
+        for key in texts - set(_OUTPUT_ARGUMENTS):
             value = getattr(self._args, key)
             for word in filter(None, value if isinstance(value, list) else [value]):
                 with contextlib.suppress(InputError, OSError):

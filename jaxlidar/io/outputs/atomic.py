@@ -1,15 +1,20 @@
 """Writes that either happen whole or leave things as they were."""
 
 import contextlib
+import functools
 import os
+import platform
+import shutil
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from jaxlidar.errors import OutputError
 
-_SCRATCH = ".partial-"
+SCRATCH = ".partial-"
+_ON_THIS_HOST = f"{SCRATCH}{zlib.crc32(platform.node().encode()):08x}-"
 
 
 @contextlib.contextmanager
@@ -21,7 +26,11 @@ def staged(folder: Path, known_as: Path | None = None) -> Iterator[Path]:
     missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=folder) as scratch:
+        clear_abandoned(folder.absolute())
+        prefix = f"{_ON_THIS_HOST}{os.getpid()}-"
+        with tempfile.TemporaryDirectory(
+            None, prefix, folder, ignore_cleanup_errors=True
+        ) as scratch:
             try:
                 yield Path(scratch)
             except OutputError as error:
@@ -37,26 +46,33 @@ def staged(folder: Path, known_as: Path | None = None) -> Iterator[Path]:
                 path.rmdir()  # succeeds only on a folder that we made and left empty
 
 
-def scratch_folders(folder: Path) -> list[Path]:
-    """Those of `staged` in it."""
-    return list(folder.glob(f"{_SCRATCH}*"))
+@functools.lru_cache(16)
+def clear_abandoned(folder: Path) -> None:
+    """Removes, once, the scratch folders there whose processes on this host were killed."""
+    for scratch in folder.glob(f"{_ON_THIS_HOST}*") if os.name == "posix" else ():
+        with contextlib.suppress(PermissionError, ValueError, OverflowError):
+            try:
+                os.kill(int(scratch.name.split("-")[2]), 0)  # only asks whether it exists
+            except ProcessLookupError:
+                shutil.rmtree(scratch, ignore_errors=True)
 
 
 def files_under(folder: Path) -> list[str]:
-    """The files at any depth, by their names from `folder` on, with forward slashes."""
+    """The files at any depth, by their names from `folder` on, with forward slashes; no scratch."""
     found = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
-    return sorted(path.relative_to(folder).as_posix() for path in found)
+    names = (path.relative_to(folder).as_posix() for path in found)
+    return sorted(name for name in names if f"/{SCRATCH}" not in f"/{name}")
 
 
-def publish(scratch: Path, folder: Path, outgoing: Iterable[str]) -> None:
-    """Swaps the files `outgoing` of `folder` for those of `scratch`: all of them, or none.
+def publish(scratch: Path, folder: Path, outgoing: Iterable[str], names: Iterable[str]) -> None:
+    """Swaps the files `outgoing` of `folder` for the `names` of `scratch`: all of them, or none.
 
     No other file is replaced or removed.
     """
     outgoing, moved = list(outgoing), list[tuple[Path, Path]]()
     with staged(folder) as aside:
         moves = [(folder / name, aside / name) for name in outgoing]
-        moves += [(scratch / name, folder / name) for name in files_under(scratch)]
+        moves += [(scratch / name, folder / name) for name in names]
         try:
             for source, target in moves:
                 _refuse_to_replace(target)
@@ -86,8 +102,20 @@ def new_file(path: Path, overwrite: bool, is_synced: bool = False) -> Iterator[B
                     os.fsync(file.fileno())
             _refuse_to_replace(path, overwrite)
             os.replace(scratch / path.name, path)
-        except OSError as error:
-            raise OutputError(path, f"cannot be written: {error.strerror or error}") from error
+        except Exception as error:
+            if fault := _failure_to_append(scratch / path.name, error):
+                raise OutputError(path, f"cannot be written: {fault.strerror or fault}") from error
+            raise
+
+
+def _failure_to_append(path: Path, error: Exception) -> OSError | None:
+    """LAZ and NumPy's writers hide a full disk behind errors of their own, so this tries once more."""
+    try:
+        with open(path, "ab") as file:
+            file.write(bytes(1 << 16))
+    except OSError as fault:
+        return fault
+    return error if isinstance(error, OSError) else None
 
 
 def _refuse_to_replace(path: Path, overwrite: bool = False) -> None:

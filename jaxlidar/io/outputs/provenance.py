@@ -13,12 +13,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxlidar.io.outputs.atomic import files_under, new_file
+from jaxlidar.io.outputs.atomic import new_file
 from jaxlidar.io.outputs.results import to_json
 
 RESULT = "result.json"
 
 _POSES = ("poses_kitti.txt", "poses_tum.txt")
+_BLANK = "0" * 64  # stands for the checksum of `result.json` while that is taken
 _SAME_RUN_SECONDS = 60  # from an unlisted result's `result.json` to the last of its files
 
 
@@ -49,6 +50,9 @@ class StoredResult:
                 return False
             if path.resolve() != self._folder.resolve() / name.lstrip("/"):
                 return False
+            if name == RESULT and self["files"] is not None and (checksum := self["checksum"]):
+                blank = path.read_bytes().replace(str(checksum).encode(), _BLANK.encode())
+                return bool(hashlib.sha256(blank).hexdigest() == checksum)
             if self._digests[name] is not None:
                 return digest(path) == self._digests[name]
             record = (self._folder / RESULT).stat()
@@ -56,17 +60,12 @@ class StoredResult:
         except OSError:
             return False
 
-    def list_files(self, known: Mapping[str, str]) -> None:
-        """Adds `files` to `result.json`: these names and digests, and all else in the folder."""
-        names = (n for n in files_under(self._folder) if n != RESULT and n not in known)
-        files = {**known, **{name: digest(self._folder / name) for name in names}}
-        (self._folder / RESULT).write_bytes(to_json(self._content | {"files": files}).encode())
-
     def amend(self, findings: Mapping[str, Any], digests: Mapping[str, str]) -> None:
-        """Changes those findings, and lists those files too."""
-        files = self._content["files"] | digests
+        """Changes those findings in `result.json`, lists those files too, and renews its checksum."""
+        files = {**self._content.get("files", {}), **digests}
+        text = to_json({**self._content, **findings, "files": files, "checksum": _BLANK}).encode()
         with new_file(self._folder / RESULT, overwrite=True) as file:
-            file.write(to_json({**self._content, **findings, "files": files}).encode())
+            file.write(text.replace(_BLANK.encode(), hashlib.sha256(text).hexdigest().encode()))
 
     def __getitem__(self, key: str) -> Any:
         """A finding; None if it has no such one."""
@@ -77,11 +76,6 @@ def digest(path: Path) -> str:
     """A file's SHA-256."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def digest_of(content: bytes) -> str:
-    """The `digest` of a file that is still in memory."""
-    return hashlib.sha256(content).hexdigest()
 
 
 def note_file(path: Path) -> None:

@@ -1,6 +1,7 @@
 """The odometry's state on disk, from which a run that was cut off goes on."""
 
 import contextlib
+import contextvars
 import hashlib
 import json
 import os
@@ -26,6 +27,16 @@ _SECONDS = 15.0  # between two
 _REQUEST, _STATE, _SCANS = "request.json", "state.npz", "scans.bin"
 
 Frozen = tuple[Any, dict[str, np.ndarray]]
+
+# Is handed a function that gives a run's poses so far and their times, from any thread.
+on_poses = contextvars.ContextVar[Any]("on_poses", default=lambda _: None)
+
+
+def offer_poses(draft: Any) -> None:
+    """Hands `on_poses` those of a draft as they are now, unless they are the user's own."""
+    if not draft.result.poses_given:
+        found = draft.poses, draft.result.times
+        on_poses.get()(lambda: found)
 
 
 class Checkpoints:
@@ -67,6 +78,7 @@ class Checkpoints:
 
     def restore(self, prepare: Preparer, tracker: Tracker) -> None:
         """Brings two new ones to the last checkpoint, if there is one."""
+        on_poses.get()(lambda: (np.array(tracker.odometer.poses), tracker.odometer.times))
         if not (path := self._folder / _STATE).exists():
             return
         try:
@@ -128,7 +140,7 @@ def opened(
                 json.dump(wanted, file)
                 file.flush()
                 os.fsync(file.fileno())
-            for scratch in atomic.scratch_folders(folder):
+            for scratch in folder.glob(f"{atomic.SCRATCH}*"):
                 if in_use is None or scratch not in in_use.parents:
                     shutil.rmtree(scratch, ignore_errors=True)
             try:

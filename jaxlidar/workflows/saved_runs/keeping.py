@@ -29,6 +29,7 @@ class Keeper:
 
     def save(self, draft: "Draft") -> tuple[str, ...]:
         """Writes the saved run, unless this one was stopped. Returns what a user should know."""
+        checkpoints.offer_poses(draft)
         if self.folder and not draft.result.stopped_by:
             from jaxlidar.workflows.saved_runs import saved  # SciPy would delay the start
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxlidar.errors import InputError
 from jaxlidar.workflows.inputs import Timing
+from jaxlidar.workflows.saved_runs.checkpoints import offer_poses
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.products import Products, Reading
 from jaxlidar.workflows.slam.odometry import stopping
@@ -56,6 +57,7 @@ class Destination:
     def finished(self, draft: "Draft", keep_partial: bool) -> tuple[MapResult, Any]:
         """The result in that frame, and the (N, 4, 4) matrices that take each scan there."""
         survey, sources, placed = self._survey, self.sources, None
+        offer_poses(draft)
         if survey:
             from jaxlidar.workflows.localization import in_survey
         if survey and not draft.result.stopped_by:
