@@ -10,7 +10,7 @@ HERE = Path(__file__).parent
 
 PEERS = ["kiss-icp>=1.3", "open3d>=0.19", "small_gicp>=1.0"]
 READERS = {
-    "ros": ["mcap>=1.2", "rosbags>=0.9.23"],
+    "ros": ["lz4", "mcap>=1.2", "rosbags>=0.9.23", "zstandard"],
     "velodyne": ["velodyne-decoder>=3.1"],
     "ouster": ["ouster-sdk>=1.0.1"],
     "e57": ["pye57>=0.4.19"],

@@ -37,6 +37,7 @@ class ReadKeywords(TypedDict, total=False):
     sensor_model: str | None
     times: str | None
     scan_seconds: float
+    skip_damaged: bool
     max_points: int
     max_header_bytes: int
 

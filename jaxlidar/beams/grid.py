@@ -144,6 +144,7 @@ _WAYS: tuple[tuple[str, Callable[[Rays, Cloud], _Layout | None]], ...] = (
     ("organized", _as_image),
     ("ring order", lambda rays, _: _by_azimuth(rays, rings.from_ring_order(rays))),
     ("elevations", lambda rays, _: _by_azimuth(rays, rings.from_elevations(rays))),
+    ("elevations", lambda rays, _: _by_azimuth(rays, rings.from_lasers_off_axis(rays))),
     ("elevations", lambda rays, _: _by_azimuth(rays, rings.from_bent_elevations(rays))),
 )
 

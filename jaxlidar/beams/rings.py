@@ -13,6 +13,7 @@ from jaxlidar.beams.rays import TURN, Rays, quantile
 _RING_FIELDS = ("ring", "channel", "laser_id", "laser_number", "laser", "beam", "scanid", "row")
 _MOST_BEAMS = 512
 _ELEVATION_BIN = np.radians(0.02)
+_OFF_AXIS = np.arange(0, 0.08, 0.004, dtype=np.float32)  # metres
 
 
 def mean_elevations(rays: Rays, rows: np.ndarray) -> np.ndarray:
@@ -163,6 +164,19 @@ def from_elevations(rays: Rays) -> np.ndarray | None:
             kept = np.sort(np.append(kept, centres[peak]))
     rows = _nearest(kept, len(counts))[bins]
     return rows if are_level(rays, rows) and not _are_split(rays, rows) else None
+
+
+def from_lasers_off_axis(rays: Rays) -> np.ndarray | None:
+    """As `from_elevations`, seen from lasers that sit some centimetres from the axis.
+
+    Near returns then stray by more than the 0.11 degrees between an Alpha Prime's beams.
+    """
+    lean = np.sin(rays.elevation) / np.maximum(rays.distance, 0.5)  # radians for each metre off
+    some = slice(None, None, 1 + 2 * (len(lean) // 8192))
+    tried = rays.elevation[some] + np.pi + _OFF_AXIS[:, None] * lean[some]
+    sharpness = [np.sum(np.bincount(row) ** 2) for row in (tried / _ELEVATION_BIN).astype(int)]
+    moved = rays._replace(elevation=rays.elevation + _OFF_AXIS[np.argmax(sharpness)] * lean)
+    return from_elevations(moved) if max(sharpness) > 1.05 * sharpness[0] else None
 
 
 def _sharp_lines(counts: np.ndarray) -> np.ndarray | None:

@@ -100,7 +100,7 @@ class Table:
             if line != lines[header] and re.search(r"\w", line := text.without_comment(line)):
                 self.rows.append(dialect.cells(line))
                 self.lines.append(number)
-        if self.rows and not re.search(r"\d", "".join(self.rows[0])):  # a row of units
+        if self.rows and not re.search(r"(?<![\w^])\d", " ".join(self.rows[0])):  # a row of units
             for place, unit in enumerate(self.rows.pop(0)[: len(self.titles)]):
                 self.titles[place] += f" [{unit}]"
             del self.lines[0]

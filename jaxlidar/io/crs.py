@@ -23,16 +23,30 @@ _UNIT_NAMES = {
 }
 _LOCAL = 'LOCAL_CS["unknown",UNIT["metre",1],AXIS["Easting",EAST],AXIS["Northing",NORTH]]'
 _HEIGHT = 'VERT_CS["unknown",VERT_DATUM["unknown",2005],UNIT["metre",1],AXIS["Up",UP]]'
-# PROJ's names for the projections that stretch lengths even where they are meant to be used.
+# PROJ's names for the projections that stretch lengths wherever they are used.
 _WORLD_MAPS = ("merc", "webmerc", "eqc", "cea", "mill", "sinu", "moll", "robin", "eqearth")
 _MOST_DISTORTION = 0.01
+_MOST_MEANT = 0.1  # in any other, more than this shows local coordinates under a wrong label
 
 
 def crs_of(header: Any) -> str:
     """The system of a LAS header, from its WKT and its GeoTIFF keys; "" if it names none."""
     records = [r for r in (*header.vlrs, *(header.evlrs or ())) if r.user_id == "LASF_Projection"]
     texts = (getattr(record, "string", "") for record in records if record.record_id == 2112)
-    return _system(next(filter(None, texts), ""), tuple(geokeys.keys_of(records).items()))
+    text, keys = next(filter(None, texts), ""), tuple(geokeys.keys_of(records).items())
+    is_stale = text and not header.global_encoding.wkt and _contradict(text, keys)
+    return _system("" if is_stale else text, keys)
+
+
+@functools.lru_cache(16)
+def _contradict(text: str, items: tuple[tuple[int, float], ...]) -> bool:
+    """Whether GeoTIFF keys name another system or unit than a WKT."""
+    written, keyed, keys = _system(text, items), _system("", items), dict(items)
+    (across, up), named = geokeys.stated_units(keys), geokeys.horizontal_system(keys)
+    if written and named and "id" in named.to_json_dict() and not are_same(written, keyed):
+        return True
+    (x, _, z), (keyed_x, _, keyed_z) = units_of(written), units_of(keyed)
+    return bool(((named or across) and x != keyed_x) or (up and z != keyed_z))
 
 
 @functools.lru_cache(16)
@@ -70,13 +84,12 @@ def distortion(wkt: str, point: np.ndarray) -> str | None:
         return None
     with contextlib.suppress(ProjError):  # a projection that PROJ can name but not compute
         projection = _projection(wkt)
-        if projection.name not in _WORLD_MAPS:
-            return None
         factors = projection.get_factors(*projection(point[0], point[1], inverse=True))
         scale = max(factors.tissot_semimajor, factors.tissot_semiminor, key=lambda k: abs(k - 1))
         is_web = "+proj=merc +a=6378137 +b=6378137" in projection.srs
-        if math.isfinite(scale) and (is_web or abs(scale - 1) > _MOST_DISTORTION):
-            name = "Web Mercator" if is_web else "a world map's projection"
+        most = math.inf if projection.name in _WORLD_MAPS else _MOST_MEANT
+        if abs(scale - 1) < most and (is_web or abs(scale - 1) > _MOST_DISTORTION):
+            name = "Web Mercator" if is_web else "a projection for large areas"
             return f"is in {name} ({crs.name}), in which a metre there measures {scale:.2f}"
     return None
 
@@ -118,6 +131,8 @@ def _system(text: str, items: tuple[tuple[int, float], ...]) -> str:
         up = up or _unit_in(heights[0])
         codes = re.findall(r'"EPSG", *"(\d{4,5})"', heights[0])
         vertical = vertical or (geokeys.vertical_system({4096: int(codes[-1])}) if codes else None)
+    if vertical and "id" not in vertical.to_json_dict() and not re.search("VERT", text):
+        up = up or across or units_of(horizontal.to_wkt() if horizontal else "")[0]  # a bare datum
     return _assembled(horizontal, vertical, across, up)
 
 

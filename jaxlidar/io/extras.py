@@ -11,6 +11,8 @@ from jaxlidar.errors import InputError
 _EXTRAS = {
     "rosbags": ("ros", "rosbags"),
     "mcap": ("ros", "mcap"),
+    "zstandard": ("ros", "zstandard"),
+    "lz4": ("ros", "lz4"),
     "velodyne_decoder": ("velodyne", "velodyne-decoder"),
     "ouster": ("ouster", "ouster-sdk"),
     "pye57": ("e57", "pye57"),

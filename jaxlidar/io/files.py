@@ -32,9 +32,11 @@ READERS = {
 }
 WRITERS = {ending: reader.replace("read", "write") for ending, reader in READERS.items()}
 
+WRAPPERS = (".active", ".zstd")  # follow the ending of a bag that is unfinished, or compressed
+
 # Ending -> module in `recordings`, for the files that hold many scans.
 RECORDINGS = {
-    **dict.fromkeys((".bag", ".db3", ".mcap"), "bags"),
+    **dict.fromkeys((".bag", ".db3", ".mcap", *WRAPPERS), "bags"),
     **dict.fromkeys((".pcap", ".pcapng"), "captures"),
     **dict.fromkeys((".lvx", ".lvx2"), "lvx"),
     ".e57": "e57",

@@ -4,10 +4,12 @@ import collections
 import contextlib
 import copy
 import dataclasses
+import functools
 import glob
+import itertools
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar, Unpack
 
@@ -16,7 +18,7 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, joined
-from jaxlidar.io.files import ENDINGS, RECORDINGS, PathLike, read_file
+from jaxlidar.io.files import ENDINGS, RECORDINGS, WRAPPERS, PathLike, read_file
 from jaxlidar.io.gnss.files import fixes_in_log, fixes_in_recording
 from jaxlidar.io.gnss.fixes import Fixes
 from jaxlidar.io.gnss.kinds import oxts_files
@@ -25,6 +27,7 @@ from jaxlidar.io.imu.cleaning import cleaned
 from jaxlidar.io.imu.files import imu_of, topics_of
 from jaxlidar.io.imu.samples import Imu
 from jaxlidar.io.recordings import livox, storage
+from jaxlidar.io.recordings.frames import CutShort
 from jaxlidar.io.recordings.stream import Stream, frames_of
 from jaxlidar.io.stamps import advancing
 from jaxlidar.io.times_file import given_times, times_beside
@@ -56,7 +59,8 @@ class ScanSequence:
         self._stream = Stream(self.paths, settings) if are_recording(self.paths) else None
         self.names = self._stream.names if self._stream else [str(path) for path in self.paths]
         self.times, notices = self._stamps()
-        self.notices, self.first = tuple(notices), 0
+        self.first = 0
+        self.notices = (*notices, *(self._skipped() if settings.skip_damaged else ()))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -72,7 +76,8 @@ class ScanSequence:
     def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
         """Only these scans."""
         rows = [row + self.first for row in rows]
-        return self._stream.some(rows) if self._stream else map(self._read, rows)
+        files = (functools.partial(self._read, row) for row in rows)
+        return map(self._or_skipped, self._stream.some(rows) if self._stream else files)
 
     def part(self, first: int, last: int) -> "ScanSequence":
         """From one scan to another, both included."""
@@ -106,9 +111,10 @@ class ScanSequence:
 
     @property
     def gnss_topics(self) -> tuple[str, ...]:
-        """The topics of `NavSatFix` messages in any part of a bag. Nothing is read for this."""
-        topics = self._stream.topics if self._stream else {}
-        return tuple(storage.topics_of_kind(topics, storage.NAV_SAT_FIX))
+        """The topics of `NavSatFix` messages in any part of a bag."""
+        if not self._stream or RECORDINGS.get(self.paths[0].suffix.lower()) != "bags":
+            return ()
+        return tuple(storage.topics_of_kind(storage.topics_in(self.paths), storage.NAV_SAT_FIX))
 
     def fixes(self, topic: str | None = None) -> Fixes:
         """The fixes on the only one of `gnss_topics` or the one named, on the clock of `times`.
@@ -153,6 +159,23 @@ class ScanSequence:
         times, steps = advancing(times, source)
         return times, notices + steps
 
+    def _skipped(self) -> list[str]:
+        """Reads every scan, to name the damaged ones before any work. If most fail, it is no damage."""
+        errors = [cloud.metadata["damage"] for cloud in self if "damage" in cloud.metadata]
+        if 2 * len(errors) > len(self):
+            raise errors[0]
+        named = [f"{error.subject} {error.cause}" for error in errors[:5]]
+        return [f"{len(errors)} of {len(self)} scans are skipped: {'; '.join(named)}"] * bool(named)
+
+    def _or_skipped(self, decode: Callable[[], Cloud]) -> Cloud:
+        try:
+            return decode()
+        except InputError as error:
+            if self._settings.skip_damaged:
+                return Cloud(np.zeros((0, 3)), name=error.subject, metadata={"damage": error})
+            hint = "; or give --skip-damaged" * (len(self) > 1 and "--" not in error.cause)
+            raise InputError(error.subject, error.cause + hint) from error
+
     def _read(self, row: int) -> Cloud:
         path = self.paths[row]
         # A raw scan with no points is a file with no bytes; it keeps its place in the run.
@@ -178,10 +201,12 @@ def read(
     """
     chosen, ending = resolved(ReadSettings, settings, keywords), Path(path).suffix.lower()
     if scan_index is None and ending in _ONE_CLOUD:
-        parts, count = [], 0
-        for frame in frames_of([Path(path)], chosen):
+        parts, count, cuts = [], 0, list[CutShort]()
+        for frame in frames_of([Path(path)], chosen, cuts):
             parts.append(frame.decode(os.fspath(path)))
             limits.check_points(count := count + len(parts[-1]), os.fspath(path), chosen)
+        if cuts:
+            raise InputError(path, f"{cuts[0].cause}; copy it again")
         return units.in_metres(joined(parts, os.fspath(path)), chosen)
     if scan_index is None and is_one_cloud(path):
         return read_file(path, chosen)
@@ -202,7 +227,8 @@ def read_sequence(
     """
     chosen = resolved(ReadSettings, settings, keywords)
     if not isinstance(scans, str | os.PathLike):
-        return ScanSequence(map(Path, scans), chosen)
+        parts = (files_of(p)[0] if Path(p, "metadata.yaml").is_file() else [Path(p)] for p in scans)
+        return ScanSequence(itertools.chain.from_iterable(parts), chosen)
     paths, ignored = files_of(scans)
     return ScanSequence(paths, chosen, ignored)
 
@@ -282,7 +308,7 @@ def is_one_cloud(path: PathLike) -> bool:
 def files_of(scans: PathLike) -> tuple[list[Path], list[Path]]:
     """The files that a name stands for, and the clouds among them that are taken for strays."""
     path = Path(scans)
-    if path.is_file() or storage.is_compressed(path):
+    if path.is_file():
         return [path], []
     if path.is_dir():
         return _folder(path)
@@ -296,16 +322,16 @@ def are_recording(paths: tuple[Path, ...]) -> bool:
     """Whether the files hold many scans each."""
     if len(paths) == 1 and paths[0].suffix.lower() == ".csv":
         return livox.is_viewer_csv(paths[0])
-    return bool(paths) and all(
-        p.suffix.lower() in RECORDINGS or storage.is_compressed(p) for p in paths
-    )
+    return bool(paths) and all(path.suffix.lower() in RECORDINGS for path in paths)
 
 
 def without_notes(paths: list[Path]) -> list[Path]:
     """Leaves out text files, unless they are most of the files and the others are few."""
     others = [path for path in paths if path.suffix.lower() not in _OFTEN_NO_CLOUD]
     if any(path.suffix.lower() in RECORDINGS for path in others):  # and their .yaml, .json or -wal
-        return [path for path in others if path.suffix.lower() in ENDINGS or not path.is_file()]
+        kept = [path for path in others if path.suffix.lower() in ENDINGS or not path.is_file()]
+        played = {path.with_name(f"{path.name}.zstd") for path in kept}  # ROS unpacks them in place
+        return [path for path in kept if path not in played]
     return others if 4 * len(others) >= len(paths) else paths
 
 
@@ -321,15 +347,19 @@ def _folder(folder: Path) -> tuple[list[Path], list[Path]]:
     except OSError as error:
         raise InputError(folder, f"cannot be read: {error.strerror}") from error
     numbered = [path for path in found if re.search("[0-9]", path.stem)] or found
-    kinds = collections.Counter(path.suffix.lower() for path in numbered).most_common(2)
+    kinds = collections.Counter(map(_format, numbered)).most_common(2)
     if len(kinds) == 2 and kinds[0][1] == kinds[1][1]:
         first, second = (kind for kind, _ in kinds)
         raise InputError(
             folder, f"holds as many {first} as {second} files; choose with '{folder}/*{first}'"
         )
-    scans = {path for path in numbered if path.suffix.lower() == kinds[0][0]}
+    scans = {path for path in numbered if _format(path) == kinds[0][0]}
     strays = [p for p in found if p not in scans and p.suffix.lower() not in _OFTEN_NO_CLOUD]
     return in_natural_order(scans), strays
+
+
+def _format(path: Path) -> str:
+    return Path(path.stem if path.suffix.lower() in WRAPPERS else path).suffix.lower()
 
 
 def _holds_more(folder: Path, notes: list[Path]) -> bool:

@@ -20,6 +20,7 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,' \u2019]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([.' \u2019]\d{3})+(,\d*)?"),
 }
+_A_UNIT = r"(?i)[cm]?m|met(er|re)s?|(us.?)?ft|feet|[mnuµ]?s(ec\w*)?|(°|(deg|rad)\w*)(\W.*)?|m/s.*"
 _NO_VALUE = ("", "na", "n/a", "#n/a", "null", "none", "-nan(ind)", "1.#qnan", "-1.#ind")
 
 
@@ -100,6 +101,15 @@ class Dialect(NamedTuple):
 def without_comment(line: str) -> str:
     """A line up to `#`, `//` or `%` at its start or after a space; `#DIV/0!` is no comment."""
     return re.split(r"""(?:^["']?|\s)(?:#(?!N/A|[A-Z/0]+[!?])|//|%)""", line, maxsplit=1)[0]
+
+
+def with_units(titles: Sequence[str], below: Sequence[str]) -> list[str] | None:
+    """A header's names with their units in brackets, if the cells below them are a row of units."""
+    units = [cell.strip("[]() -") for cell in below]
+    if sum(bool(re.fullmatch(_A_UNIT, unit)) for unit in units) < 3:
+        return None
+    pairs = zip(titles, units + [""] * len(titles), strict=False)
+    return [f"{t}[{unit}]" if unit.strip("1") and t[-1:] not in ")]" else t for t, unit in pairs]
 
 
 def dialect_of(lines: Sequence[str]) -> Dialect:

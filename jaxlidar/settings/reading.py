@@ -45,5 +45,8 @@ class ReadSettings(Checked):
     scan_seconds: float = setting(
         0.1, "length of the scans that are cut from a Livox .lvx or CSV", least=0.001, most=1e6
     )
+    skip_damaged: bool = setting(
+        False, "take a scan that cannot be read as empty, and go on; it keeps its pose row"
+    )
     max_points: int = setting(500_000_000, "refuse a cloud with more points", least=1)
     max_header_bytes: int = setting(1 << 24, "refuse a longer header or line of text", least=256)

@@ -1,7 +1,10 @@
+import bz2
 import json
 import shutil
 import sqlite3
+import struct
 import sys
+import tempfile
 import tracemalloc
 from pathlib import Path
 
@@ -11,10 +14,11 @@ import pytest
 import jaxlidar
 from jaxlidar import InputError
 from jaxlidar.beams.times import point_times
-from jaxlidar.io import read_fixes, recover_grid
+from jaxlidar.io import read_fixes, read_imu, recover_grid
 from jaxlidar.io.recordings import messages
 from jaxlidar.settings import ReadSettings
 
+zstandard = pytest.importorskip("zstandard")
 rosbag1, rosbag2, typesys = (
     pytest.importorskip(f"rosbags.{m}") for m in ("rosbag1", "rosbag2", "typesys")
 )
@@ -44,7 +48,7 @@ class Bag:
     """Messages, and the library's own way to write them."""
 
     def __init__(self, kind):
-        self.kind, self.ros1, self.entries = kind, kind == "bag", []
+        self.kind, self.ros1, self.entries, self.start = kind, kind == "bag", [], 0
         stores = typesys.Stores
         self.store = typesys.get_typestore(stores.ROS1_NOETIC if self.ros1 else stores.ROS2_HUMBLE)
         for name, definition in (LIVOX | PACKETS).items():
@@ -77,14 +81,16 @@ class Bag:
             if self.ros1
             else rosbag2.Writer(path, **{"version": 9} if new else {})
         )
-        if compressed:
+        if compressed and self.ros1:
+            writer.set_compression(writer.CompressionFormat[compressed])
+        elif compressed:
             names = rosbag2 if new else writer
             writer.set_compression(names.CompressionMode.FILE, names.CompressionFormat.ZSTD)
         with writer:
             connections = {
                 t: writer.add_connection(t, k, typestore=self.store) for t, k in kinds.items()
             }
-            for logged, (topic, _, data) in enumerate(self.entries):
+            for logged, (topic, _, data) in enumerate(self.entries, self.start):
                 writer.write(connections[topic], logged * 10**8, data)
         if self.kind == "db3":
             (path / "metadata.yaml").unlink()
@@ -93,7 +99,9 @@ class Bag:
 
     def write_mcap(self, path, profile="ros2", **options):
         with open(path, "wb") as file:
-            writer = pytest.importorskip("mcap.writer").Writer(file, chunk_size=4096, **options)
+            writer = pytest.importorskip("mcap.writer").Writer(
+                file, **{"chunk_size": 4096} | options
+            )
             writer.start(profile)
             kinds = {topic: kind for topic, kind, _ in self.entries}
             channels = {
@@ -104,7 +112,7 @@ class Bag:
                 )
                 for topic, kind in kinds.items()
             }
-            for logged, (topic, _, data) in enumerate(self.entries):
+            for logged, (topic, _, data) in enumerate(self.entries, self.start):
                 writer.add_message(channels[topic], logged * 10**8, data, 0)
             writer.finish()
         return path
@@ -345,11 +353,11 @@ def test_a_real_bag_of_hesai_packets(data, tmp_path):
         np.testing.assert_allclose(elevations + scan.fields["ring"], highest, atol=1e-3)
 
 
-def add_imu(bag, topic, seconds, accel):
-    make, unknown = bag.store.types, np.zeros(9)
+def add_imu(bag, topic, seconds, accel, frame="imu", covariance=0.0):
+    make, unknown = bag.store.types, np.full(9, covariance)
     vector, level = make["geometry_msgs/msg/Vector3"], make["geometry_msgs/msg/Quaternion"]
     values = level(0, 0, 0, 1), unknown, vector(0.1, 0.2, 0.3), unknown, vector(*accel), unknown
-    bag.add(topic, "sensor_msgs/msg/Imu", seconds, *values, frame="imu")
+    bag.add(topic, "sensor_msgs/msg/Imu", seconds, *values, frame=frame)
 
 
 def add_links(bag, *links):
@@ -440,3 +448,218 @@ def test_fixes_that_start_in_a_later_part_follow_a_file_of_times(tmp_path):
     np.testing.assert_allclose(read_fixes(tmp_path).times, 50 + np.arange(3, 9) / 5)
     with pytest.raises(InputError, match="has no NavSatFix"):
         read_fixes(paths[0])
+
+
+def clouds(kind, scans, first=0):
+    bag = Bag(kind)
+    bag.start = first
+    for index, points in enumerate(scans, first):
+        bag.add_cloud("/points", 50 + index / 10, points)
+    return bag
+
+
+def packed(path):
+    target = path.with_name(f"{path.name}.zstd")
+    target.write_bytes(zstandard.compress(path.read_bytes(), 1))
+    path.unlink()
+    return target
+
+
+def cut(path, share=0.75):
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size) + 1])
+    return path
+
+
+def as_mcap(compression="ZSTD", **options):
+    def write(bag, path):
+        kind = pytest.importorskip("mcap.writer").CompressionType[compression]
+        return bag.write_mcap(path.with_suffix(".mcap"), compression=kind, **options)
+
+    return "mcap", write
+
+
+CONTAINERS = {
+    "bag": ("bag", Bag.write),
+    "bag, lz4": ("bag", lambda bag, path: bag.write(path, "LZ4")),
+    "db3": ("db3", Bag.write),
+    "db3.zstd": ("db3", lambda bag, path: packed(bag.write(path))),
+    "mcap": as_mcap(),
+    "mcap, lz4": as_mcap("LZ4"),
+    "mcap, one chunk": as_mcap("NONE", chunk_size=1 << 20),
+    "mcap, no chunks": as_mcap(use_chunking=False),
+    "mcap.zstd": ("mcap", lambda bag, path: packed(as_mcap("NONE")[1](bag, path))),
+}
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_a_bag_cut_at_three_quarters_gives_the_scans_before_the_cut(tmp_path, container, rng):
+    (kind, write), scans = CONTAINERS[container], np.float32(rng.normal(size=(40, 4000, 3)))
+    found = jaxlidar.read_sequence(path := cut(write(clouds(kind, scans), tmp_path / "run")))
+    assert 26 <= len(found) <= 30
+    assert found.notices == (f"{path}: is cut short or damaged; it is read up to there",)
+    np.testing.assert_array_equal([cloud.points for cloud in found], scans[: len(found)])
+
+
+@pytest.mark.parametrize("lost", [1, 700, 4096, 5000])
+def test_a_database_cut_inside_a_page_gives_no_scan_with_zeros(tmp_path, lost, rng):
+    scans = np.float32(rng.normal(size=(5, 1000, 3)))
+    path = clouds("db3", scans).write(tmp_path / "run")
+    path.write_bytes(path.read_bytes()[:-lost])
+    found = jaxlidar.read_sequence(path)
+    assert len(found) >= 3 and found.notices
+    np.testing.assert_array_equal([cloud.points for cloud in found], scans[: len(found)])
+
+
+@pytest.mark.parametrize("compression", [None, "BZ2"])
+def test_the_open_chunk_of_a_killed_ros_1_recorder_is_read(tmp_path, compression, rng):
+    scans = np.float32(rng.normal(size=(6, 30, 3)))
+    clouds("bag", scans[:3]).write(tmp_path / "run_0")
+    whole = (
+        path := clouds("bag", scans[3:], 3).write(tmp_path / "run_1", compression)
+    ).read_bytes()
+    chunk = whole.index(b"op=\5") - 8
+    at = chunk + 4 + struct.unpack_from("<I", whole, chunk)[0]
+    data = whole[at + 4 :][: struct.unpack_from("<I", whole, at)[0]]
+    assert (bz2.decompress(data) if compression else data).count(b"op=\2") == 3
+    path.rename(tmp_path / "run_1.bag.active").write_bytes(whole[:at] + bytes(4) + data)
+    found = jaxlidar.read_sequence(tmp_path)
+    np.testing.assert_array_equal([cloud.points for cloud in found], scans)
+    assert "run_1.bag.active: is cut short" in found.notices[0]
+
+
+@pytest.mark.parametrize("container", [*CONTAINERS, "cut bag", "cut db3", "cut mcap"])
+def test_ten_times_the_scans_take_no_more_memory(tmp_path, container, rng):
+    kind, write = CONTAINERS[container.removeprefix("cut ")]
+    bag, peaks = clouds(kind, rng.normal(size=(15, 3000, 3))), []
+    for name in ("short", "long"):
+        path = write(bag, tmp_path / name)
+        path = cut(path, 0.95) if container.startswith("cut") else path
+        jaxlidar.read(path)
+        tracemalloc.start()
+        try:
+            assert sum(map(len, jaxlidar.read_sequence(path))) > 0.7 * 3000 * len(bag.entries)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+        bag.entries *= 10
+    assert peaks[1] - peaks[0] < 3.5e6  # the long one holds 14 MB, and a chunk 1 MB
+
+
+@pytest.mark.parametrize("kind", ["bag", "db3", "mcap"])
+def test_parts_in_any_order_with_any_topics_are_one_recording(tmp_path, kind, rng):
+    scans, still, folder = np.float32(rng.normal(size=(6, 30, 3))), Bag(kind), tmp_path / "run"
+    add_links(still, ("lidar", "imu", (1, 2, 3), (0, 0, 0, 1)))
+    parts = {"a_0": still, "c_1": clouds(kind, scans[:3]), "b_2": clouds(kind, scans[3:], 3)}
+    for step in range(3):
+        add_imu(parts["b_2"], "/imu", 50.3 + step / 10, (0, 0, 9.8))
+    folder.mkdir()
+    for name, bag in parts.items():
+        bag.write(tmp_path / name).rename(folder / f"{name}.{kind}")
+    (folder / f"d_3.{kind}").touch()
+    found = jaxlidar.read_sequence(folder)
+    np.testing.assert_array_equal([cloud.points for cloud in found], scans)
+    assert len(found.notices) == 1 and f"d_3.{kind}: is cut short" in found.notices[0]
+    assert found.imu().lidar_from_imu[:3, 3].tolist() == [1, 2, 3]
+
+
+def test_an_ousters_turn_across_two_parts_is_one_scan(data, tmp_path):
+    pytest.importorskip("ouster.sdk")
+    source, parts = data / "formats/users/ouster_packets.bag", {}
+    with rosbag1.Reader(source) as reader:
+        found = list(reader.messages())
+        for name, own in (
+            ("12-00-00", found[: len(found) // 2]),
+            ("12-00-05", found[len(found) // 2 :]),
+        ):
+            with rosbag1.Writer(tmp_path / f"2024-05-17-{name}.bag") as writer:
+                for c, logged, message in own:
+                    if (name, c.id) not in parts:
+                        definition = getattr(c.msgdef, "data", c.msgdef)
+                        parts[name, c.id] = writer.add_connection(
+                            c.topic, c.msgtype, msgdef=definition, md5sum=c.digest
+                        )
+                    writer.write(parts[name, c.id], logged, message)
+    split, whole = jaxlidar.read_sequence(tmp_path), jaxlidar.read_sequence(source)
+    assert len(split) == 1
+    np.testing.assert_array_equal(split[0].points, whole[0].points)
+    np.testing.assert_array_equal(split.imu().times, whole.imu().times)
+
+
+@pytest.mark.parametrize("kind", ["db3", "mcap"])
+@pytest.mark.parametrize("mode", ["FILE", "MESSAGE"])
+def test_a_compressed_bag_of_jazzy_is_unpacked_once(tmp_path, kind, mode, rng, monkeypatch):
+    scans, copies, make = np.float32(rng.normal(size=(4, 30, 3))), [], tempfile.NamedTemporaryFile
+    monkeypatch.setattr(tempfile, "NamedTemporaryFile", lambda **k: copies.append(k) or make(**k))
+    (folder := tmp_path / "run").mkdir()
+    for part in range(2):
+        bag = clouds(kind, scans[2 * part :][:2], 2 * part)
+        add_imu(bag, "/imu", 50 + part / 5, (0, 0, 9.8))
+        if mode == "MESSAGE":
+            bag.entries = [(*entry[:2], zstandard.compress(entry[2])) for entry in bag.entries]
+        path = bag.write(tmp_path / f"run_{part}").rename(folder / f"run_{part}.{kind}")
+        if mode == "FILE":
+            packed(path)
+    about = f"rosbag2_bagfile_information:\n  version: 9\n  compression_mode: {mode}\n"
+    (folder / "metadata.yaml").write_text(about)
+    for found in (jaxlidar.read_sequence(folder), jaxlidar.read_sequence([folder])):
+        np.testing.assert_array_equal([cloud.points for cloud in found], scans)
+        assert len(found.imu()) == 2 and not found.gnss_topics and not found.notices
+    assert len(copies) == 2 * (mode == "FILE")
+
+
+def test_a_part_that_ros_has_unpacked_counts_once(tmp_path, rng):
+    path = clouds("mcap", rng.normal(size=(3, 30, 3))).write(tmp_path / "run_0")
+    (tmp_path / "run_0.mcap.zstd").write_bytes(zstandard.compress(path.read_bytes()))
+    assert len(jaxlidar.read_sequence(tmp_path)) == 3
+
+
+def test_a_damaged_message_can_be_skipped(tmp_path, rng):
+    bag = clouds("mcap", rng.normal(size=(3, 30, 3)))
+    bag.entries[1] = (*bag.entries[1][:2], bag.entries[1][2][:200])
+    path = bag.write(tmp_path / "run")
+    with pytest.raises(InputError, match=r"scan 1: .*--skip-damaged"):
+        list(jaxlidar.read_sequence(path))
+    assert list(map(len, jaxlidar.read_sequence(path, skip_damaged=True))) == [30, 0, 30]
+
+
+@pytest.mark.parametrize("kind", ["LaserScan", "MultiEchoLaserScan"])
+def test_a_2d_scanner_is_refused_by_name(tmp_path, kind):
+    bag, none = Bag("mcap"), np.zeros(0, "f4") if kind == "LaserScan" else []
+    bag.add("/scan", f"sensor_msgs/msg/{kind}", 5, *[0.0] * 7, none, none)
+    with pytest.raises(InputError, match=f"a.mcap: has a 2D scanner's {kind} on /scan"):
+        jaxlidar.read_sequence(bag.write(tmp_path / "a"))
+    bag.add_cloud("/points", 5, np.eye(3))
+    path = bag.write(tmp_path / "b")
+    assert len(jaxlidar.read_sequence(path)) == 1
+    with pytest.raises(InputError, match=r"2D scanner.*--topic: /points"):
+        jaxlidar.read_sequence(path, topic="scan")
+
+
+@pytest.mark.parametrize(
+    "frames, names", [(("livox_frame",) * 2, "01"), (("front", "rear"), ("front", "rear"))]
+)
+def test_two_imus_on_one_topic_are_told_apart(tmp_path, frames, names):
+    bag, ups = Bag("mcap"), ((0, 0, 1), (0, 1, 0))
+    for step in range(60):
+        for unit in range(2):
+            add_imu(bag, "/livox/imu", 50 + step / 200, ups[unit], frames[unit])
+    with pytest.raises(InputError, match=f"--imu: /livox/imu:{names[0]}, /livox/imu:{names[1]}, "):
+        read_imu(path := bag.write(tmp_path / "run"))
+    for name, up in zip(names, ups, strict=True):
+        imu = read_imu(path, f"/livox/imu:{name}")
+        np.testing.assert_allclose(imu.acceleration, np.tile(up, (60, 1)) * 9.80665)
+        np.testing.assert_allclose(imu.times, 50 + np.arange(60) / 200)
+
+
+def test_readings_that_a_covariance_marks_as_absent_are_dropped(tmp_path):
+    bag = Bag("mcap")
+    for step in range(12):
+        is_absent = step % 4 > 0
+        add_imu(
+            bag, "/imu", 50 + step, (0, 0, 0 if is_absent else 9.8), covariance=-1.0 * is_absent
+        )
+        add_imu(bag, "/attitude", 50 + step, (0, 0, 9.8), covariance=-1.0)
+    path = bag.write(tmp_path / "run")
+    assert read_imu(path, "/imu").times.tolist() == [50, 54, 58]
+    with pytest.raises(InputError, match="no readings on /attitude"):
+        read_imu(path, "/attitude")

@@ -1,6 +1,7 @@
 import json
 import shutil
 import struct
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -40,8 +41,9 @@ def test_pcapng_with_two_sensors_and_a_cut(data, tmp_path):
     np.testing.assert_array_equal(found[2].points, expected[2].points)
     np.testing.assert_allclose(found.times, expected.times, rtol=0, atol=1e-5)
     (tmp_path / "cut.pcap").write_bytes(source.read_bytes()[:-100])
-    with pytest.raises(InputError, match=r"cut\.pcap: is cut short.*pcapfix"):
-        jaxlidar.read_sequence(tmp_path / "cut.pcap")
+    cut = jaxlidar.read_sequence(tmp_path / "cut.pcap")
+    assert len(cut) == len(expected) and "cut.pcap: is cut short" in cut.notices[0]
+    np.testing.assert_array_equal(cut[2].points, expected[2].points)
 
 
 @pytest.mark.parametrize("name", ["vlp16/capture.pcap", "vlp16_dual/packets_bag"])
@@ -105,7 +107,7 @@ def test_register_urban_takes_each_scan_of_a_capture(cli, data, rng):
 
 def capture(path, packets):
     with open(path, "wb") as file:
-        dpkt.pcap.Writer(file, snaplen=2000).writepkts(packets)
+        dpkt.pcap.Writer(file, snaplen=65535).writepkts(packets)
     return path
 
 
@@ -186,15 +188,27 @@ def test_point_times_count_from_the_stamp_of_a_message_of_packets(data):
     assert (times.min(), times.max()) == pytest.approx((0, 0.1), abs=1e-3)
 
 
-def test_a_hesai_capture_is_cut_into_turns(tmp_path):
-    def packet(number):
-        azimuths = (8 * number + np.arange(8)) * 180 % 36000
-        blocks = b"".join(struct.pack("<H", a) + struct.pack("<HH", 1250, 7) * 32 for a in azimuths)
-        seconds, microseconds = divmod(3599_950_000 + 4000 * number, 10**6)
-        time = struct.pack("<2BI", seconds // 60 % 60, seconds % 60, microseconds)
-        return b"\xee\xff\6\1\0\0\x20\x08\0\4\1\1" + blocks + bytes(17) + time + bytes(5)
+def hesai_packet(number, step=180, rpm=0):
+    azimuths = ((8 * number + np.arange(8)) * step - (step < 0)) % 36000
+    blocks = b"".join(struct.pack("<H", a) + struct.pack("<HH", 1250, 7) * 32 for a in azimuths)
+    seconds, microseconds = divmod(3599_950_000 + 4000 * number, 10**6)
+    tail = struct.pack("<11xH4x2BI", rpm, seconds // 60 % 60, seconds % 60, microseconds)
+    return b"\xee\xff\6\1\0\0\x20\x08\0\4\1\1" + blocks + tail + bytes(5)
 
-    packets = [(1e9 + k / 250, datagram(packet(k))) for k in range(50)]
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_hesai_turns_either_way_while_its_lasers_fire(tmp_path, way):
+    packets = [(1e9 + k / 2500, datagram(hesai_packet(k, 18 * way, 600))) for k in range(750)]
+    scans = jaxlidar.read_sequence(capture(tmp_path / "a.pcap", packets))
+    assert [len(scan) for scan in scans] == [64_000] * 3
+    azimuths = np.degrees(np.arctan2(*scans[1].points[:32, :2].T))
+    np.testing.assert_allclose(
+        azimuths - azimuths[0], way * 3600 * 1.512e-6 * np.arange(32), atol=1e-4
+    )
+
+
+def test_a_hesai_capture_is_cut_into_turns(tmp_path):
+    packets = [(1e9 + k / 250, datagram(hesai_packet(k))) for k in range(50)]
     scans = jaxlidar.read_sequence(capture(tmp_path / "a.pcap", packets))
     assert [len(scan) for scan in scans] == [6400, 6400]
     assert np.diff(scans.times) == pytest.approx(0.1, abs=1e-4)
@@ -233,3 +247,34 @@ def test_a_bag_of_ouster_packets_with_its_metadata_topic(data):
     assert (cloud.shape, cloud.valid.sum()) == ((128, 512), 28_751)
     with pytest.raises(InputError, match="--metadata"):
         jaxlidar.read(path, metadata=str(data / "formats/users/ouster_starts_late.json"))
+
+
+@pytest.mark.parametrize("name", ["sensors/vlp16/capture", "formats/users/ouster_starts_late"])
+def test_a_capture_split_inside_a_turn_and_cut_short_is_one_recording(data, tmp_path, name):
+    with open(source := data / f"{name}.pcap", "rb") as file:
+        packets = list(dpkt.pcap.Reader(file))
+    capture(tmp_path / "b_1.pcap", packets[: len(packets) // 2])
+    last = capture(tmp_path / "a_2.pcap", [*packets[len(packets) // 2 :], packets[-1]])
+    last.write_bytes(last.read_bytes()[:-20])
+    metadata = str(source.with_suffix(".json")) if "ouster" in name else None
+    split, whole = (jaxlidar.read_sequence(p, metadata=metadata) for p in (tmp_path, source))
+    assert len(split.notices) == 1 and "a_2.pcap: is cut short" in split.notices[0]
+    for found, expected in zip(split, whole, strict=True):
+        np.testing.assert_array_equal(found.points, expected.points)
+    if metadata:
+        np.testing.assert_array_equal(split.imu().times, whole.imu().times)
+
+
+def test_a_capture_of_ten_times_the_turns_takes_no_more_memory(tmp_path):
+    turn, peaks = [datagram(hesai_packet(k)) for k in range(25)], []
+    for count in (6, 6, 60):
+        path = capture(
+            tmp_path / "a.pcap", [(1e9 + k / 250, p) for k, p in enumerate(turn * count)]
+        )
+        tracemalloc.start()
+        try:
+            assert sum(map(len, jaxlidar.read_sequence(path))) == count * 6400
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    assert peaks[2] - peaks[1] < path.stat().st_size / 4

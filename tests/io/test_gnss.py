@@ -328,8 +328,9 @@ def test_real_tables(data, name):
         ("a.csv", table("lat,lon,alt", LAT, LON, HEIGHT)),
         ("a.csv", table("time,easting,northing,height", TIMES, 5e5 + STEPS, 54e5, HEIGHT)),
         ("a.csv", table("t,x,y,z,sde,sdn,sdu,status", TIMES, STEPS, 5, HEIGHT, "0.01,0.01,0.02,1")),
+        ("a.csv", "".join(f"{1.7e9 + k},49.00000{k},8.40000{k},110.5\n" for k in range(6))),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_fixes_given_as_poses_or_as_a_survey_point_to_their_flag(tmp_path, name, content):
     with pytest.raises(InputError, match="--gnss"):

@@ -136,3 +136,17 @@ def test_a_vehicles_roof_is_not_taken_for_beams_in_the_vehicles_frame(data):
 
 def test_a_real_rosette_has_no_grid(data):
     assert recover_grid(jaxlidar.read(data / "livox/mid40_scan.pcd")) is None
+
+
+def test_128_close_beams_from_lasers_that_are_off_the_axis(rng):
+    degrees = np.concatenate(
+        [np.linspace(-25, -7, 10), np.arange(110) * 0.11 - 6.5, np.linspace(6, 15, 8)]
+    )
+    rows, columns = np.nonzero(rng.random((W, 128)).T < 0.8)
+    elevation, azimuth = np.radians(degrees[rows]), columns * (2 * np.pi / W)
+    level = np.column_stack([np.cos(azimuth), np.sin(azimuth), np.zeros(len(rows))])
+    to_walls = np.min((5, 3) / np.maximum(np.abs(level[:, :2]), 1e-9), axis=1)
+    points = level * (to_walls[:, None] + 0.0586)  # an Alpha Prime's, as velodyne-decoder has it
+    points[:, 2] = to_walls * np.tan(elevation)
+    order = rng.permutation(len(rows))
+    assert_same_grid(recover_grid(Cloud(points[order].round(3))), (rows * W + columns)[order])

@@ -6,6 +6,7 @@ import pytest
 import jaxlidar
 from jaxlidar import InputError
 from jaxlidar.io import Imu, read_imu
+from jaxlidar.io.imu.interleaved import unit_numbers
 from jaxlidar.io.imu.table import write_imu
 from jaxlidar.io.recordings import captures
 
@@ -20,6 +21,9 @@ EUROC = ",".join(
 )
 ROSTOPIC = "%time,field.header.stamp," + ",".join(
     f"field.{name}.{a}" for name in ("angular_velocity", "linear_acceleration") for a in "xyz"
+)
+PLOTJUGGLER = "__time,/fix/header/stamp," + ROSTOPIC[6:].replace("field", "/os/imu").replace(
+    ".", "/"
 )
 PLAIN = "time,wx,wy,wz,ax,ay,az"
 
@@ -40,6 +44,10 @@ def assert_is_the_original(imu):
     "header, columns",
     [
         (EUROC, (TIMES * 1e9, GYRO, ACCEL)),
+        ("timestamp,omega_x,omega_y,omega_z,alpha_x,alpha_y,alpha_z", (TIMES * 1e9, GYRO, ACCEL)),
+        (f"{PLAIN}\nms,deg/s,deg/s,deg/s,g,g,g", (TIMES * 1e3, np.degrees(GYRO), ACCEL / G)),
+        (f"{PLAIN}\n[s]{',[rad/s]' * 3}{',[m/s^2]' * 3}", (TIMES, GYRO, ACCEL)),
+        (PLOTJUGGLER + "\n0.01,7" + "," * 7, (TIMES + 0.02, TIMES + 9, TIMES, GYRO, ACCEL)),
         (ROSTOPIC, (TIMES * 1e9 + 5e7, TIMES * 1e9, GYRO, ACCEL)),
         ("t,AccX,AccY,AccZ,GyroX,GyroY,GyroZ", (TIMES * 1e3, ACCEL / G, np.degrees(GYRO))),
         ("sec,nanosec,gx,gy,gz,ax,ay,az", (TIMES // 1, TIMES % 1 * 1e9, GYRO, ACCEL)),
@@ -138,3 +146,40 @@ def test_real_bags_and_a_capture_without_an_imu(data):
     mount = read_imu(data / "formats/users/ros1_ouster_by_column.mcap").lidar_from_imu
     np.testing.assert_allclose(np.diag(mount), [-1, -1, 1, 1], atol=1e-6)  # Ouster's lidar frame
     assert jaxlidar.read_sequence(data / "sensors/vlp16/capture.pcap").imu() is None
+
+
+def samples(rng, accel, first=0.0, count=3000, rate=200.0):
+    times = np.arange(count) / rate
+    motion = np.sin(times[:, None] * np.arange(1, 7)) * 0.5 + (0, 0, 0, *accel)
+    return np.column_stack([times + first, motion + rng.normal(0, 0.01, motion.shape)])
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        [((0, 0, -9.8), 0.0025, 0, 200)],
+        [((0, 0, 9.8 + 0.1), 0.001, 0, 200)],
+        [((0, 0, 9.8), 0.001, 731, 200)],
+        [((0, 3, 9.3), 2.001, 0, 200.05)],
+        [((0, 9.8, 0), 0.001, 0, 200), ((9.8, 0, 0), 0.004, 0, 200)],
+    ],
+    ids=["upside down", "only a bias", "another clock", "late and drifting", "three"],
+)
+def test_interleaved_units_are_told_apart_despite_lost_samples(others, rng):
+    units = [((0, 0, 9.8), 0.0, 0, 200), *others]
+    rows = np.vstack([samples(rng, up, first, rate=rate) for up, first, _, rate in units])
+    order = np.argsort(rows[:, 0], kind="stable")[rng.random(len(rows)) > 0.001]
+    rows[:, 0] += np.repeat([unit[2] for unit in units], 3000)
+    counts = np.zeros((len(units),) * 2)
+    np.add.at(counts, (unit_numbers(rows[order]), order // 3000), 1)
+    assert counts.max(axis=1).min() > 2985 and len(order) - counts.max(axis=0).sum() <= 3
+
+
+@pytest.mark.parametrize("hertz", [0, 50, 200 / 3, 83, 97])
+@pytest.mark.parametrize("stamps", ["even", "jitter", "bursts"])
+def test_one_vibrating_unit_is_not_split(hertz, stamps, rng):
+    rows = samples(rng, (0, 0, 9.8))
+    rows[:, 6] += 12 * np.sin(2 * np.pi * hertz * rows[:, 0] + 1)
+    late = {"even": 0, "jitter": rng.uniform(0, 0.004, 3000), "bursts": -np.arange(3000) % 20 / 201}
+    rows[:, 0] += 1.7e9 + late[stamps]
+    assert not unit_numbers(rows).any()

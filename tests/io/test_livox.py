@@ -172,3 +172,25 @@ def test_imu_samples_follow_the_points_clock_as_it_starts_again(tmp_path):
     np.testing.assert_allclose(imu.times - scans.times[0], (0.002, 0.007))
     np.testing.assert_allclose(imu.angular_velocity[0], (0.5, 0, 0))
     np.testing.assert_allclose(imu.acceleration[0], (0, 0, 9.80665))
+
+
+def test_a_stream_that_is_split_and_cut_short_is_one_recording(tmp_path):
+    frames = [package(1, k * 10**6, [(5000, 9000, 0)] * 100) for k in range(26)]
+    (tmp_path / "a_0.lvx").write_bytes(lvx(frames[:15]))
+    (tmp_path / "a_1.lvx").write_bytes(lvx(frames[15:])[:-9])
+    scans = jaxlidar.read_sequence(tmp_path, scan_seconds=0.01)
+    assert [len(scan) for scan in scans] == [1000, 1000, 500]
+    assert "a_1.lvx: is cut short" in scans.notices[0]
+    with pytest.raises(InputError, match="is cut short"):  # as one cloud, which has no notices
+        jaxlidar.read(tmp_path / "a_1.lvx")
+
+
+@pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.parametrize(
+    "device", ["47MDL9T0020193,9,192.168.1.12,0,0,0", "SN47,1,0,0,0,0", "5,1,1"]
+)
+def test_a_viewers_csv_with_a_line_about_the_device(tmp_path, device, place):
+    lines = ["Timestamp Type,Timestamp,X,Y,Z,Reflectivity", "0,5,1.5,2,3,9", "0,5,2.5,2,3,9"]
+    lines.insert(place, device)
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    assert jaxlidar.read_sequence(tmp_path / "a.csv")[0].points[:, 0].tolist() == [1.5, 2.5]

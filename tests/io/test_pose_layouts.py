@@ -226,3 +226,21 @@ def test_any_bytes_give_rigid_poses_or_an_input_error(tmp_path, seed):
             found = read_poses(tmp_path / "a.txt")
             np.testing.assert_allclose(np.linalg.det(found.poses), 1, atol=0.1)
             assert found.times is None or np.isfinite(found.times).all()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time;x;y;z;roll;pitch;yaw\nms;mm;mm;mm;deg;deg;deg\n500;1500,0;0;0;0;0;1,0\n",
+        "__time,/odom/header/stamp,"
+        + ",".join(f"/odom/pose/pose/orientation/{k}" for k in "wxyz")
+        + "".join(f",/odom/pose/pose/position/{k}" for k in "xyz")
+        + "\n0.6,0.5,0.99996192,0,0,0.00872654,1.5,0,0\n0.7,,,,,,,,\n",
+    ],
+    ids=["units and decimal commas", "PlotJuggler"],
+)
+def test_exported_tables(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content)
+    found = read_poses(tmp_path / "a.csv")
+    assert (found.times.tolist(), found.poses[0, 0, 3]) == ([0.5], 1.5)
+    assert np.degrees(np.arcsin(found.poses[0, 1, 0])) == pytest.approx(1, abs=1e-4)

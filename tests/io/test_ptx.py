@@ -1,3 +1,4 @@
+import laspy
 import numpy as np
 import pytest
 
@@ -51,3 +52,13 @@ def test_real_files(data, name, returns):
     expected = (np.c_[rows[:, :3], np.ones(returns)] @ matrix)[:, :3]
     np.testing.assert_allclose(cloud.points[cloud.valid], expected)
     np.testing.assert_array_equal(cloud.fields["red"][cloud.valid], rows[:, 4])
+
+
+@pytest.mark.parametrize("place, rows", [("10 20 30", 4), ("500000 5400000 30", 2)])
+def test_rays_with_no_return_are_withheld_in_las_or_left_out(tmp_path, place, rows):
+    (tmp_path / "a.ptx").write_text(f"2\n2\n{TURNED.replace('10 20 30', place)}{RAYS}")
+    jaxlidar.write(tmp_path / "a.laz", cloud := jaxlidar.read(tmp_path / "a.ptx"))
+    stored = laspy.read(tmp_path / "a.laz")
+    kept = np.asarray(stored.withheld) == 0
+    assert len(stored) == rows and stored.green[kept].tolist() == [128 * 256, 2 * 256]
+    np.testing.assert_allclose(stored.xyz[kept], cloud.points[cloud.valid], rtol=0, atol=1e-4)

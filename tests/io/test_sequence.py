@@ -1,6 +1,7 @@
+import numpy as np
 import pytest
 
-from jaxlidar import InputError, read_sequence
+from jaxlidar import InputError, read_sequence, write
 
 
 def touch(folder, *names):
@@ -100,3 +101,17 @@ def test_times_carry_on_over_a_step_back_or_one_wrong_stamp(scans, stamps):
     (scans / "times.txt").write_text("\n".join(map(str, (3, 4, *stamps))))
     found = read_sequence(scans)
     assert found.times.tolist() == [3, 4, 5, 6, 7, 8, 9] and "steps back" in found.notices[0]
+
+
+def test_a_damaged_scan_can_be_skipped_and_keeps_its_place(scans):
+    for row in range(3):
+        (scans / f"{row}.bin").unlink()
+        write(scans / f"{row}.ply", np.full((50, 3), row + 1.0))
+    (scans / "1.ply").write_bytes((scans / "1.ply").read_bytes()[:-100])
+    with pytest.raises(InputError, match=r"1\.ply: is cut short.*--skip-damaged"):
+        list(read_sequence(scans))
+    found = read_sequence(scans, skip_damaged=True)
+    assert [len(scan) for scan in found] == [50, 0, 50]
+    assert found.notices[0].startswith(f"1 of 3 scans are skipped: {scans / '1.ply'} is cut short")
+    with pytest.raises(InputError, match="--max-points"):  # no damage, since all scans have it
+        read_sequence(scans, skip_damaged=True, max_points=10)

@@ -18,9 +18,12 @@ LAMBERT |= {3084: -74.0, 3085: 40 + 1 / 6, 3087: 0.0}
 
 
 def tile(path, corner, system=None):
-    """Writes a LAS file with laspy alone; `system` is a WKT or GeoTIFF keys."""
+    """Writes a LAS file with laspy alone; `system` is a WKT, GeoTIFF keys, or both and the WKT bit."""
     header = laspy.LasHeader(point_format=1, version="1.2")
     header.scales, header.offsets = np.full(3, 0.001), np.array(corner, float)
+    if isinstance(system, tuple):
+        text, system, header.global_encoding.wkt = system
+        header.vlrs.append(known.WktCoordinateSystemVlr(text))
     if isinstance(system, dict):
         directory, doubles = known.GeoKeyDirectoryVlr(), known.GeoDoubleParamsVlr()
         directory.geo_keys = []
@@ -52,11 +55,20 @@ def solid(code):
         (wkt(2263), NEW_YORK, US_FOOT, US_FOOT, 2263),
         (wkt("EPSG:2263+5703"), NEW_YORK, US_FOOT, 1, "EPSG:2263+5703"),
         (wkt("EPSG:26918+6360", "WKT1_ESRI"), UTM, 1, US_FOOT, "EPSG:26918+6360"),
+        (wkt(2154), (0, 0, 0), 1, 1, 2154),
         ({3072: 2994}, (636000, 849000, 400), FOOT, FOOT, 2994),
         ({3072: 32118, 3076: 9003}, NEW_YORK, US_FOOT, US_FOOT, 2263),
         ({3072: 26918, 4096: 6360}, UTM, 1, US_FOOT, "EPSG:26918+6360"),
         ({3072: 26918, 4096: 5703, 4099: 9003}, UTM, 1, US_FOOT, "EPSG:26918+6360"),
         ({3072: 26918, 4096: 5103}, UTM, 1, 1, "EPSG:26918+5703"),
+        ({3072: 2263, 4096: 5103}, NEW_YORK, US_FOOT, US_FOOT, "EPSG:2263+6360"),
+        ({3072: 32118, 3076: 9003, 4098: 5103}, NEW_YORK, US_FOOT, US_FOOT, "EPSG:2263+6360"),
+        ({3072: 2263, 4096: 5103, 4099: 9001}, NEW_YORK, US_FOOT, 1, "EPSG:2263+5703"),
+        ((wkt(32118), {3072: 2263}, False), NEW_YORK, US_FOOT, US_FOOT, 2263),
+        ((wkt(26917), {3072: 26918}, False), UTM, 1, 1, 26918),
+        ((wkt(32118), {3072: 32767, 3076: 9003}, False), NEW_YORK, US_FOOT, US_FOOT, None),
+        ((wkt("EPSG:26918+6360"), {3072: 26918}, False), UTM, 1, US_FOOT, "EPSG:26918+6360"),
+        ((wkt(26918), {3072: 2263}, True), UTM, 1, 1, 26918),
         ({3072: 28992, 4096: 5709}, (85000, 447000, 0), 1, 1, 7415),
         ({1024: 1, 2048: 4269, 3072: 32767, 3074: 16018, 3076: 9001}, UTM, 1, 1, 26918),
         (LAMBERT | {3076: 9001, 3086: 3e5}, (3e5, 6e4, 0), 1, 1, 32118),
@@ -94,6 +106,10 @@ def test_a_system_is_converted_and_kept(tmp_path, system, corner, across, up, ex
         (wkt(3857), (485000, 6800000, 0), "Web Mercator.*measures 1.62"),
         ({3072: 3857}, (485000, 1000, 0), "Web Mercator"),
         (wkt(3395), (485000, 6800000, 0), "World Mercator.*measures 1.6"),
+        (wkt(3034), (4e6, 2.6e6, 0), "LCC Europe.*measures 0.97"),
+        ({3072: 3979}, (0, 1.5e6, 0), "Canada Atlas.*measures 0.97"),
+        (wkt(3031), (1e5, 1e5, 0), "Antarctic.*measures 0.97"),
+        (wkt(3413), (2e5, -1e6, 0), "NSIDC.*measures 0.98"),
         ({1024: 2}, (4, 52, 0), "in degrees"),
         (wkt(4978), (3924000, 301000, 5002000), "earth-centred"),
     ],
@@ -134,3 +150,16 @@ def test_real_files_in_feet_and_with_their_own_projection(data):
         path = data / "formats/laspy" / name
         np.testing.assert_allclose(jaxlidar.read(path).points, laspy.read(path).xyz * unit)
     assert "Lambert Conic" in Survey.prepare(data / "formats/laspy/plane.laz").crs
+
+
+def test_unix_times_become_the_standard_time_of_las(tmp_path):
+    jaxlidar.write(tmp_path / "a.las", jaxlidar.Cloud(np.eye(3), {"gps_time": np.full(3, 1.7e9)}))
+    stored = laspy.read(tmp_path / "a.las")
+    assert stored.header.global_encoding.gps_time_type == laspy.header.GpsTimeType.STANDARD
+    assert stored.gps_time[0] == 1.7e9 - 315964800 + 18 - 1e9
+
+
+@pytest.mark.parametrize("row", ["mm;mm;mm;-", "[mm];[mm];[mm]"])
+def test_a_row_of_units_under_a_clouds_header(tmp_path, row):
+    (tmp_path / "a.csv").write_text(f"x;y;z;class\n{row}\n1500,5;2;3;1\n")
+    np.testing.assert_allclose(jaxlidar.read(tmp_path / "a.csv").points, [[1.5005, 0.002, 0.003]])

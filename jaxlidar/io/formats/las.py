@@ -15,11 +15,13 @@ from jaxlidar.io import limits, units
 from jaxlidar.io.cloud import Cloud, from_columns, to_columns
 from jaxlidar.io.extras import blamed
 from jaxlidar.io.formats.colours import COLOURS, in_16_bits
+from jaxlidar.io.formats.las_time import are_standard, in_gps_time
 from jaxlidar.settings import ReadSettings
 
 _CHUNK = 1 << 25  # bytes; a LAZ header's count cannot be checked before decompressing
 _SCALES = (1e-4, 1e-3)
 _LARGEST = 2**31 - 2
+_IN_A_MAP = 250.0  # metres to the nearest return; a miss at such an origin would spoil the bounds
 DAMAGE = (laspy.LaspyException, lazrs.LazrsError, ValueError, struct.error, OverflowError)
 
 
@@ -76,14 +78,21 @@ def write(file: BinaryIO, cloud: Cloud, name: str) -> None:
     """Writes `cloud`, compressed if `name` ends in .laz; other fields become extra dimensions."""
     columns = to_columns(cloud, ("NormalX", "NormalY", "NormalZ"))
     columns = {key: values for key, values in columns.items() if key not in ("x", "y", "z")}
-    points = np.where(cloud.valid[:, None], cloud.points, 0.0)  # LAS has no NaN
+    points = np.where((valid := cloud.valid)[:, None], cloud.points, 0.0)  # LAS has no NaN
+    if not valid.all():
+        columns["withheld"] = ~valid | (columns.get("withheld", 0) != 0)
+        if valid.any() and cloud.distances[valid].min() > _IN_A_MAP:
+            points, columns = points[valid], {key: v[valid] for key, v in columns.items()}
     try:
         header = _header(cloud, points, name)
         name_system(header, cloud, name)
         if cloud.metadata.get("las_header") is None:
-            columns = as_specified(columns, len(cloud))
+            columns = as_specified(columns, len(points))
+            if are_standard(times := columns.get("gps_time", np.zeros(0))):
+                columns["gps_time"] = in_gps_time(times)
+                header.global_encoding.gps_time_type = laspy.header.GpsTimeType.STANDARD
         dimensions = {_dimension(header, key, values): values for key, values in columns.items()}
-        data = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(cloud), header=header))
+        data = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(points), header=header))
         data.x, data.y, data.z = points.T
         for key, values in dimensions.items():
             stored = header.point_format.dimension_by_name(key)

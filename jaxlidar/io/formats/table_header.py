@@ -9,7 +9,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import limits
 from jaxlidar.io.cloud import plain_names, unused_name
 from jaxlidar.io.formats.colours import COLOURS
-from jaxlidar.io.text import Dialect, dialect_of, without_comment
+from jaxlidar.io.text import Dialect, dialect_of, with_units, without_comment
 from jaxlidar.io.units import Units, length_of
 from jaxlidar.settings import ReadSettings
 
@@ -81,6 +81,10 @@ def read_header(lines: Sequence[str], name: str, settings: ReadSettings) -> Head
         raise InputError(
             name, "holds no rows of three numbers or more, so it is no table of points"
         )
+    is_livox = named is not None and "timestamp type" in lines[named].lower()
+    words = {tuple(dialect.number(cell) is None for cell in rows[k]) for k in starts[:2]}
+    if is_livox and len(words) > 1:
+        filled.remove(starts.pop(0))  # the line about the device
     width = max((len(rows[k]) for k in starts), default=0)
     above = [k for k in filled if not starts or k < starts[0]]
     first = starts[0] if starts else len(lines)
@@ -96,6 +100,9 @@ def read_header(lines: Sequence[str], name: str, settings: ReadSettings) -> Head
             )
     elif named is not None:
         names = _names_in(line, dialect)
+        if above and above[-1] > named:
+            names = with_units(names, _names_in(lines[above[-1]], dialect)) or names
+        names = names[: width if is_livox and width else None]
     else:
         _refuse_doubt(sample, _names_in(lines[above[-1]], dialect) if above else [], dialect, name)
         names = usual_names(name, width)

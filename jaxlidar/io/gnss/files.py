@@ -28,10 +28,7 @@ def fixes_in_recording(paths: Sequence[Path], topic: str | None, settings: ReadS
     from jaxlidar.io.gnss import bags
 
     for path in paths:
-        if not path.is_dir():
+        if RECORDINGS.get(path.suffix.lower()) != "bags":
             with opened(path):
-                if RECORDINGS.get(path.suffix.lower()) != "bags":
-                    raise InputError(
-                        path, "is no ROS bag, and only those have topics of GNSS fixes"
-                    )
+                raise InputError(path, "is no ROS bag, and only those have topics of GNSS fixes")
     return bags.fixes_of(paths, topic, settings)

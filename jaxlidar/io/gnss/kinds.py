@@ -24,6 +24,8 @@ _ENDINGS = {".gpx": "gpx", ".nmea": "nmea", ".nma": "nmea"}
 _NAMES = {"gpx": "a GPX track", "rtklib": "RTKLIB", "nmea": "NMEA", "oxts": "KITTI's oxts"}
 _ONLY_OF_FIXES = r"(?i)status|quality|hdop|accuracy|\b(sd[enu]|[hv]_?acc)\b"
 _ORIENTATION = r"(?i)^q.?[wxyz\d]|quat|orient|rot|yaw|heading|\d\d$|^r?w$|^rz"
+_TIME_AND_DEGREES = r"(?m)^ *(\d{5,}\.?\d*)" + r"[,;\t ]+(-?\d+\.\d{5,})" * 2 + r"[,;\t ]"
+_DEGREES_A_SECOND = 1e-3  # about 100 m/s
 _FASTEST = 250.0  # fixes a second; a cloud has far more points
 
 
@@ -69,6 +71,7 @@ def refuse_as_poses(path: Path, is_unreadable: bool) -> None:
     is_turned = any(re.search(_ORIENTATION, title) for title in titles)
     if (
         kind in _NAMES
+        or (is_unreadable and _is_bare_track(path))
         or places.names_places(titles, [places.GEOGRAPHIC])
         or (not is_turned and re.search(_ONLY_OF_FIXES, " ".join(titles)))
         or (not is_turned and is_unreadable and 0 < len(titles) <= 6)
@@ -80,7 +83,7 @@ def refuse_as_poses(path: Path, is_unreadable: bool) -> None:
 def refuse_as_survey(path: Path) -> None:
     """Raises if a file holds fixes: a log, or a table in degrees or at a receiver's rate."""
     cause = "holds GNSS fixes, not a survey's points; give it to 'map' with --gnss"
-    if (kind := kind_of(path)) in _NAMES:
+    if (kind := kind_of(path)) in _NAMES or _is_bare_track(path):
         raise InputError(path, cause)
     if kind != "table" or not (table := _first_rows(path)):
         return
@@ -93,6 +96,14 @@ def refuse_as_survey(path: Path) -> None:
     if not places.names_places(table.titles, places.GRIDS):
         remedy = f"give GNSS fixes to 'map' with --gnss; if it is a survey, {REPROJECT}"
         raise InputError(path, f"is in degrees: {remedy}")
+
+
+def _is_bare_track(path: Path) -> bool:
+    """Whether rows with no header start with a time and then degrees, which barely change."""
+    rows = re.findall(_TIME_AND_DEGREES, _start(path)) if path.is_file() else []
+    steps = np.abs(np.diff(found := np.array(rows, float).reshape(-1, 3), axis=0))
+    is_placed = len(rows) > 2 and np.all((np.abs(found[:, 1:]) > 1) & (np.abs(found[:, 1:]) <= 180))
+    return bool(is_placed and np.all(steps[:, 1:] < _DEGREES_A_SECOND * steps[:, :1]))
 
 
 def _start(path: Path) -> str:

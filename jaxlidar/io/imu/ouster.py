@@ -1,7 +1,7 @@
 """The IMU in an Ouster, from its packets. They are stamped by the same clock as the scans."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,25 +17,26 @@ from jaxlidar.settings import ReadSettings
 _DATAGRAMS_SEARCHED = 3000
 
 
-def topics(path: Path, settings: ReadSettings, wanted: str | None = None) -> list[str]:
+def topics(paths: Sequence[Path], settings: ReadSettings, wanted: str | None = None) -> list[str]:
     """Who sends IMU packets early in a capture, to the port that the metadata names."""
     try:
-        about, _ = sensor_of_capture(path, settings)
+        about, _ = sensor_of_capture(paths[0], settings)
     except InputError:  # another maker's capture
         return []
-    size = require("ouster.sdk.core", str(path)).PacketFormat(about).imu_packet_size
-    early = itertools.islice(captures.datagrams(path), _DATAGRAMS_SEARCHED)
+    size = require("ouster.sdk.core", str(paths[0])).PacketFormat(about).imu_packet_size
+    early = itertools.islice(captures.datagrams_of(paths), _DATAGRAMS_SEARCHED)
     senders = sorted({sender for _, sender, payload in early if len(payload) == size})
     port = about.config.udp_port_imu
     return [sender for sender in senders if not port or sender.endswith(f":{port}")]
 
 
-def read(path: Path, topic: str, settings: ReadSettings) -> Raw:
+def read(paths: Sequence[Path], topic: str, settings: ReadSettings) -> Raw:
     """The samples of one of a capture's `topics`."""
-    about, _ = sensor_of_capture(path, settings)
-    sent = ((int(d.stamp * 1e9), d.payload) for d in captures.datagrams(path) if d.sender == topic)
-    with blamed(str(path), "Ouster capture"):
-        return Raw(samples(sent, about, str(path))[0], 1.0, 1.0, mount(about, SENSOR_FRAME))
+    (about, _), name = sensor_of_capture(paths[0], settings), str(paths[0])
+    own = (d for d in captures.datagrams_of(paths) if d.sender == topic)
+    with blamed(name, "Ouster capture"):
+        rows, _ = samples(((int(d.stamp * 1e9), d.payload) for d in own), about, name)
+    return Raw(rows, 1.0, 1.0, mount(about, SENSOR_FRAME))
 
 
 def samples(

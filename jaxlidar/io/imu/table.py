@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 import warnings
 from pathlib import Path
 
@@ -33,7 +34,7 @@ _GYRO_UNITS |= dict.fromkeys(("deg", "degs", "degs1", "degsec", "dps", "degreess
 _ACCEL_UNITS = dict.fromkeys(("ms2", "mss", "mps2", "msec2"), 1.0)
 _ACCEL_UNITS |= {"g": STANDARD_GRAVITY, "mg": STANDARD_GRAVITY / 1000}
 _GYRO = "w|wrss|g|gyr|gyro|gyroscope|omega|angvel|angularvel(?:ocity)?|angularrate|rotationrate"
-_ACCEL = "a|arss|acc|accel|accelerometer|acceleration|linacc|linearacc(?:el|eleration)?"
+_ACCEL = "a|arss|acc|accel|accelerometer|acceleration|alpha|linacc|linearacc(?:el|eleration)?"
 _EXAMPLE = "time,wx,wy,wz,ax,ay,az"
 
 
@@ -69,7 +70,9 @@ def _header(lines: list[str], dialect: text.Dialect, name: str) -> tuple[int, li
     for number, line in enumerate(lines):
         if dialect.numbers_in(line) >= 7:
             break
-        cells = titles_in(line, dialect)
+        cells = _of_one_topic(titles_in(line, dialect), name)
+        stated = text.with_units(cells, dialect.cells("".join(lines[number + 1 : number + 2])))
+        cells = stated or cells
         whole, fraction = find(cells, WHOLE, {}, name), find(cells, FRACTION, {}, name)
         found = {"seconds": whole, "nanoseconds": fraction}
         if not (whole and fraction):
@@ -80,11 +83,20 @@ def _header(lines: list[str], dialect: text.Dialect, name: str) -> tuple[int, li
                 found[kind + axis] = find(cells, f"(?:{stem}){axis}|{axis}(?:{stem})", units, name)
         columns = list(filter(None, found.values()))
         if len(columns) == len(found):
-            return number, columns
+            return number + bool(stated), columns
         if len(columns) > most:
             absent = ", ".join(key for key, column in found.items() if not column)
             most, missing = len(columns), f"has no column for {absent}; name them as in {_EXAMPLE}"
     raise InputError(name, missing)
+
+
+def _of_one_topic(titles: list[str], name: str) -> list[str]:
+    """PlotJuggler puts its topic before each name, and may export other topics beside the IMU's."""
+    paths = [title.lstrip("/") for title in titles]
+    topics = [m[1] for path in paths if (m := re.fullmatch(r"(.+/)angular_velocity[/.]x", path))]
+    if len(topics) > 1:
+        raise InputError(name, f"has several IMUs ({', '.join(topics)}); export only one")
+    return [path.removeprefix(topics[0]) for path in paths] if topics else titles
 
 
 def _numbers(

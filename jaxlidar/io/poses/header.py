@@ -104,4 +104,4 @@ def _without_unit(name: str) -> tuple[str, str | None]:
     parts = re.findall(r"[^\W_]+", name)
     if not unit and len(parts) > 1 and parts[-1] in _UNITS:
         unit = parts.pop()
-    return "".join(parts), _UNITS.get(unit)
+    return "".join(parts), _UNITS.get(unit.rstrip("]"))

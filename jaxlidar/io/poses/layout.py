@@ -1,5 +1,6 @@
 """Which columns of a pose table hold what: by its header first, then its values, and its width last."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from jaxlidar.io.poses.header import (
     Layout,
     layout_of,
 )
-from jaxlidar.io.poses.table import PoseTable
+from jaxlidar.io.poses.table import PoseTable, cells_of
+from jaxlidar.io.text import with_units
 
 COLUMNS_FLAG = "--pose-columns"
 TOLERANCE = 0.02  # of a rotation; files printed to three decimals stay well inside it
@@ -41,8 +43,9 @@ def stated_layout(table: PoseTable, columns: str | None, name: str) -> Layout | 
                 "qx,qy,qz,qw or roll,pitch,yaw; or else 3x4 or 4x4",
             )
         return layout
-    for names in map(header.names_in, reversed(table.titles)):
-        layout = header.named_layout(names)
+    for line, below in reversed(list(itertools.pairwise([*table.titles, ""]))):
+        names = header.names_in(line)
+        layout = header.named_layout(with_units(names, cells_of(below.lstrip("#%"))) or names)
         if header.is_complete(layout):
             return _aligned(table, layout, len(names), name)
         if set(XYZW) <= layout.keys():

@@ -45,7 +45,7 @@ def read_table(path: PathLike) -> PoseTable:
         numbers = list(map(number, cells_of(row)))
         if not values and 2 * sum(value == value for value in numbers) <= len(numbers):
             titles.append(row)
-        elif numbers:
+        elif len(numbers) > any("__time" in t for t in titles):  # PlotJuggler has rows of only that
             if values and len(numbers) != len(values[0]):
                 cause = f"line {line} has {len(numbers)} numbers, the first has {len(values[0])}"
                 raise InputError(path, cause)

@@ -3,14 +3,13 @@
 import collections
 import re
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from jaxlidar.errors import InputError
-from jaxlidar.io.files import opened
 from jaxlidar.io.recordings import undecoded
-from jaxlidar.io.recordings.frames import Frame, chosen_topic
+from jaxlidar.io.recordings.frames import CutShort, Frame, chosen_topic, opened_part, until_cut
 from jaxlidar.io.recordings.packets import hesai, ouster, velodyne, velodyne_models
 from jaxlidar.settings import ReadSettings
 
@@ -36,23 +35,26 @@ class _Datagram(NamedTuple):
     payload: bytes
 
 
-def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
+def frames(paths: Sequence[Path], settings: ReadSettings, cuts: list[CutShort]) -> Iterator[Frame]:
     """The scans of a Velodyne or a Hesai XT32, or of an Ouster whose metadata is at hand."""
-    name = str(path)
+    path, name = paths[0], str(paths[0])
     # Read to the end, also because ouster-sdk would take a file that is cut short for a whole one.
-    kinds = collections.Counter((d.sender, _kind(d.payload)) for d in datagrams(path))
+    found = until_cut(map(datagrams, paths), cuts)
+    kinds = collections.Counter((d.sender, _kind(d.payload)) for d in found)
+    if cuts and not kinds:
+        return
     sensors = _sensors(kinds)
     is_ouster = str(settings.metadata).lower().endswith(".json")
     if is_ouster or not sensors:
         makers = [kind for _, kind in kinds if kind and kind not in _DECODED]
         if makers and not is_ouster and not path.with_suffix(".json").is_file():
             raise undecoded.refusal(name, makers[0])
-        yield from ouster.frames(path, settings)
+        yield from ouster.frames(path, _in_order(paths), settings)
         return
     sender, own = sensors[chosen_topic(sensors, settings.topic, name)]
 
     def packets() -> Iterator[velodyne.Packet]:
-        sent = (datagram for datagram in datagrams(path) if datagram.sender == sender)
+        sent = (d for d in datagrams_of(paths) if d.sender == sender)
         return ((stamp, payload) for stamp, _, payload in sent if _kind(payload) in own)
 
     if own == {_XT32}:
@@ -86,9 +88,20 @@ def _sensors(counts: Mapping[tuple[str, str | None], int]) -> dict[str, tuple[st
     return sensors
 
 
+def datagrams_of(paths: Sequence[Path]) -> Iterator[_Datagram]:
+    """Those of a capture's files in the order of time, each up to any cut."""
+    return until_cut(map(datagrams, _in_order(paths)), [])
+
+
+def _in_order(paths: Sequence[Path]) -> list[Path]:
+    """The files that have a datagram, by their first."""
+    firsts = ((next(until_cut([datagrams(path)], []), None), path) for path in paths)
+    return [path for _, path in sorted((first.stamp, path) for first, path in firsts if first)]
+
+
 def datagrams(path: Path) -> Iterator[_Datagram]:
     """The whole UDP datagrams, whatever link layer is around them."""
-    with opened(path) as file:
+    with opened_part(path) as file:
         for stamp, data in _packets(file, str(path)):
             if header := _IPV4_UDP.search(data, 0, _LONGEST_LINK_HEADER + 10):
                 at = header.start()
@@ -135,5 +148,5 @@ def _blocks(file: BinaryIO, name: str) -> Iterator[tuple[float, bytes]]:
 def _exactly(file: BinaryIO, size: int, name: str) -> bytes:
     data = file.read(size) if 0 <= size <= _LARGEST_RECORD else b""
     if len(data) != size:
-        raise InputError(name, "is cut short or damaged inside a packet; repair it with 'pcapfix'")
+        raise CutShort(name, "is cut short or damaged inside a packet")
     return data

@@ -1,11 +1,12 @@
 """What every recording's reader yields."""
 
-from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.recordings.storage import Topic
+from jaxlidar.io.files import opened
 
 
 class Frame(NamedTuple):
@@ -17,7 +18,6 @@ class Frame(NamedTuple):
       logged: when it was recorded, where that is known apart from `stamp`.
       sensor: in a bag, the topic, a colon, and what the message calls its sensor.
       notice: what its reader had to assume, if anything.
-      topics: all those of its bag.
     """
 
     stamp: float
@@ -25,7 +25,26 @@ class Frame(NamedTuple):
     logged: float = float("nan")
     sensor: str = ""
     notice: str = ""
-    topics: Mapping[str, Topic] | None = None
+
+
+class CutShort(InputError):
+    """A file of a recording ends early, or cannot be followed to its end."""
+
+
+def opened_part(path: Path) -> Any:
+    """As `opened`; but a recorder that is killed as it begins a file leaves that empty."""
+    if path.is_file() and not path.stat().st_size:
+        raise CutShort(path, "is empty")
+    return opened(path)
+
+
+def until_cut(parts: Iterable[Iterable[Any]], cuts: list[CutShort]) -> Iterator[Any]:
+    """What each file holds, up to any cut, which is added to `cuts`."""
+    for part in parts:
+        try:
+            yield from part
+        except CutShort as cut:
+            cuts.append(cut)
 
 
 def chosen_topic(topics: Collection[str], wanted: str | None, name: str) -> str:

@@ -2,18 +2,17 @@
 
 import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io import limits
-from jaxlidar.io.files import opened
 from jaxlidar.io.formats.tables import Columns
 from jaxlidar.io.recordings import livox
-from jaxlidar.io.recordings.frames import Frame
+from jaxlidar.io.recordings.frames import CutShort, Frame, opened_part, until_cut
 from jaxlidar.settings import ReadSettings
 
 _FILE = struct.Struct("<16s4BIIB")  # signature, version, magic, milliseconds a frame, devices
@@ -66,40 +65,42 @@ class _Package(NamedTuple):
     data: bytes
 
 
-def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
+def frames(paths: Sequence[Path], settings: ReadSettings, cuts: list[CutShort]) -> Iterator[Frame]:
     """The scans of one sensor, in its own frame: a device's extrinsics are not applied."""
 
     def parts() -> Iterator[tuple[str, Columns]]:
-        with opened(path) as file:
-            for packages in file_frames(file, str(path), settings):
-                packages = sorted(
-                    (p for p in packages if p.kind is not IMU), key=lambda p: p.device
-                )
-                for key, alike in itertools.groupby(
-                    packages, lambda p: (p.device, p.kind, p.clock)
-                ):
-                    yield str(key[0]), _columns(list(alike))
+        for packages in file_frames(paths, settings, cuts):
+            packages = sorted((p for p in packages if p.kind is not IMU), key=lambda p: p.device)
+            for key, alike in itertools.groupby(packages, lambda p: (p.device, p.kind, p.clock)):
+                yield str(key[0]), _columns(list(alike))
 
-    return livox.scans_of(livox.of_one_sensor(parts(), settings, str(path)), str(path), settings)
+    name = str(paths[0])
+    return livox.scans_of(livox.of_one_sensor(parts(), settings, name), name, settings)
 
 
-def file_frames(file: BinaryIO, name: str, settings: ReadSettings) -> Iterator[list[_Package]]:
-    signature, major, minor, _, _, magic, _, devices = _FILE.unpack(
-        file.read(_FILE.size).ljust(_FILE.size)
-    )
-    if not signature.startswith(b"livox_tech") or magic != _MAGIC:
-        raise InputError(name, "is not an LVX file: it does not start with 'livox_tech'")
-    if (major, minor) not in _DEVICE_BYTES:
-        raise InputError(name, f"is LVX {major}.{minor}; export it as CSV with Livox Viewer")
-    file.seek(_FILE.size + devices * _DEVICE_BYTES[major, minor])
-    while limits.bytes_left(file):
-        here = file.tell()
-        own, following, _ = _FRAME.unpack(file.read(_FRAME.size).ljust(_FRAME.size, b"\xff"))
-        size = following - here - _FRAME.size
-        if own != here or not 0 <= size <= limits.bytes_left(file):
-            raise _damaged(name, here)
-        limits.check_points(size // 14, name, settings)
-        yield list(_packages(file.read(size), major, name, here))
+def file_frames(paths: Sequence[Path], settings: ReadSettings, cuts: list) -> Iterator[list]:
+    """The packages in each of the files' own frames."""
+    return until_cut((_file_frames(path, settings) for path in paths), cuts)
+
+
+def _file_frames(path: Path, settings: ReadSettings) -> Iterator[list[_Package]]:
+    name = str(path)
+    with opened_part(path) as file:
+        head = file.read(_FILE.size).ljust(_FILE.size)
+        signature, major, minor, _, _, magic, _, devices = _FILE.unpack(head)
+        if not signature.startswith(b"livox_tech") or magic != _MAGIC:
+            raise InputError(name, "is not an LVX file: it does not start with 'livox_tech'")
+        if (major, minor) not in _DEVICE_BYTES:
+            raise InputError(name, f"is LVX {major}.{minor}; export it as CSV with Livox Viewer")
+        file.seek(_FILE.size + devices * _DEVICE_BYTES[major, minor])
+        while limits.bytes_left(file):
+            here = file.tell()
+            own, following, _ = _FRAME.unpack(file.read(_FRAME.size).ljust(_FRAME.size, b"\xff"))
+            size = following - here - _FRAME.size
+            if own != here or not 0 <= size <= limits.bytes_left(file):
+                raise _damaged(name, here)
+            limits.check_points(size // 14, name, settings)
+            yield list(_packages(file.read(size), major, name, here))
 
 
 def _packages(data: bytes, version: int, name: str, offset: int) -> Iterator[_Package]:
@@ -145,5 +146,5 @@ def _columns(packages: list[_Package]) -> Columns:
     )
 
 
-def _damaged(name: str, offset: int) -> InputError:
-    return InputError(name, f"is cut short or damaged in the frame at byte {offset}; copy it again")
+def _damaged(name: str, offset: int) -> CutShort:
+    return CutShort(name, f"is cut short or damaged in the frame at byte {offset}")

@@ -31,7 +31,7 @@ def scans_of(
     """The frame of the points, and how long after their times they were logged; None if unknown."""
     try:
         topic = bags.topic_of_scans(storage, settings.topic, str(path))
-        with contextlib.closing(bags.frames(path, settings)) as found:
+        with contextlib.closing(bags.frames_in(storage, path, settings)) as found:
             frames = list(itertools.islice(found, _SCANS_SAMPLED))
     except InputError:  # a bag with no scans, or with several LiDARs
         return None, None

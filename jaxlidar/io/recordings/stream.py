@@ -1,9 +1,10 @@
 """The scans of a recording in order, with only a few of them in memory."""
 
 import contextlib
+import functools
 import importlib
 import itertools
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,26 +14,29 @@ from jaxlidar.io import units
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import RECORDINGS, opened
 from jaxlidar.io.recordings import turns
-from jaxlidar.io.recordings.frames import Frame, chosen_topic
-from jaxlidar.io.recordings.storage import Topic
+from jaxlidar.io.recordings.frames import CutShort, Frame, chosen_topic
 from jaxlidar.io.stamps import are_unset, order_of
 from jaxlidar.settings import ReadSettings
 
 _MOST_HELD = 32  # frames that came before their turn
 _SAMPLED = 9  # messages that show what a topic holds
 _MOST_SENSORS = 16  # more frame names than this only count the messages
+_SPLIT = ("bags", "captures", "lvx")  # recorders split these anywhere, so their files are chained
 
 
-def frames_of(paths: Iterable[Path], settings: ReadSettings) -> Generator[Frame, None, None]:
-    """The frames of each file in turn; a folder is a ROS 2 bag."""
-    for path in paths:
-        module = "bags" if path.is_dir() else RECORDINGS.get(path.suffix.lower(), "livox")
-        if not path.is_dir():
+def frames_of(
+    paths: Iterable[Path], settings: ReadSettings, cuts: list[CutShort]
+) -> Generator[Frame, None, None]:
+    """The frames of a recording's files. Those that end early are added to `cuts`."""
+    for module, group in itertools.groupby(paths, lambda p: RECORDINGS.get(p.suffix.lower())):
+        reader = importlib.import_module(f"jaxlidar.io.recordings.{module or 'livox'}")
+        if module in _SPLIT:
+            yield from reader.frames(list(group), settings, cuts)
+            continue
+        for path in group:
             with opened(path):
                 pass
-        yield from importlib.import_module(f"jaxlidar.io.recordings.{module}").frames(
-            path, settings
-        )
+            yield from reader.frames(path, settings)
 
 
 class Stream:
@@ -44,29 +48,23 @@ class Stream:
       names: of the scans, as the file's name and a number.
       times: their seconds, if the recording has any.
       notices: what its reader had to assume or mend.
-      topics: all those of a bag, in any of its parts.
     """
 
     def __init__(self, paths: Sequence[Path], settings: ReadSettings) -> None:
         self._paths, self._settings = paths, settings
         self._unit: float | None = None  # of point times that count from each sector's own stamp
-        self.topics: dict[str, Topic] = {}
-        found, files, notices = [], [], dict[str, str]()
-        for number, path in enumerate(paths):
-            for frame in frames_of([path], settings):
-                found.append((frame.stamp, frame.logged, frame.sensor))
-                files.append(number)
-                self.topics.update(frame.topics or {})
-                notices.setdefault(frame.notice.replace(str(path), ""), frame.notice)
+        found, notices, cuts = [], dict[str, None](), list[CutShort]()
+        for frame in frames_of(paths, settings, cuts):
+            found.append((frame.stamp, frame.logged, frame.sensor))
+            notices[frame.notice] = None
         if not found:
-            raise InputError(paths[0], "holds no scans")
-        self.notices = list(filter(None, notices.values()))
+            raise cuts[0] if cuts else InputError(paths[0], "holds no scans")
+        self.notices = [*filter(None, notices), *(f"{cut}; it is read up to there" for cut in cuts)]
         self._stamps, logged, sensors = map(np.array, zip(*found, strict=True))
         self._scans: Sequence[np.ndarray] = list(np.arange(len(found))[:, None])
         stamps = self._stamps
         if np.isfinite(logged).all():  # a bag, whose messages need not be scans, nor in order
-            places = np.argsort(logged[np.searchsorted(files, files)], kind="stable")
-            self._scans = self._scans_among(places, sensors)
+            self._scans = self._scans_among(np.arange(len(found)), sensors)
             firsts = [scan[0] for scan in self._scans]
             stamps = stamps[firsts]
             if are_unset(stamps):
@@ -76,16 +74,19 @@ class Stream:
         self.times: np.ndarray | None = stamps if np.isfinite(stamps).all() else None
         self.names = [f"{paths[0]}, scan {index}" for index in range(len(stamps))]
 
-    def some(self, rows: Iterable[int]) -> Iterator[Cloud]:
-        """These scans, in one pass if they are nearly in the order of the file."""
+    def some(self, rows: Iterable[int]) -> Iterator[Callable[[], Cloud]]:
+        """What decodes each of these scans, in one pass if they are nearly in the order of the file."""
         wanted = list(rows)
         with contextlib.closing(self._frames(p for r in wanted for p in self._scans[r])) as frames:
             for row in wanted:
-                name, places = self.names[row], self._scans[row]
-                parts = [frame.decode(name) for frame in itertools.islice(frames, len(places))]
-                if len(parts) > 1:
-                    parts = [turns.as_turn(parts, self._stamps[places], self._unit, name)]
-                yield units.in_metres(parts[0], self._settings)
+                own = list(itertools.islice(frames, len(self._scans[row])))
+                yield functools.partial(self._scan, own, self._scans[row], self.names[row])
+
+    def _scan(self, frames: list[Frame], places: np.ndarray, name: str) -> Cloud:
+        parts = [frame.decode(name) for frame in frames]
+        if len(parts) > 1:
+            parts = [turns.as_turn(parts, self._stamps[places], self._unit, name)]
+        return units.in_metres(parts[0], self._settings)
 
     def _scans_among(self, places: np.ndarray, sensors: np.ndarray) -> list[np.ndarray]:
         """One sensor's messages, as the places that make up each scan."""
@@ -132,7 +133,7 @@ class Stream:
         while done < len(wanted):
             held: dict[int, Frame] = {}
             before = done
-            with contextlib.closing(frames_of(self._paths, self._settings)) as frames:
+            with contextlib.closing(frames_of(self._paths, self._settings, [])) as frames:
                 for place, frame in enumerate(frames):
                     if place == wanted[done] or done < ranks.get(place, -1) < done + _MOST_HELD:
                         held[place] = frame

@@ -20,7 +20,8 @@ _PACKET = np.dtype(
         ("millimetres", "u1"),  # in a unit of distance
         ("flags", "V2"),
         ("blocks", [("azimuth", "<u2"), ("returns", _RETURN, (_LASERS,))], (_BLOCKS,)),
-        ("status", "V13"),
+        ("status", "V11"),
+        ("rpm", "<i2"),
         ("date", "u1", (6,)),  # year to second
         ("microseconds", "<u4"),
     ]
@@ -68,7 +69,8 @@ def frames(
     turn, start, before = list[bytes](), 0.0, 0
     for stamp, packet in packets:
         azimuth = int.from_bytes(packet[12:14], "little")
-        if turn and before - azimuth > _FULL_TURN / 36:  # not for two packets that were swapped
+        way = _direction(np.frombuffer(packet, _PACKET, 1))[0]
+        if turn and way * (before - azimuth) > _FULL_TURN / 36:  # not for two swapped packets
             yield frame()
             turn = []
         start, before = start if turn else stamp, azimuth
@@ -91,7 +93,10 @@ def scan_in(data: bytes, angles: np.ndarray, name: str) -> Cloud:
     firings = seconds[:, None] - _FIRING_SECONDS * later_firings
 
     packet, block, laser = hits = np.nonzero(distances)
+    # A block's azimuth is that of its start, and the head turns on while its lasers fire.
+    spin = _direction(packets) * np.abs(packets["rpm"] * (2 * np.pi / 60))
     azimuth = azimuths[packet, block] * (2 * np.pi / _FULL_TURN) + angles[laser, 1]
+    azimuth += spin[packet] * (_LASER_SECONDS * laser)
     flat = distances[hits] * np.cos(angles[:, 0])[laser]
     columns = {
         "x": np.float32(flat * np.sin(azimuth)),
@@ -102,3 +107,9 @@ def scan_in(data: bytes, angles: np.ndarray, name: str) -> Cloud:
         "time": np.float32(firings[packet, block] + _LASER_SECONDS * laser),
     }
     return from_columns({key: np.asarray(values) for key, values in columns.items()}, name)
+
+
+def _direction(packets: np.ndarray) -> np.ndarray:
+    """For each, 1 if its azimuth rises, and -1 if the sensor is set to turn the other way."""
+    azimuths = packets["blocks"]["azimuth"].astype(int)
+    return np.where((azimuths[:, -1] - azimuths[:, 0]) % _FULL_TURN > _FULL_TURN / 2, -1, 1)

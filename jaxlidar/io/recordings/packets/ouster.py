@@ -20,23 +20,22 @@ OTHER_PACKETS = ("imu_packets", "zone_packets")  # topics of the same type as th
 _FIELDS = ("SIGNAL", "REFLECTIVITY", "NEAR_IR")
 
 
-def frames(path: Path, settings: ReadSettings) -> Iterator[Frame]:
-    """The scans of a capture."""
+def frames(path: Path, parts: Iterable[Path], settings: ReadSettings) -> Iterator[Frame]:
+    """The scans in the `parts` of a capture, whose metadata goes by `path`."""
     name = str(path)
     (about, source), pcap = sensor_of_capture(path, settings), require("ouster.sdk.pcap", name)
     with blamed(name, "Ouster capture"):
         # Not `open_source`, which takes a name that it cannot place for a sensor on the network.
-        found = (frame for (frame,) in pcap.PcapFrameSetSource(name, sensor_info=[about]))
-        yield from _at_least_one(as_frames(found, about, name), source, name)
+        sources = (pcap.PcapPacketSource(str(part), sensor_info=[about]) for part in parts)
+        packets = ((p.host_timestamp, p.buf) for _, p in itertools.chain.from_iterable(sources))
+        yield from _scans(packets, about, source, name)
 
 
 def frames_of_packets(
     packets: Iterable[tuple[int, bytes]], metadata: bytes | None, path: Path, settings: ReadSettings
 ) -> Iterator[Frame]:
     """The scans in a bag's packets, each with the nanoseconds when it was logged."""
-    name, core = str(path), require("ouster.sdk.core", str(path))
-    about, source = sensor_of_bag(metadata, path, settings)
-    yield from _at_least_one(as_frames(_batched(packets, about, core), about, name), source, name)
+    return _scans(packets, *sensor_of_bag(metadata, path, settings), str(path))
 
 
 def sensor_of_capture(path: Path, settings: ReadSettings) -> tuple[Any, str]:
@@ -85,7 +84,8 @@ def _batched(packets: Iterable[tuple[int, bytes]], about: Any, core: Any) -> Ite
         yield frame
 
 
-def _at_least_one(found: Iterator[Frame], source: str, name: str) -> Iterator[Frame]:
+def _scans(packets: Iterable[Any], about: Any, source: str, name: str) -> Iterator[Frame]:
+    found = as_frames(_batched(packets, about, require("ouster.sdk.core", name)), about, name)
     if (first := next(found, None)) is None:
         raise InputError(
             name, f"has no packets of the sensor in {source}; name its own with --metadata"
