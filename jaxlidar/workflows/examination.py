@@ -14,6 +14,10 @@ _UNSETTLED = (
     "has a VIEWPOINT, and its points do not show whether they are in the world's frame "
     "(give --viewpoint applied) or in the sensor's, as CloudCompare saves them (--viewpoint unapplied)"
 )
+WORLD_FRAME = (
+    "the scans are in the world frame already. Give them as they were recorded, before any pose was "
+    "applied: from FAST-LIO, the topic /cloud_registered_body"
+)
 _AT_THE_SENSOR = 1e-3  # metres; a miss stored as zeros is there once a pose was applied to it
 
 

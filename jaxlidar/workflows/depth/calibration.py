@@ -170,7 +170,8 @@ def calibrate(
         wish = Wish(function, sensor, params, optimizer)
         fit, found, data = fit_patches(together, wish, size, chosen, progress)
         fit = if_sharper(fit, together)
-    fit = with_breaks(checked(fit, together, params), [sequence.breaks for sequence in sequences])
+    fit = checked(fit, together, params, sizes.voxel_size)
+    fit = with_breaks(fit, [sequence.breaks for sequence in sequences])
     results = tuple(updated(s, fit.poses[together.sequences == k]) for k, s in enumerate(sequences))
     findings = fit.supported, fit.trusted, fit.verdict, fit.details
     return CalibrationResult(

@@ -14,7 +14,7 @@ import numpy as np
 from jaxlidar.errors import InputError
 from jaxlidar.host_poses import following
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.io.poses.files import poses_for, read_poses
+from jaxlidar.io.poses.files import read_poses
 from jaxlidar.io.sequence import are_recording
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.runtime.processes import ProcessGroup
@@ -24,6 +24,7 @@ from jaxlidar.workflows.depth.pose_solver import with_found_skew
 from jaxlidar.workflows.depth.scans import CalibrationScans
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
+from jaxlidar.workflows.slam.maps.given import given_poses
 from jaxlidar.workflows.slam.maps.intensity_rgb import point_inputs
 from jaxlidar.workflows.slam.maps.placed import Track
 from jaxlidar.workflows.slam.odometry import tracked
@@ -226,7 +227,10 @@ def _start_of(clouds: Clouds, source: Any, progress: Callable[[], object], deske
     elif isinstance(source, MapResult):
         source, breaks = Track.of(source), np.array(source.breaks, int).reshape(-1, 2)
     if hasattr(source, "ids"):
-        rows, poses = poses_for(source, clouds.names, clouds.times)
+        given = given_poses(source, clouds, deskew)
+        if given.remarks:  # a calibration has no notices in which to say so
+            raise InputError(source.name, f"{given.remarks[0]}; put them on one clock")
+        rows, poses = np.flatnonzero(given.track.used), given.poses[given.track.used]
     else:
         poses = np.asarray(source.poses if isinstance(source, Track) else source, float)
         if poses.shape != (len(clouds), 4, 4) or not np.isfinite(poses).all():

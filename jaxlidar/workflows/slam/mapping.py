@@ -19,7 +19,6 @@ from jaxlidar.workflows.depth.model import DepthModel, as_model
 from jaxlidar.workflows.inputs import Clouds, Scan, Scans, Timing
 from jaxlidar.workflows.rig.sources import others_of, wheel_steps
 from jaxlidar.workflows.saved_runs.keeping import keeping
-from jaxlidar.workflows.slam.breaks import stretches
 from jaxlidar.workflows.slam.finishing import Destination, with_products
 from jaxlidar.workflows.slam.map_result import (
     ALREADY_DESKEWED,
@@ -170,7 +169,7 @@ def build_map(
             remarks += (
                 f"the recording has GNSS fixes; --gnss {topics[0]} would place the map by them",
             )
-        draft.note(remarks=remarks)
+        draft.note(remarks=draft.result.remarks + remarks)
         result, to_output = destination.finished(draft, keep_partial)
         readings = [Reading(clouds, draft.scans, result.settings)]
         result = with_products(result, to_output, products, readings, on_map, keep_partial)
@@ -229,7 +228,8 @@ def _by_given(
         stopped_by=next(iter(stops), None),
         deskewing=Deskewing(bool(reason), reason or why_not),
         poses_given=True,
-        **_findings(audit),
+        remarks=given.remarks,
+        **_findings(audit, given.fault),
     )
     track = track.some(done) if reason else track.some(done)._replace(sweeps=None)
     draft = Draft(result, scans._replace(track=track._replace(doubtful=_doubtful(audit))))
@@ -243,9 +243,12 @@ def _by_given(
     return draft
 
 
-def _findings(audit: "Audit") -> dict[str, Any]:
-    breaks = stretches(np.flatnonzero(_doubtful(audit)).tolist())
-    return {"scans": tuple(audit.reports), "breaks": breaks, "pose_fault": audit.cause()}
+def _findings(audit: "Audit", suspect: str = "") -> dict[str, Any]:
+    return {
+        "scans": tuple(audit.reports),
+        "breaks": audit.breaks,
+        "pose_fault": audit.cause(suspect),
+    }
 
 
 def _doubtful(audit: "Audit") -> np.ndarray:

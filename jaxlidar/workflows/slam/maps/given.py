@@ -13,21 +13,27 @@ from jaxlidar.io.stamps import usual_interval
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.maps.placed import Track
+from jaxlidar.workflows.slam.maps.pose_clock import delay_of
 from jaxlidar.workflows.slam.sweeps import SweepClock, instants_of, sweeps_of
 
 _NODES = np.linspace(-1, 1, 21)  # at which a sweep's polynomial is fitted, in half sweeps
 _SAME_INSTANT = 1e-3  # seconds
-_LONGEST_GAP = 2.5  # intervals between scans; a trajectory is not interpolated across more
+_LONGEST_GAP = 2.5  # usual intervals of scans or poses; there is no interpolation across more
 _NOT_RIGID = 1e-3
 _CLOCK_SCANS = 3
 
 
 class Given(NamedTuple):
-    """A pose for every scan, the instants that they are for if known, and the track that follows."""
+    """A pose for every scan, the instants that they are for if known, and the track that follows.
+
+    `remarks` tell the user what was done to pair them, and `fault` what to blame if they do not fit.
+    """
 
     poses: np.ndarray
     times: np.ndarray | None
     track: Track
+    remarks: tuple[str, ...] = ()
+    fault: str = ""
 
 
 def given_poses(source: Any, clouds: Clouds, deskew: str) -> Given:
@@ -36,8 +42,13 @@ def given_poses(source: Any, clouds: Clouds, deskew: str) -> Given:
     stamps, usual = clouds.times, usual_interval(clouds.times)
     middle, reach = _timing(clouds, deskew)
     middles = None if stamps is None else stamps + middle
-    if stamps is not None and usual and _is_sampled(trajectory, stamps, usual):
-        return _sampled(trajectory, stamps + middle, usual, reach)
+    is_timed = trajectory.times is not None and trajectory.ids is None
+    if stamps is not None and usual and is_timed and len(trajectory.poses) not in (1, len(stamps)):
+        times, rows = np.unique(np.asarray(trajectory.times), return_index=True)
+        delay = delay_of(times, trajectory.poses[rows], clouds, stamps + middle)
+        ordered = Trajectory(trajectory.poses[rows], times - delay, trajectory.name)
+        if delay or _is_sampled(times, stamps, usual):
+            return _sampled(ordered, stamps + middle, usual, reach, delay)
 
     rows, poses = poses_for(trajectory, clouds.names, stamps)
     everyone, used = np.arange(len(clouds)), np.isin(np.arange(len(clouds)), rows)
@@ -88,30 +99,32 @@ def _timing(clouds: Clouds, deskew: str) -> tuple[float, float]:
     return float(middle), float(reach)
 
 
-def _is_sampled(trajectory: Trajectory, stamps: np.ndarray, usual: float) -> bool:
-    """Whether the poses keep a pace of their own, as an INS's do, and are not one for each scan."""
-    step = usual_interval(trajectory.times)
-    if trajectory.times is None or step is None or trajectory.ids is not None:
-        return False
-    if len(trajectory.poses) == len(stamps) or step > 1.5 * usual:
-        return False
-    times = np.sort(trajectory.times)
+def _is_sampled(times: np.ndarray, stamps: np.ndarray, usual: float) -> bool:
+    """Whether the poses keep a pace of their own, as an INS's do, and are not those of the scans."""
+    step = usual_interval(times) or usual
     after = np.searchsorted(times, stamps - _SAME_INSTANT).clip(max=len(times) - 1)
     return step < 0.75 * usual or np.mean(np.abs(times[after] - stamps) < _SAME_INSTANT) < 0.5
 
 
-def _sampled(trajectory: Trajectory, middles: np.ndarray, usual: float, reach: float) -> Given:
-    times, rows = np.unique(np.asarray(trajectory.times), return_index=True)
+def _sampled(
+    trajectory: Trajectory, middles: np.ndarray, usual: float, reach: float, delay: float
+) -> Given:
+    times = np.asarray(trajectory.times)
+    step = usual_interval(times) or usual
     after = np.searchsorted(times, middles).clip(1, len(times) - 1)
     used = (times[0] - _SAME_INSTANT <= middles) & (middles <= times[-1] + _SAME_INSTANT)
-    used &= times[after] - times[after - 1] < _LONGEST_GAP * usual
+    used &= times[after] - times[after - 1] < _LONGEST_GAP * max(usual, step)
     if not used.any():
         spans = (f"{own.min():.1f} to {own.max():.1f} s" for own in (times, middles))
-        raise InputError(trajectory.name, "has poses from {}, for scans from {}".format(*spans))
+        cause = "has poses from {}, for scans from {}: put them on one clock"
+        raise InputError(trajectory.name, cause.format(*spans))
     nodes = np.clip(middles, times[0], times[-1])[:, None] - times[0] + usual * reach * _NODES
-    along = interpolated(times - times[0], trajectory.poses[rows], nodes.ravel(), usual * reach)
+    along = interpolated(times - times[0], trajectory.poses, nodes.ravel(), usual * reach)
     poses, sweeps = _fitted(along.reshape(*nodes.shape, 4, 4), reach)
-    return Given(poses, middles, Track(poses, sweeps, used, np.zeros_like(used)))
+    moved = f"the poses fit the scans only with {-delay:+.2f} s added to their times"
+    slow = f"they are {step:.2g} s apart, which seems too slow to follow this motion"
+    track = Track(poses, sweeps, used, np.zeros_like(used))
+    return Given(poses, middles, track, (moved,) * bool(delay), slow * (step > 1.5 * usual))
 
 
 def _times_of(trajectory: Trajectory, rows: np.ndarray, stamps: Any) -> np.ndarray | None:
