@@ -13,7 +13,9 @@ from jaxlidar.metrics import ate
 from jaxlidar.workflows.simulation import as_clouds
 from lib import common, rigs
 
-PARTS = flags.DEFINE_list("parts", ["real", "backward", "wheeled", "tunnel"], "Which tables to make.")
+PARTS = flags.DEFINE_list(
+    "parts", ["real", "backward", "wheeled", "tunnel"], "Which tables to make."
+)
 
 
 def mount_rows(name: str, rig: rigs.Rig, offset: float = 0.0, **given: Any) -> Iterator[common.Row]:
@@ -22,7 +24,10 @@ def mount_rows(name: str, rig: rigs.Rig, offset: float = 0.0, **given: Any) -> I
         row = {"rig": name, "trusted": result.trusted}
         if found.first_from_this is not None:
             metres, degrees = rigs.mount_error(found.first_from_this, true)
-            row |= {"error (cm)": 100 * metres, "sigma (cm)": 100 * np.linalg.norm(found.sigmas[:3])}
+            row |= {
+                "error (cm)": 100 * metres,
+                "sigma (cm)": 100 * np.linalg.norm(found.sigmas[:3]),
+            }
             row |= {"error (deg)": degrees, "open": " ".join(found.open)}
             row |= {"clock error (ms)": 1e3 * ((found.time_offset or 0) - offset)}
         yield row | {"walls (cm)": 100 * result.accuracy.wall_thickness}
@@ -44,7 +49,12 @@ def backward_rows() -> Iterator[common.Row]:
 def wheeled_rows(data: Path) -> Iterator[common.Row]:
     own = jaxlidar.io.read_poses(data / "wheeled/odometry.txt").poses
     other = jaxlidar.io.read_poses(data / "nclt/poses.txt").poses[: len(own)]
-    cases = {"none": None, "its own": own, "upside down": own @ rigs.LIDAR_FROM_WHEELS, "nclt's": other}
+    cases = {
+        "none": None,
+        "its own": own,
+        "upside down": own @ rigs.LIDAR_FROM_WHEELS,
+        "nclt's": other,
+    }
     for name, odometry in cases.items():
         result = jaxlidar.build_map(data / "wheeled/scans", odometry=odometry)
         seams = 100 * np.array([seam.shift for seam in result.accuracy.seams] or [np.nan])

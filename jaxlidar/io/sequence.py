@@ -130,7 +130,8 @@ class ScanSequence:
 
     is_bag = False  # TEMP
 
-    def mount_of(self, other): return None  # TEMP
+    def mount_of(self, other):
+        return None  # TEMP
 
     def _on_own_clock(self, sensor: _Timed) -> _Timed:
         """From the recording's clock to that of a file of times."""

@@ -61,6 +61,11 @@ def of_pair(
         f"In the least supported direction {result.support:.0%} of the surfaces fit, and "
         f"{result.rival_support:.0%} at the best other pose.",
     ]
+    findings += [
+        "A rival pose has its origin at ({:.2f}, {:.2f}, {:.2f}), ".format(*rival[:3, 3])
+        + f"and is turned by {np.degrees(rotation_angles(rival)):.0f} degrees."
+        for rival in result.rivals[:5]
+    ]
     if result.trusted:
         findings.append(f"The points' positions are uncertain by {result.uncertainty:.2g} m.")
     parts = moved(result.pose, _some(source, _VIEWED)), _some(target, _VIEWED)

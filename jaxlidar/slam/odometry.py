@@ -138,9 +138,7 @@ def predict_sweep(
     if guess is None or guess.covariance is None:
         return forecasts, led
     expected = filters.with_step(forecasts.expected, predicted)
-    led = predicted._replace(
-        twist=poses.log(expected.step), covariance=expected.covariance[:6, :6]
-    )
+    led = predicted._replace(twist=poses.log(expected.step), covariance=expected.covariance[:6, :6])
     return forecasts._replace(expected=expected), led
 
 

@@ -78,7 +78,9 @@ def judge(history: History, info: Info, by_wheels: Any = False) -> tuple[History
     )
     evidence = xp.where(info.registered, sum(share**2 for share in shares), 0)
     evidence = evidence + (_reversal(history.last_step, info.motion) / _REVERSAL) ** 2
-    passes = xp.where((history.probation > 0) & unsettled, is_measured & (evidence < _LINGERING), evidence < 1)
+    passes = xp.where(
+        (history.probation > 0) & unsettled, is_measured & (evidence < _LINGERING), evidence < 1
+    )
     is_sound = passes & ~(info.restarted & unsettled) & (drift < MOST_DRIFT)
     probation = xp.where(is_sound, xp.maximum(history.probation - 1, 0), SAME_BREAK)
     return History(drift, info.motion, probation, has_velocity), ~is_sound

@@ -5,11 +5,15 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import jaxlidar
-from jaxlidar.host_poses import as_poses, moved, planar_pose
+from jaxlidar import sim
+from jaxlidar.host_poses import as_poses, make_pose, moved, planar_pose
 from jaxlidar.io import read_poses
-from jaxlidar.settings import MapSettings
+from jaxlidar.settings import MapSettings, SimulationSettings
+from jaxlidar.sim.recording import Recording
+from jaxlidar.sim.routes import Route
 from jaxlidar.workflows.localization import runs
 from jaxlidar.workflows.localization.anchoring import Fix, SubmapPath
 from jaxlidar.workflows.localization.in_map import read_map
@@ -102,11 +106,73 @@ def test_a_map_of_another_place_is_not_trusted(nclt):
     assert result.breaks == ((0, 9),) and all("bridged" in scan.flags for scan in result.scans)
 
 
-def test_one_scan_is_found_even_upside_down(nclt):
-    roll = np.diag([1.0, -1, -1, 1])
+@pytest.mark.parametrize("degrees", [180, 100])
+def test_one_scan_is_found_on_any_mount(nclt, degrees):
+    roll = make_pose(Rotation.from_euler("x", degrees, degrees=True).as_matrix(), 0)
     result = jaxlidar.localize([moved(roll, nclt[0][570])], map_of(nclt, range(290, 350, 2)))
-    np.testing.assert_allclose(result.poses[0], nclt[1][570] @ roll, 0, atol=0.1)
+    np.testing.assert_allclose(result.poses[0], nclt[1][570] @ roll.T, 0, atol=0.1)
     assert "bridged" not in result.scans[0].flags
+
+
+def errors_of(result, truth):
+    return np.linalg.norm((result.poses - truth)[:, :3, 3], axis=1)
+
+
+def test_a_guess_is_followed_where_nothing_matches_and_is_named_where_it_is_wrong(nclt):
+    scans, truth = nclt[0][566:572], nclt[1][566:572]
+    result = jaxlidar.localize(scans, map_of(nclt, range(0, 40, 4)), truth[0])
+    assert not result.trusted and errors_of(result, truth).max() < 0.2
+    assert "from the guess" in result.remarks[-1] and "--initial" not in " ".join(result.notices)
+    wrong = truth[0] @ planar_pose(0, (0, 30))
+    result = jaxlidar.localize(scans, map_of(nclt, range(290, 350, 2)), wrong)
+    assert result.trusted and "30.0 m and 0 degrees from the guess" in result.remarks[-1]
+
+
+def test_an_orchard_is_tracked_from_a_guess_and_found_without(data):
+    scans, truth, times = cases.load(data, "orchard")
+    points = map_of((scans, truth), [*range(260, 300), *range(312, 350)])
+    for initial in truth[300], None:
+        result = jaxlidar.localize(scans[300:312], points, initial, times=times[300:312])
+        assert result.trusted and errors_of(result, truth[300:312]).max() < 0.15
+
+
+def walk(scene, route, rows):
+    recording = Recording(scene, route, SimulationSettings())
+    return [recording[k].points[recording[k].valid] for k in rows], recording.poses[rows]
+
+
+def test_storeys_with_one_plan_are_rivals_and_a_guess_picks_one():
+    storeys = []
+    for level, seed in enumerate((1, 2, 3)):
+        scans, poses = walk(*sim.make_scene("office", seed), range(0, 150, 10))
+        storeys.append(map_of((scans, poses), range(15)) + np.array([0, 0, 3.3 * level]))
+    scans, truth = walk(*sim.make_scene("office", 1), range(20, 24))  # the ground floor's furniture
+    result = jaxlidar.localize(scans, np.vstack(storeys))
+    assert not result.trusted
+    assert all(f", {height}) heading" in " ".join(result.remarks) for height in (1.3, 4.6, 7.9))
+    scans, truth = walk(*sim.make_scene("office", 4), range(20, 24))
+    truth[:, 2, 3] += 6.6
+    result = jaxlidar.localize(scans, np.vstack(storeys), truth[0])
+    assert result.trusted and errors_of(result, truth).max() < 0.05
+
+
+def car_park(seed):
+    builder, rng = sim.SceneBuilder(), np.random.default_rng(seed)
+    builder.block((-60, -17, 0), (60, 17, 2.8))
+    for x in np.arange(-55, 56, 2.5):
+        for y in (-10.5, -5.5, 5.5, 10.5):
+            if x % 7.5 == 0 and abs(y) < 6:
+                builder.box((x + 1.25, y / 1.7, 1.4), (0.4, 0.4, 2.8))
+            if rng.random() < 0.5:
+                builder.box((x + rng.normal(0, 0.2), y + rng.normal(0, 0.3), 0.75), (1.8, 4.4, 1.5))
+    return builder.build(), Route(((-15, 0, 1.8), (15, 0.5, 1.8)), 0.4)
+
+
+def test_a_guess_is_tracked_in_a_car_park_whose_cars_have_changed():
+    points = map_of(walk(*car_park(0), range(0, 75, 5)), range(15))
+    scans, truth = walk(*car_park(1), range(30, 42))
+    result = jaxlidar.localize(scans, points, truth[0])
+    assert result.trusted and errors_of(result, truth).max() < 0.1
 
 
 def test_a_folder_of_tiles_is_one_map_if_they_share_their_units(tmp_path, rng):

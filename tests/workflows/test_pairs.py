@@ -5,10 +5,11 @@ import jax
 import numpy as np
 import pyproj
 import pytest
+from scipy.spatial.transform import Rotation
 
 import jaxlidar
 from jaxlidar import Cloud, InputError, geometry
-from jaxlidar.host_poses import moved, planar_pose, rotation_angles
+from jaxlidar.host_poses import make_pose, moved, planar_pose, rotation_angles
 from lib import pair_cases
 
 UTM = planar_pose(0.3, (412_345.0, 5_819_822.0))
@@ -86,6 +87,49 @@ def test_what_fixes_no_pose_is_not_trusted(pair, rng):
             assert not found.trusted and found.reason and np.isfinite(found.pose).all()
 
 
+def test_any_two_orientations_are_searched(pair):
+    ours, theirs = make_pose(Rotation.random(2, 3).as_matrix(), np.zeros((2, 3)))
+    source, theirs = moved(ours, pair.source), theirs @ np.linalg.inv(UTM)
+    found = jaxlidar.register(source, moved(theirs, pair.target))
+    assert found.trusted and gap(found.pose, theirs @ pair.truth @ ours.T, source) < 0.03
+
+
+@pytest.mark.parametrize("scale", [0.97, 1.02])
+def test_another_scale_is_named(pair, scale):
+    found = jaxlidar.register(scale * pair.source, pair.target)
+    assert found.flags == ("scaled",) and found.scale == pytest.approx(scale, abs=1e-3)
+    assert f"{found.scale:.3f} times" in found.reason
+
+
+def test_free_space_tells_a_furnished_room_from_its_half_turn():
+    for source, target, truth in pair_cases.simulated(2, 1, "office"):
+        found = jaxlidar.register(source, target)
+        assert found.trusted and gap(found.pose, truth, source) < 0.03
+        assert found.rival_support > found.support - 0.08  # which alone would be ambiguous
+    assert not jaxlidar.register(source, target, planar_pose(np.pi, (0, 0)) @ truth).trusted
+
+
+def test_a_guess_is_held_against_a_place_that_fits_better():
+    scan, again = yard(3, 12)[0], yard(3, 12, sampling=1)[0]
+    other = np.vstack([again[again[:, 0] < 0], yard(4, 12)[0]]) + np.array([26, 0, 0])
+    found = jaxlidar.register(scan, np.vstack([again, other]), planar_pose(0, (26, 0)))
+    assert found.flags == ("contradicted",)
+    np.testing.assert_allclose(found.rivals[0], np.eye(4), atol=0.05)
+
+
+def test_identical_points_are_refused_with_no_search_and_a_search_tells_its_progress(pair):
+    steps = []
+    for clouds in (pair.source, np.ones((5000, 3))), (np.ones((5000, 3)), pair.target):
+        found = jaxlidar.register(*clouds, progress=lambda *step: steps.append(step))
+        assert found.flags == ("too_few_points",) and not steps
+    town = yard(2, 55)[0]
+    jaxlidar.register(
+        town[np.hypot(*town[:, :2].T) < 17], town, progress=lambda *s: steps.append(s)
+    )
+    done, totals = np.transpose(steps)
+    assert len(done) > 4 and np.all(np.diff(done) > 0) and set(totals) == {done[-1] + 1}
+
+
 def test_bad_input_is_named(pair):
     with pytest.raises(InputError, match="initial: must be a rigid"):
         jaxlidar.register(pair.source, pair.target, 2 * np.eye(4))
@@ -114,6 +158,12 @@ def test_real_pairs(data):
         assert np.linalg.norm(error[:3, 3]) < 0.3 and rotation_angles(error) < np.radians(1)
     for source, target, _ in pair_cases.of_two_places(data, 4, seed=2):
         assert not jaxlidar.register(source, target).trusted
+
+
+def test_thin_real_scans_are_trusted(data, rng):
+    for source, target, truth in pair_cases.of_one_place(data, "campus", 4, seed=3):
+        found = jaxlidar.register(*(rng.permutation(cloud)[:1500] for cloud in (source, target)))
+        assert found.trusted and np.linalg.norm((found.pose - truth)[:3, 3]) < 0.3
 
 
 def test_the_command(cli, pair):

@@ -70,8 +70,12 @@ def register_surfaces(
         check_shapes(**{f"{name}.{key}": part for key, part in parts.items()})
     check_shapes(initial=(initial, "4 4"))
     size, source, target = jnp.asarray(voxel_size), *map(surfaces.cleaned, (source, target))
-    starts = first_poses(source, target, size, initial)
-    return best_of(source, target, size, starts, searched=initial is None)
+    found, far = finalists(source, target, size, first_poses(source, target, size, initial))
+    best = finished(source, target, size, found[jnp.argmax(far)])
+    gaps = jnp.linalg.norm(_landmarks(source, found) - _landmarks(source, best.pose[None]), axis=1)
+    rival = jnp.maximum(jnp.max(far * (gaps > DISTINCT * size)), best.rival_support)
+    against = doubts(best.support, rival, best.uncertainty / size, searched=initial is None)
+    return best._replace(trusted=~jnp.stack([*against.values()]).any(), rival_support=rival)
 
 
 def first_poses(
@@ -83,46 +87,44 @@ def first_poses(
     return _around(initial, source, size)
 
 
-def best_of(
-    source: Surface,
-    target: Surface,
-    size: Array,
-    starts: Float[Array, "k 4 4"],
-    searched: bool = True,
-) -> SurfaceRegistration:
-    """Refines ever fewer candidates on ever more points, and holds the best against the others."""
+def finalists(
+    source: Surface, target: Surface, size: Array, starts: Float[Array, "k 4 4"]
+) -> tuple[Float[Array, "f 4 4"], Float[Array, " f"]]:
+    """Refines ever fewer candidates on ever more points. Gives the last few, and their supports."""
     table = surfaces.neighbours(target, (size, 4 * size))
     few, some = (surfaces.sample(source, _leverage(source), count) for count in (256, 1024))
 
     def refined(points: Surface, starts: Array, schedule: Noise) -> Array:
         return jax.lax.map(lambda s: gicp.refine(points, table, s, _scaled(schedule, size)), starts)
 
-    def supports(points: Surface, found: Array, noise: Noise) -> Array:
-        return jax.lax.map(lambda p: _support(points, table, p, _scaled(noise, size)), found)
-
     found = refined(few, starts, _COARSE)
-    places = _landmarks(source, found) / (DISTINCT * size)
-    found = found[search.distinct(supports(some, found, _LOOSE), places, _FINALISTS)]
+    places, loose = _landmarks(source, found) / (DISTINCT * size), _scaled(_LOOSE, size)
+    found = found[search.distinct(_supports(some, table, found, loose), places, _FINALISTS)]
     found = refined(some, found, _MIDDLE)
-    far = supports(source, found, _TIGHT)
-    pose = poses.orthonormalize(refined(source, found[jnp.argmax(far), None], _FINE)[0])
+    return found, _supports(source, table, found, _scaled(_TIGHT, size))
 
+
+def finished(
+    source: Surface, target: Surface, size: Array, pose: Float[Array, "4 4"]
+) -> SurfaceRegistration:
+    """Refines the best finalist on all points. Its rivals here are only the poses close by."""
+    table = surfaces.neighbours(target, (size, 4 * size))
+    pose = poses.orthonormalize(gicp.refine(source, table, pose, _scaled(_FINE, size)))
     placed, noise = surfaces.moved(pose, source), _scaled(_TIGHT, size)
+    some = surfaces.sample(source, _leverage(source), 1024)
     covariance = gicp.covariance(some, table, pose, noise, _BLOCK * size)
     nearby = poses.compose(_least_certain(covariance, placed, 2 * DISTINCT * size), pose)
-    support, near = jnp.split(supports(source, jnp.vstack([pose[None], nearby]), _TIGHT), [1])
-    gaps = jnp.linalg.norm(_landmarks(source, found) - _landmarks(source, pose[None]), axis=1)
-    rival = jnp.maximum(jnp.max(far * (gaps > DISTINCT * size)), jnp.max(near))
+    supports = _supports(source, table, jnp.vstack([pose[None], nearby]), noise)
     uncertainty = jnp.nan_to_num(gicp.uncertainty(covariance, placed), nan=jnp.inf, posinf=jnp.inf)
     fits = placed.valid & (gicp.paired(placed, table).fit(noise) > 0.3)
-    against = doubts(support[0], rival, uncertainty / size, searched=searched)
+    against = doubts(supports[0], supports[1:].max(), uncertainty / size, searched=False)
     return SurfaceRegistration(
         pose=pose,
         covariance=covariance,
         trusted=~jnp.stack([*against.values()]).any(),
         overlap=fits.sum() / jnp.maximum(source.valid.sum(), 1),
-        support=support[0],
-        rival_support=rival,
+        support=supports[0],
+        rival_support=supports[1:].max(),
         uncertainty=uncertainty,
     )
 
@@ -152,6 +154,10 @@ def _leverage(surface: Surface) -> Float[Array, " n"]:
     scatter = _facing(surface.normals, surface.valid / jnp.maximum(surface.valid.sum(), 1))
     inverse, normals = jnp.linalg.inv(scatter + 0.02 * jnp.eye(3)), surface.normals
     return dot(matmul(normals, inverse), normals) + 2 * (1 - dot(normals, normals))
+
+
+def _supports(source: Surface, target: Neighbours, found: Array, noise: Noise) -> Array:
+    return jax.lax.map(lambda pose: _support(source, target, pose, noise), found)
 
 
 def _support(source: Surface, target: Neighbours, pose: Array, noise: Noise) -> Float[Array, ""]:

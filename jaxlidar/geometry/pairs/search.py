@@ -16,7 +16,8 @@ SOURCE_REACH = 48  # pixels from the source's centroid that take part
 
 _HEADINGS = 72
 _PEAKS_A_HEADING = 4
-_HEIGHTS = 16  # pixels up and down that are tried
+_HEIGHTS = 48  # pixels up and down that are tried
+_STOREY = 0.7  # share of the best height's votes at which another is a candidate too
 _FULL_PIXEL = 9.0  # upright points beyond which a pixel counts no more
 
 
@@ -61,7 +62,9 @@ def candidates(
     best = distinct(scores.ravel(), places, count)
     found = poses.exp(jnp.zeros((count, 6)).at[:, 5].set(headings[best]))
     found = found.at[:, :2, 3].set(shifts[best] * pixel)
-    found = found.at[:, 2, 3].set(_heights(source, target, found, pixel))
+    merits = _storeys(source, target, found, pixel) * jnp.fmax(scores.ravel()[best, None], 1e-9)
+    rows, lifts = jnp.divmod(jax.lax.top_k(merits.ravel(), count)[1], merits.shape[1])
+    found = found[rows].at[:, 2, 3].set((lifts - _HEIGHTS) * pixel)
     return poses.compose(poses.invert(theirs), poses.compose(found, ours))
 
 
@@ -100,20 +103,22 @@ def _spectra(places: Array, normals: Array, side: int, turn: Array | float) -> A
     return correlation.spectra(places * turn, values, side)
 
 
-def _heights(source: Surface, target: Surface, found: Array, pixel: Array) -> Array:
-    """For each level pose, the lift at which the source meets the most of the target."""
+def _storeys(source: Surface, target: Surface, found: Array, pixel: Array) -> Array:
+    """For each level pose and lift: 1 where the source meets most of the target, less on other storeys."""
     some, table = (
         surfaces.sample(source, source.valid * 1.0, 128),
         surfaces.neighbours(target, (pixel,)),
     )
     lifts = jnp.arange(-_HEIGHTS, _HEIGHTS + 1) * pixel
 
-    def best(pose: Array) -> Array:
+    def peaks(pose: Array) -> Array:
         points, normals, valid = surfaces.moved(pose, some)
         x, y, z = Vec.of(points)
         offsets, theirs = surfaces.nearest(table, Vec(x, y, z + lifts[:, None]))
         alike = theirs.dot(Vec.of(normals)) ** 2 + 0.1
         votes = valid * alike * jnp.maximum(1 - offsets.dot(offsets) / (1.5 * pixel) ** 2, 0)
-        return lifts[jnp.argmax(votes.sum(axis=1))]
+        votes = votes.sum(axis=1) + 1e-6
+        is_peak = (votes > jnp.roll(votes, 1)) & (votes >= jnp.roll(votes, -1))
+        return votes / votes.max() * (is_peak & (votes > _STOREY * votes.max()))
 
-    return jax.lax.map(best, found)
+    return jax.lax.map(peaks, found)

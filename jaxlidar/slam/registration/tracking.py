@@ -146,7 +146,11 @@ def _best_refined(
 def _merit(sparse: ScanToMap, found: Estimate) -> Array:
     """The score, less penalties for the distance from the prior and for points in free space."""
     prior = _PRIOR_PENALTY * jnp.log1p(estimator.surprise(sparse.prior, found.pose))
-    merit = found.score - sparse.prior_weight * prior - _FREE_SPACE_PENALTY * scan_to_map.conflict(sparse, found.pose)
+    merit = (
+        found.score
+        - sparse.prior_weight * prior
+        - _FREE_SPACE_PENALTY * scan_to_map.conflict(sparse, found.pose)
+    )
     return jnp.where(jnp.isfinite(merit), merit, -jnp.inf)
 
 

@@ -1,5 +1,7 @@
 """Tracks scans against a map that they do not change."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from scipy.linalg import eigh
@@ -21,10 +23,18 @@ _MOST_POINTS = 40 * SURFELS
 _NEIGHBOURS = 12
 _ROUGH = 0.02  # surface variation above which a point gets no normal
 _SIGMAS = (0.15, 0.01)  # of a guess: voxels and radians
-_FARTHEST = 1.0  # voxels from its guess that a scan may be placed
+_FARTHEST, _FARTHEST_WEAK = 1.0, 0.5  # voxels from its guess that a scan may be placed
 _LEAST_OVERLAP = 0.3
 _LEAST_SUPPORT = 1 / 3  # tuned on six real recordings, where fits at wrong places reach 0.30
 _ACROSS = 0.1  # voxels from the map, along a point's normal
+
+
+class Fit(NamedTuple):
+    """map_from_sensor and its covariance; and whether enough fits to prove the place by itself."""
+
+    pose: np.ndarray
+    covariance: np.ndarray
+    is_proof: bool
 
 
 class FixedMap:
@@ -55,18 +65,21 @@ class FixedMap:
         )
         self._loaded = make_pose(np.eye(3), centre), jax.block_until_ready(state)
 
-    def placed(self, sample: Sample, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """map_from_sensor and its covariance, if the scan fits near the guess in every direction."""
+    def placed(self, sample: Sample, guess: np.ndarray) -> Fit | None:
+        """If the scan fits near the guess, and is held there in every direction."""
         (centre, state), sample = self._loaded, thinned(sample)
         sigmas = np.repeat(_SIGMAS, 3) * np.repeat([self._size, 1], 3)
         state = state._replace(pose=to_device(np.linalg.inv(centre) @ guess))
         fit = cloud_maps.fitted(state, sample, np.diag(sigmas**2))
         pose = centre @ orthonormalized(np.array(fit.pose, float))
-        is_near = np.linalg.norm((pose - guess)[:3, 3]) < _FARTHEST * self._size
-        fits = is_near and fit.overlap > _LEAST_OVERLAP and not fit.degenerate
-        is_sound = fits and self._support(sample, pose) > _LEAST_SUPPORT
-        own = pose_covariances(FIT_SIGMA * self._size, LEVER * self._size)
-        return (pose, own + np.asarray(fit.covariance)) if is_sound else None
+        gap = np.linalg.norm((pose - guess)[:3, 3]) / self._size
+        if not (gap < _FARTHEST and fit.overlap > _LEAST_OVERLAP and not fit.degenerate):
+            return None
+        is_proof = self._support(sample, pose) > _LEAST_SUPPORT
+        own = pose_covariances(FIT_SIGMA * self._size * (1 if is_proof else 2), LEVER * self._size)
+        return (
+            Fit(pose, own + fit.covariance, is_proof) if is_proof or gap < _FARTHEST_WEAK else None
+        )
 
     def _support(self, sample: Sample, pose: np.ndarray) -> float:
         """The share on the map of what faces the worst direction, since the ground fits anywhere."""

@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import make_pose, moved
 from jaxlidar.io import Imu, coordinates, crs
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.sequence import files_of, read
 from jaxlidar.io.survey_tiles import chunks_of
+from jaxlidar.io.units import units_of
 from jaxlidar.keywords import MapKeywords, resolved
 from jaxlidar.settings import MapSettings, ReadSettings
 from jaxlidar.workflows.depth.model import DepthModel, as_model
@@ -28,6 +30,8 @@ from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.odometry import tracked
 
 _FEWEST_POINTS = 200
+_WORTH_LISTING = 0.25  # support
+_OPENING = 12  # scans that a guess is checked with
 _FEWEST_SCANS = 32  # a shorter recording goes there and back again, for three searches to fit in
 
 
@@ -62,11 +66,48 @@ def localize(
     size = draft.result.settings.voxel_size or 1.0
     path = SubmapPath(draft.scans.track.poses, draft.result.breaks, size)
     matcher = Matcher(fixed.points[fixed.valid], size, guess, waits=True)
-    fits, start = _matches(draft, matcher, FIT_SIGMA * size)
+    units = np.array(units_of(fixed))
+    fits, start, remarks = (
+        dict[int, Fix](),
+        draft.scans.track.poses,
+        _rivals_of(guess, draft, matcher, units),
+    )
+    if not remarks:
+        fits, start = _matches(draft, matcher, FIT_SIGMA * size)
     is_placed = np.isin(np.arange(len(start)), list(tie(draft, fits, start) if fits else ()))
-    conclude(draft, path, is_placed, "map")
+    if not fits and guess is not None:
+        start = guess @ np.linalg.solve(draft.scans.track.poses[0], draft.scans.track.poses)
+        tie(draft, {0: Fix(guess, FIT_SIGMA * size)}, start)
+        remarks += ["no scan was matched, so the poses are the odometry's from the guess"]
+    if not fits and (found := matcher.doubted) and found.support > _WORTH_LISTING:
+        places = _listed([found.pose, *found.rivals], units)
+        remarks += [f"the search is not trusted: {found.reason}. The first scan fits at {places}"]
+    draft.note(remarks=(*draft.result.remarks, *remarks))
+    conclude(draft, path, is_placed, "map", guess)
     draft.note(cloud=fixed)
     return draft.finished()
+
+
+def _rivals_of(guess: Any, draft: Draft, matcher: Matcher, units: np.ndarray) -> list[str]:
+    """A remark, if the first scans fit at the guess but clearly better elsewhere, as on another storey."""
+    if guess is None:
+        return []
+    poses = draft.scans.track.poses
+    poses = np.linalg.solve(
+        poses[0], poses[: min([_OPENING, *(a + 1 for a, _ in draft.result.breaks)])]
+    )
+    points = [moved(pose, draft.scans.returns(row)[0]) for row, pose in enumerate(poses)]
+    found = matcher.searched(np.vstack(points), guess)
+    if found.flags != ("contradicted",):
+        return []
+    places = _listed(found.rivals @ make_pose(guess[:3, :3], 0), units)
+    return [f"the guess is ambiguous: the first scan fits there, but clearly better at {places}"]
+
+
+def _listed(poses: Any, units: np.ndarray) -> str:
+    """The first few positions, in the map's units, and headings."""
+    rows = ((*p[:3, 3] / units, np.degrees(np.arctan2(p[1, 0], p[0, 0]))) for p in poses[:5])
+    return "; ".join("({:.1f}, {:.1f}, {:.1f}) heading {:.0f} degrees".format(*row) for row in rows)
 
 
 def _matches(draft: Draft, matcher: Matcher, sigma: float) -> tuple[dict[int, Fix], np.ndarray]:

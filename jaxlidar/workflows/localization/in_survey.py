@@ -33,7 +33,7 @@ def place(draft: Draft, survey: Survey, initial: np.ndarray | None) -> None:
         sigma = max(found.uncertainty or 0.0, _LEAST_SIGMA)
         return Fix(found.pose, sigma) if found.trusted else None
 
-    conclude(draft, *anchor(draft, placed, initial), "survey")
+    conclude(draft, *anchor(draft, placed, initial), "survey", initial)
 
 
 def is_placed(result: MapResult) -> bool:

@@ -4,9 +4,12 @@ import dataclasses
 
 import numpy as np
 
+from jaxlidar.host_poses import rotation_angles
 from jaxlidar.workflows.adjust.links import measured_poses
 from jaxlidar.workflows.localization.anchoring import SLACK, Fix, Placer, SubmapPath
 from jaxlidar.workflows.slam.maps.draft import Draft
+
+_TURNED_DEG = 10.0
 
 
 def anchor(
@@ -36,8 +39,17 @@ def tie(draft: Draft, fixes: dict[int, Fix], start: np.ndarray) -> set[int]:
     return set(draft.tie(term, start).scans.ravel().tolist())
 
 
-def conclude(draft: Draft, path: SubmapPath, is_placed: np.ndarray, target: str) -> None:
-    """Adjusts the draft where it now is, and notes its flags and breaks; `target` is "map" or "survey"."""
+def conclude(
+    draft: Draft,
+    path: SubmapPath,
+    is_placed: np.ndarray,
+    target: str,
+    initial: np.ndarray | None = None,
+) -> None:
+    """Adjusts the draft where it now is, and notes its flags, its breaks and a guess that was not borne out.
+
+    `target` is "map" or "survey".
+    """
     result = draft.result
     if is_placed.any() and result.settings.adjust:
         draft.adjust()
@@ -46,4 +58,16 @@ def conclude(draft: Draft, path: SubmapPath, is_placed: np.ndarray, target: str)
         for scan, own in zip(result.scans, is_placed, strict=True)
     )
     breaks = path.breaks_left(is_placed) if is_placed.any() else ((0, len(scans) - 1),)
-    draft.note(scans=scans, breaks=breaks, placed_in=target)
+    remarks = result.remarks
+    if initial is None and not is_placed.any():
+        remarks += (
+            f"the scans were not found in the {target}; give the first one's pose with --initial",
+        )
+    elif initial is not None and is_placed.any():
+        change = np.linalg.solve(initial, draft.scans.track.poses[0])
+        metres, degrees = np.linalg.norm(change[:3, 3]), np.degrees(rotation_angles(change))
+        if metres > SLACK or degrees > _TURNED_DEG:
+            remarks += (
+                f"the first scan was placed {metres:.1f} m and {degrees:.0f} degrees from the guess",
+            )
+    draft.note(scans=scans, breaks=breaks, placed_in=target, remarks=remarks)

@@ -3,36 +3,39 @@
 import dataclasses
 from typing import Unpack
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlidar.errors import InputError
 from jaxlidar.geometry.pairs import alignment
-from jaxlidar.geometry.pairs.alignment import SurfaceRegistration
-from jaxlidar.host_poses import make_pose, moved, nearest_rotation
+from jaxlidar.host_poses import make_pose, moved, orthonormalized
 from jaxlidar.io import coordinates
 from jaxlidar.io.units import units_of
 from jaxlidar.keywords import PairKeywords, resolved
-from jaxlidar.runtime.kernels import kernel, to_device
 from jaxlidar.settings import PairSettings
 from jaxlidar.workflows.examination import distortion
 from jaxlidar.workflows.inputs import Scan, checked_pose, one_cloud
-from jaxlidar.workflows.pairs.target import WINDOW, Prepared, Target
+from jaxlidar.workflows.pairs import evidence
+from jaxlidar.workflows.pairs.search import Candidate, Progress, Search, by_support
+from jaxlidar.workflows.pairs.target import Prepared, Target
 
-_FEWEST_POINTS = 100
+_FEWEST_POINTS, _FEWEST_VOXELS = 100, 20
+_OUTDONE = 1.3  # times its support, by which a guess is contradicted
 _MUCH_LARGER = 3.0  # in radius
+_LEAST_PROVED, _MOST_PROVED_UNCERTAINTY = (
+    0.05,
+    1.0,
+)  # support and voxels, once all rivals are refuted
 
 REASONS = {
-    "too_few_points": "a cloud has too few points",
+    "too_few_points": "a cloud has too few distinct points",
     "poor_fit": "too little of the source lies on the target to fix every direction",
     "ambiguous": "another pose fits nearly as well",
     "uncertain": "the surfaces leave the pose uncertain",
+    "contradicted": "a pose far from the guess fits clearly better",
+    "scaled": "the clouds differ in scale: the source is {scale:.3f} times the size of the target",
     "rounded": "map coordinates were rounded by storing them as float32",
 }
-
-# Apart, so that a search and a guess share the larger one's compilation.
-_first_poses, _best_of = kernel(alignment.first_poses), kernel(alignment.best_of)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,6 +52,8 @@ class PairResult:
       support: the same share, among the surfaces that face the least supported direction.
       rival_support: that of the best other pose, near or far.
       voxel_size: of the downsampling, in metres.
+      rivals: (K, 4, 4) the other poses that make it ambiguous or contradict it, the best first.
+      scale: the source's size over the target's; 1 unless it is flagged.
     """
 
     pose: np.ndarray
@@ -60,6 +65,8 @@ class PairResult:
     support: float = 0.0
     rival_support: float = 0.0
     voxel_size: float | None = None
+    rivals: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 4, 4)))
+    scale: float = 1.0
 
     @property
     def trusted(self) -> bool:
@@ -69,7 +76,7 @@ class PairResult:
     @property
     def reason(self) -> str:
         """The flags in words."""
-        return "; ".join(REASONS[flag] for flag in self.flags)
+        return "; ".join(REASONS[flag] for flag in self.flags).format(scale=self.scale)
 
 
 def register(
@@ -77,6 +84,7 @@ def register(
     target: Scan,
     initial: ArrayLike | None = None,
     *,
+    progress: Progress | None = None,
     settings: PairSettings | None = None,
     **keywords: Unpack[PairKeywords],
 ) -> PairResult:
@@ -85,8 +93,8 @@ def register(
     Args:
       source: a file, a cloud or an array.
       target: another.
-      initial: a (4, 4) guess, in metres. With None, every heading and place is searched, and each
-        cloud's z must be within 40 degrees of up.
+      initial: a (4, 4) guess, in metres. With None, every orientation and place is searched.
+      progress: is given the windows of the search that are done, and their number.
       settings: the keywords override its fields.
     """
     chosen = resolved(PairSettings, settings, keywords)
@@ -100,9 +108,9 @@ def register(
     ours, theirs = (Target(np.asarray(cloud.points[cloud.valid], float)) for cloud in clouds)
     if ours.voxel_size > _MUCH_LARGER * theirs.voxel_size:
         back = None if guess is None else np.linalg.inv(guess)
-        result = _inverted(register_to(theirs, ours, back, chosen.voxel_size))
+        result = _inverted(register_to(theirs, ours, back, chosen.voxel_size, progress))
     else:
-        result = register_to(ours, theirs, guess, chosen.voxel_size)
+        result = register_to(ours, theirs, guess, chosen.voxel_size, progress)
     return dataclasses.replace(result, flags=result.flags + ("rounded",) * is_rounded)
 
 
@@ -111,84 +119,98 @@ def register_to(
     target: Target,
     initial: np.ndarray | None = None,
     voxel_size: float | None = None,
+    progress: Progress | None = None,
+    *,
+    is_upright: bool = False,
 ) -> PairResult:
-    """`register` for clouds that are used again. The target may be much the larger."""
-    if min(len(source.points), len(target.points)) < _FEWEST_POINTS:
+    """`register` for clouds that are used again. The target may be much the larger.
+
+    `is_upright` is for submaps of one scale, both within 40 degrees of up, which spares most of the search.
+    """
+    size = voxel_size or _shared_voxel_size(source.voxel_size, target.voxel_size)
+    clouds = source, target
+    if any(
+        len(c.points) < _FEWEST_POINTS or len(c.at(size).points) < _FEWEST_VOXELS for c in clouds
+    ):
         pose = np.eye(4) if initial is None else initial
         return PairResult(pose, ("too_few_points",), np.diag(np.full(6, np.inf)), pose[:3, 3])
-    size = voxel_size or _shared_voxel_size(source.voxel_size, target.voxel_size)
     ours, theirs = source.at(size), target.at(size)
-    pair, searched = _Pair(ours, theirs), initial is None
-    if initial is None:
-        found = pair.anywhere()
-    else:
-        position = moved(initial, ours.origin[None])[0] - theirs.origin
-        found = pair.near(make_pose(nearest_rotation(initial[:3, :3]), position))
-        if pair.flags(found, searched=False) and not pair.flags(found, searched=True):
-            found, searched = pair.with_far_rivals(found), True
-    pose = np.asarray(found.pose)
-    rotation, position = nearest_rotation(pose[:3, :3]), pose[:3, 3] + theirs.origin
-    return PairResult(
-        pose=make_pose(rotation, position - rotation @ ours.origin),
-        flags=pair.flags(found, searched=searched),
-        covariance=np.asarray(found.covariance),
-        pivot=position + rotation @ pair.points.mean(axis=0),
-        uncertainty=float(found.uncertainty),
-        overlap=float(found.overlap),
-        support=float(found.support),
-        rival_support=float(found.rival_support),
-        voxel_size=size,
+    into, out_of = make_pose(np.eye(3), theirs.origin), make_pose(np.eye(3), -ours.origin)
+    guess = None if initial is None else np.linalg.solve(into, initial) @ np.linalg.inv(out_of)
+    result = _judged(ours, theirs, guess, progress or (lambda *_: None), is_upright)
+    scales = (evidence.scale(ours, theirs, pose) for pose in (result.pose, *result.rivals[:3]))
+    if not is_upright and (scale := next(filter(None, scales), None)):
+        result = dataclasses.replace(result, flags=("scaled",), scale=scale)
+    return dataclasses.replace(
+        result,
+        pose=into @ result.pose @ out_of,
+        pivot=result.pivot + theirs.origin,
+        rivals=into @ result.rivals @ out_of,
     )
 
 
-class _Pair:
-    """Registers a source to windows of a target. Poses are between their origins, in float64."""
+def _judged(
+    source: Prepared,
+    target: Prepared,
+    guess: np.ndarray | None,
+    progress: Progress,
+    is_upright: bool,
+) -> PairResult:
+    """The best pose between the clouds' origins, held against its rivals."""
+    search, size = Search(source, target, is_upright), target.voxel_size
 
-    def __init__(self, source: Prepared, target: Prepared) -> None:
-        self._source, self._target, self._size = source.as_source(), target, target.voxel_size
-        self.points = np.asarray(self._source.points[self._source.valid], float)
+    def held(best: Candidate, others: list[Candidate], searched: bool) -> PairResult:
+        found = search.finished(best.pose)
+        pose, support = orthonormalized(np.asarray(found.pose)), float(found.support)
+        gain = max(support / (best.support + 1e-9), 1.0)  # of a window that is cut to fit
+        far = search.distinct([Candidate(pose, support), *others])[1:]
+        rival = max([float(found.rival_support), *(gain * one.support for one in far)])
 
-    def near(self, pose: np.ndarray) -> SurfaceRegistration:
-        reach = np.abs(self.points @ pose[:3, :3].T).max() + 16 * self._size
-        return self._within(pose[:3, 3], reach, make_pose(pose[:3, :3], 0))
+        def flags(rival: float) -> tuple[str, ...]:
+            doubts = alignment.doubts(support, rival, found.uncertainty / size, searched=searched)
+            return tuple(name for name, holds in doubts.items() if holds)
 
-    def anywhere(self) -> SurfaceRegistration:
-        """The best of all windows. What the others found elsewhere are its rivals."""
-        found = [self._within(c, WINDOW * self._size, None) for c in self._target.window_centres()]
-        best = max(found, key=lambda one: float(one.support))
-        if len(found) == 1:
-            return best
-        rival = max(one.support if self._differ(one, best) else one.rival_support for one in found)
-        final = self.near(np.asarray(best.pose))  # a window may have cut the place, or thinned it
-        if self._differ(final, best):
-            rival = best.support
-        rival *= max(float(final.support / (best.support + 1e-9)), 1.0)
-        return final._replace(rival_support=max(rival, final.rival_support))
+        rivals = [one.pose for one in far if "ambiguous" in flags(gain * one.support)]
+        return PairResult(
+            pose=pose,
+            flags=flags(rival),
+            covariance=np.asarray(found.covariance),
+            pivot=moved(pose, source.sample[0]).mean(axis=0),
+            uncertainty=float(found.uncertainty),
+            overlap=float(found.overlap),
+            support=support,
+            rival_support=rival,
+            voxel_size=size,
+            rivals=np.reshape(rivals, (-1, 4, 4)),
+        )
 
-    def with_far_rivals(self, found: SurfaceRegistration) -> SurfaceRegistration:
-        """Holds a pose from a guess against a search around it."""
-        other = self._within(np.asarray(found.pose[:3, 3]), WINDOW * self._size, None)
-        rival = other.support if self._differ(other, found) else other.rival_support
-        return found._replace(rival_support=max(rival, found.rival_support))
-
-    def flags(self, found: SurfaceRegistration, *, searched: bool) -> tuple[str, ...]:
-        evidence = found.support, found.rival_support, found.uncertainty / self._size
-        doubts = alignment.doubts(*evidence, searched=searched)
-        return tuple(name for name, holds in doubts.items() if holds)
-
-    def _within(
-        self, centre: np.ndarray, reach: float, start: np.ndarray | None
-    ) -> SurfaceRegistration:
-        surfaces = jax.device_put((self._source, self._target.window(centre, reach)))
-        size, start = to_device((self._size, start))
-        found = jax.device_get(_best_of(*surfaces, size, _first_poses(*surfaces, size, start)))
-        found = jax.tree.map(lambda part: np.array(part, float), found)
-        found.pose[:3, 3] += centre
-        return found
-
-    def _differ(self, one: SurfaceRegistration, other: SurfaceRegistration) -> bool:
-        gaps = moved(np.asarray(one.pose - other.pose), self.points)
-        return bool(np.sqrt(3 * np.mean(gaps**2)) > alignment.DISTINCT * self._size)
+    if guess is None:
+        ranked, guessed = search.distinct(search.anywhere(target.window_centres(), progress)), None
+    else:
+        near = search.near(orthonormalized(guess))
+        guessed = held(near[0], near[1:], searched=False)
+        if guessed.support < _LEAST_PROVED:
+            return guessed
+        around = search.anywhere([guessed.pose[:3, 3]], progress)
+        ranked = search.distinct([near[0], *by_support(near + around)])
+    proved = evidence.proved(source, target, ranked)
+    if guessed is not None:
+        better = [k for k, one in enumerate(ranked) if one.support > _OUTDONE * ranked[0].support]
+        if better := better if proved is None else [proved] * (proved > 0):
+            rivals = np.array([ranked[k].pose for k in better])
+            return dataclasses.replace(
+                guessed, flags=(*guessed.flags, "contradicted"), rivals=rivals
+            )
+        if guessed.trusted:
+            return guessed
+    result = held(ranked[proved or 0], ranked, searched=True)
+    is_pinned = result.uncertainty < _MOST_PROVED_UNCERTAINTY * size
+    if guess is None and (storeys := evidence.storeys(source, ranked[proved or 0], ranked)):
+        flags = tuple(dict.fromkeys((*result.flags, "ambiguous")))
+        return dataclasses.replace(result, flags=flags, rivals=np.array(storeys))
+    if proved is not None and is_pinned and result.support > _LEAST_PROVED:
+        return dataclasses.replace(result, flags=(), rivals=result.rivals[:0])
+    return result
 
 
 def _shared_voxel_size(source: float, target: float) -> float:
@@ -205,4 +227,6 @@ def _inverted(result: PairResult) -> PairResult:
         pose=pose,
         covariance=turn @ covariance @ turn.T if np.isfinite(covariance).all() else covariance,
         pivot=moved(pose, result.pivot[None])[0],
+        rivals=np.linalg.inv(result.rivals),
+        scale=1 / result.scale,
     )

@@ -1,6 +1,9 @@
 """A cloud prepared for registration: downsampled, with normals, and cut into windows if it is large."""
 
+import functools
+
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxlidar.geometry.pairs.alignment import PIXEL, SIDE
 from jaxlidar.geometry.surfaces import Surface
@@ -22,7 +25,7 @@ _FEWEST_IN_A_WINDOW = 200
 def voxel_size_for(points: np.ndarray) -> float:
     """From the radius of a cloud's surfaces, whatever their density."""
     some = points[np.random.default_rng(0).integers(len(points), size=8192)]
-    some = some - np.median(some, axis=0)
+    some = np.unique(some - np.median(some, axis=0), axis=0)
     for _ in range(2):
         radius = max(float(np.percentile(np.linalg.norm(some, axis=1), 90)), 1e-3)
         some = downsampled(some[np.abs(some).max(axis=1) < 100 * radius], radius / 32)
@@ -70,11 +73,25 @@ class Prepared:
         )
         self._normals = np.full(self.points.shape, np.nan, np.float32)
 
+    @functools.cached_property
     def as_source(self) -> Surface:
         """An even sample of it, without stray points far beyond the rest."""
         ranges = np.linalg.norm(self.points, axis=1)
         rows = np.flatnonzero(ranges <= 3 * np.percentile(ranges, 90))
         return self._surface(rows, np.zeros(3), _SOURCE_POINTS)
+
+    @functools.cached_property
+    def sample(self) -> list[np.ndarray]:
+        """The points and normals of that, in float64 and with no padding."""
+        return [np.asarray(part[self.as_source.valid], float) for part in self.as_source[:2]]
+
+    def gaps(self, points: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
+        """The metres to its nearest points, infinite beyond `most` voxels; and their rows."""
+        return self._tree.query(points, distance_upper_bound=most * self.voxel_size)
+
+    @functools.cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points, balanced_tree=False)
 
     def window(self, centre: np.ndarray, reach: float) -> Surface:
         """Its part within `reach` metres of `centre` on each axis, about that centre."""
@@ -87,7 +104,7 @@ class Prepared:
         step = WINDOW * self.voxel_size
         if np.percentile(np.abs(self.points).max(axis=1), 90) < 0.8 * step:
             return np.zeros((1, 3))
-        keys = voxel_keys(self.points[:, :2], step)
+        keys = voxel_keys(self.points + np.array([0, 0, step / 2]), step)  # flat land is one layer
         _, rows, counts = np.unique(keys, return_inverse=True, return_counts=True)
         means = (
             np.column_stack([np.bincount(rows, axis) for axis in self.points.T]) / counts[:, None]

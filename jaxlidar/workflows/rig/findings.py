@@ -41,7 +41,10 @@ class MountReport:
         """As `result.json` has it."""
         found = {name: own for name, own in vars(self).items() if name not in ("sigmas", "views")}
         if (sigmas := self.sigmas) is not None:
-            found["position_sigma"], found["rotation_sigma_deg"] = sigmas[:3], np.degrees(sigmas[3:6])
+            found["position_sigma"], found["rotation_sigma_deg"] = (
+                sigmas[:3],
+                np.degrees(sigmas[3:6]),
+            )
             found["time_offset_sigma"] = None if self.time_offset is None else sigmas[6]
         return found
 

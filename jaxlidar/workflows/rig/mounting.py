@@ -44,7 +44,9 @@ def mount(draft: Draft, others: Sequence[Other]) -> None:
     result, first = draft.result, draft.scans
     is_timed = all(other.is_timed for other in others)
     times = result.times if is_timed else None
-    path = Path(np.arange(float(len(draft.poses))) if times is None else times, draft.poses, first.track)
+    path = Path(
+        np.arange(float(len(draft.poses))) if times is None else times, draft.poses, first.track
+    )
     reports = []
     for other in others:
         found, report = _mounted(draft, path, other)
@@ -75,7 +77,10 @@ def _mounted(draft: Draft, path: Path, other: Other) -> tuple[Mounted | None, Mo
     sigmas, owners = np.sqrt(tried.fit.covariance.diagonal()), path.nearest(tried.times + offset)
     overruled = given and source == "found"
     before = tried.pairing.placed(scans, given or Mount(np.eye(4), shift))
-    views = (draft.scans, tried.pairing.first_rows), *((s, tried.pairing.rows) for s in (before, scans))
+    views = (
+        (draft.scans, tried.pairing.first_rows),
+        *((s, tried.pairing.rows) for s in (before, scans)),
+    )
     report = MountReport(
         name=other.name,
         first_from_this=pose,
@@ -95,7 +100,9 @@ def _mounted(draft: Draft, path: Path, other: Other) -> tuple[Mounted | None, Mo
     return Mounted(scans, owners, relative, tried.settings, *about), report
 
 
-def _tried(draft: Draft, path: Path, other: Other, start: Mount, is_held: bool = False) -> _Tried | None:
+def _tried(
+    draft: Draft, path: Path, other: Other, start: Mount, is_held: bool = False
+) -> _Tried | None:
     """Reads the scans along the path, and refines the mount from there unless it `is_held`."""
     track, store = path.track_of(start, other.times, other.interval), ScanStore()
     if not track.used.any():
@@ -125,7 +132,9 @@ def _tried(draft: Draft, path: Path, other: Other, start: Mount, is_held: bool =
     return _Tried(scans, pairing, fit, times, prepare.settings, is_confirmed)
 
 
-def _with_sensor(pairing: Pairing, scans: PlacedScans, fit: Fit, other: Other) -> tuple[PlacedScans, Fit]:
+def _with_sensor(
+    pairing: Pairing, scans: PlacedScans, fit: Fit, other: Other
+) -> tuple[PlacedScans, Fit]:
     """Finds whether scans with times are deskewed already, the skew of others, and the common offsets."""
     track = scans.track
     if track.sweeps is not None and other.settings.deskew == "times":
@@ -135,7 +144,9 @@ def _with_sensor(pairing: Pairing, scans: PlacedScans, fit: Fit, other: Other) -
             scans, fit = rigid, found
     if not other.settings.adjust:
         return scans, fit
-    sensor = pairing.sensor(scans, fit.mount, track.sweeps is None and other.settings.deskew != "off")
+    sensor = pairing.sensor(
+        scans, fit.mount, track.sweeps is None and other.settings.deskew != "off"
+    )
     if sensor.skew:
         scans = scans._replace(track=track._replace(sweeps=np.zeros(0), skew=sensor.skew))
     if sensor.offsets.any():

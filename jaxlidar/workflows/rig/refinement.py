@@ -15,7 +15,14 @@ from jaxlidar.adjust.solver import stepped
 from jaxlidar.adjust.threads import serial_blas
 from jaxlidar.host_poses import as_poses
 from jaxlidar.runtime.kernels import in_parallel
-from jaxlidar.workflows.adjust.observations import NOTHING, Observations, Part, as_sample, averaged, quota
+from jaxlidar.workflows.adjust.observations import (
+    NOTHING,
+    Observations,
+    Part,
+    as_sample,
+    averaged,
+    quota,
+)
 from jaxlidar.workflows.adjust.rounds import COARSE, FINE
 from jaxlidar.workflows.adjust.sensor import Sensor, find_sensor, key_scans, patch_thickness
 from jaxlidar.workflows.rig.path import Mount, Path
@@ -85,7 +92,9 @@ class Pairing:
         """Coarse to fine, with the clock held unless it `has_clock`; None if there are no patches."""
         mount, seed = start, 0
         for size in _SIZES[2 * is_near :]:
-            problem, observations = self._problem(self.placed(scans, mount), mount, start, has_clock)
+            problem, observations = self._problem(
+                self.placed(scans, mount), mount, start, has_clock
+            )
             before = problem.poses[-1]
             for _ in range(_MOST_STEPS):
                 seed += 1

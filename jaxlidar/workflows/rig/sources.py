@@ -79,7 +79,9 @@ def others_of(
     if len(poses) != len(recordings):
         raise InputError("mount", f"is given {len(poses)} times for {len(recordings)} of --with")
     if len(models) > len(recordings):
-        raise InputError("model", f"is given {len(models) + 1} times for {len(recordings) + 1} LiDARs")
+        raise InputError(
+            "model", f"is given {len(models) + 1} times for {len(recordings) + 1} LiDARs"
+        )
     opened = [_opened(first, own, number) for number, own in enumerate(recordings, 1)]
     everyone = first, *(clouds for _, clouds in opened)
     is_timed = bool(opened) and all(usual_interval(clouds.times) for clouds in everyone)
@@ -92,7 +94,9 @@ def others_of(
         clouds = clouds.part(span) if span and not is_timed else clouds
         times = np.array(clouds.times if is_timed else range(len(clouds)), float)
         model = models[number] if number < len(models) else None
-        found.append(Other(name, number + 1, clouds, times, is_timed, mount, source, model, settings))
+        found.append(
+            Other(name, number + 1, clouds, times, is_timed, mount, source, model, settings)
+        )
     return found
 
 

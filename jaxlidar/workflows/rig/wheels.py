@@ -77,7 +77,12 @@ def fitted(name: str, odometer: Odometer) -> Wheels | OdometryReport:
         measured = {"steps": step_of(twists), "slopes": _slopes(twists)}
         spreads = noise * size[:, None] * size[:, :, None]
         term = make_term(
-            wheel_step, rows[:, None] + (0, 1), measured, spreads, kernel=_KERNEL, shared=("wheels",)
+            wheel_step,
+            rows[:, None] + (0, 1),
+            measured,
+            spreads,
+            kernel=_KERNEL,
+            shared=("wheels",),
         )
         held = dataclasses.replace(make_problem(poses), groups=np.full(len(poses), -1))
         held = solve(_with_term(held, term.some(np.flatnonzero(is_sure)), values), 4)
@@ -128,7 +133,10 @@ def _belong_together(given: np.ndarray, seen: np.ndarray) -> bool:
         return True
     starts = np.arange(0, len(given), np.clip(len(given) // 4, 1, _WINDOW))
     sums = np.add.reduceat([given, seen], starts, axis=1).reshape(2, -1, 2, 3)
-    lengths, gaps = np.linalg.norm(sums, axis=3).max(axis=0), np.linalg.norm(sums[0] - sums[1], axis=2)
+    lengths, gaps = (
+        np.linalg.norm(sums, axis=3).max(axis=0),
+        np.linalg.norm(sums[0] - sums[1], axis=2),
+    )
     agree = np.all(gaps < _TOLERANCE * np.maximum(lengths, (_LEAST_WAY, _BEND)), axis=1)
     in_bends = agree[lengths[:, 1] > _BEND]
     return bool(agree.mean() > 0.5 and (len(in_bends) < 2 or in_bends.mean() > 0.5))

@@ -4,22 +4,19 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxlidar.host_poses import levelling, moved, orthonormalized, rotation_angles, travelled
+from jaxlidar.host_poses import moved, orthonormalized, rotation_angles, travelled
 from jaxlidar.runtime.kernels import host, to_device
 from jaxlidar.runtime.processes import ProcessGroup
 from jaxlidar.slam import places
 from jaxlidar.workflows.adjust import links
-from jaxlidar.workflows.pairs.registration import register_to
-from jaxlidar.workflows.pairs.target import Target
 from jaxlidar.workflows.saved_runs.saved import Link
-from jaxlidar.workflows.slam.breaks import Break, conflict
+from jaxlidar.workflows.slam.breaks import Break
 from jaxlidar.workflows.slam.kernels import call
 from jaxlidar.workflows.slam.loops import closure, revisits
+from jaxlidar.workflows.slam.loops.proof import Proof, Side
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
-from jaxlidar.workflows.slam.samples import ODOMETRY_POINTS, Sample
 
 _LOOKALIKES, _TRIES = (
     12,
@@ -31,10 +28,6 @@ _ON_THE_PATH, _WITNESSES = (
 )  # voxels within which other submaps must bear a match out; how many
 _AROUND = 30.0  # voxels of path to either side of a linked scan
 _HINT_SHIFT, _HINT_TURN = 4.0, np.radians(10)  # by which a guess may be off; the first is in voxels
-# Wrong matches between real streets reach that rivalry, but have a conflict of 0.011 or more; right ones in
-# a simulated office have up to 0.78 and 0.002.
-_MOST_RIVALRY, _MOST_CONFLICT, _LOOKING = 0.85, 0.005, 12
-_AGREEING = 2.0  # voxels between two methods' poses
 
 
 class Submap(NamedTuple):
@@ -56,6 +49,7 @@ class Overlaps:
     ) -> None:
         self._scans, self._breaks, self._ups, self._size = scans, breaks, ups, voxel_size
         self._frames = links.frames(len(ups), breaks, ())
+        self._proof = Proof(scans, self._frames, voxel_size)
 
     def refined(
         self, old: int, new: int, guess: np.ndarray | None
@@ -125,13 +119,9 @@ class Overlaps:
     def _matched(
         self, old: Submap, new: Submap, guess: np.ndarray, olds: list[Submap], news: list[Submap]
     ) -> np.ndarray | None:
-        """old_from_new, if `register` finds it too with no guess, and the rest of the runs bears it out.
-
-        The check of loops is not enough: with no odometry behind it, it takes one street for another.
-        """
-        pose, is_trusted = self._registered(old.anchor, old.outline, new.anchor, new.outline, None)
-        apart = np.linalg.norm(moved(pose - guess, new.outline.points), axis=1)
-        if not is_trusted or np.median(apart) > _AGREEING * self._size:
+        """old_from_new, if it is found with no guess too, and the rest of the runs bears it out."""
+        sides = (self._side(one.anchor, one.outline) for one in (old, new))
+        if (pose := self._proof.found_again(*sides, guess=guess)) is None:
             return None
         votes = list(itertools.islice(self._witnesses(old, new, pose, olds, news), _WITNESSES))
         return pose if 2 * sum(votes) >= len(votes) else None
@@ -163,28 +153,10 @@ class Overlaps:
         later: revisits.Outline,
         guess: np.ndarray | None,
     ) -> tuple[np.ndarray, bool]:
-        """By `register`, which needs both upright; and whether it is proved.
+        return self._proof.registered(self._side(old, earlier), self._side(new, later), guess)
 
-        In a room any turn by a right angle fits the walls, so there free space must decide.
-        """
-        first, second = levelling(-self._up(old, earlier)), levelling(-self._up(new, later))
-        source, target = Target(moved(second, later.points)), Target(moved(first, earlier.points))
-        found = register_to(source, target, None if guess is None else first @ guess @ second.T)
-        pose = first.T @ found.pose @ second
-        if found.flags != ("ambiguous",) or found.rival_support > _MOST_RIVALRY * found.support:
-            return pose, found.trusted
-        both = self._conflict(old, later, pose), self._conflict(new, earlier, np.linalg.inv(pose))
-        return pose, max(both) < _MOST_CONFLICT
-
-    def _conflict(self, scan: int, other: revisits.Outline, scan_from_other: np.ndarray) -> float:
-        """The share of `other` that the scans from this one on saw through."""
-        points, poses = np.resize(other.points, (ODOMETRY_POINTS, 3)), self._scans.track.poses
-        sample, shares = Sample(*jax.device_put((points, points, points.any(axis=1)))), []
-        for row in range(scan, len(poses))[:_LOOKING:3]:
-            if self._frames[row] == self._frames[scan] and (own := self._scans.sample(row)):
-                pose = np.linalg.solve(poses[row], poses[scan]) @ scan_from_other
-                shares.append(conflict(jax.device_put(own), sample, pose, self._size))
-        return float(np.mean(shares or [1.0]))
+    def _side(self, scan: int, outline: revisits.Outline) -> Side:
+        return Side(scan, outline, self._up(scan, outline))
 
     def _around(self, scan: int) -> revisits.Outline:
         along = travelled(self._scans.track.poses)

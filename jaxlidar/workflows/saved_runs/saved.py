@@ -233,7 +233,9 @@ def _part(stem: Path, about: dict[str, Any]) -> Part:
     poses = scans.track.poses.reshape(count, 4, 4)
     return Part(
         result=result,
-        scans=scans._replace(track=scans.track._replace(poses=poses, doubtful=Track.of(result).doubtful)),
+        scans=scans._replace(
+            track=scans.track._replace(poses=poses, doubtful=Track.of(result).doubtful)
+        ),
         first_poses=first,
         covariances=_numbers(arrays["covariances"], count - 1, 6, 6),
         by_imu=(arrays["imu_scans"], arrays["imu_gravity"]) if "imu_scans" in arrays else None,
@@ -246,7 +248,9 @@ def _scans(stem: Path, about: dict[str, Any]) -> tuple[PlacedScans, dict[str, np
     with np.load(stem.with_suffix(".npz")) as file:
         arrays = dict(file)
     records, poses = arrays["records"].astype(RECORD), _numbers(arrays["poses"], -1, 4, 4)
-    if origins.size_of(stem.with_suffix(".bin")) < np.max(records["start"] + records["size"], initial=-1):
+    if origins.size_of(stem.with_suffix(".bin")) < np.max(
+        records["start"] + records["size"], initial=-1
+    ):
         raise InputError(stem.with_suffix(".bin"), "is missing or cut short; copy it again")
     used = arrays["used"].reshape(len(poses))
     track = Track(

@@ -51,7 +51,9 @@ class WheelPrior:
         given, measured, guess = twist_of(wheel_step), twist_of(step), self.predict(wheel_step)
         miss, size = np.abs(measured - twist_of(guess.step)), sizes(measured)
         sigmas = np.sqrt(guess.covariance.diagonal())
-        self.agrees = bool(np.all(miss < 3 * sigmas + _SLIP * (size - np.repeat(_LEAST_SIZES, 3) / 2)))
+        self.agrees = bool(
+            np.all(miss < 3 * sigmas + _SLIP * (size - np.repeat(_LEAST_SIZES, 3) / 2))
+        )
         weights = size[::3] ** -2 / (1 + np.mean((miss / sigmas) ** 2) / 9)  # Cauchy's
         self._grams += weights[:, None, None] * np.outer(given, given)
         self._moments += weights[:, None, None] * np.outer(measured, given).reshape(2, 3, 6)

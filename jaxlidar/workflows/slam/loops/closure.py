@@ -15,10 +15,11 @@ from jaxlidar.host_poses import following, motions, orthonormalized, travelled
 from jaxlidar.runtime.kernels import host, to_device
 from jaxlidar.runtime.spill import Kept, Spill
 from jaxlidar.slam import places
-from jaxlidar.workflows.adjust.links import LEVER, measured_poses
+from jaxlidar.workflows.adjust.links import LEVER, frames, measured_poses
 from jaxlidar.workflows.slam.breaks import Break
 from jaxlidar.workflows.slam.kernels import call
 from jaxlidar.workflows.slam.loops import revisits
+from jaxlidar.workflows.slam.loops.proof import Proof, Side
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
 _SUBMAP = 30  # voxels of path in a submap
@@ -99,7 +100,9 @@ def close_loops(
         for old, guess, tolerance in candidates:
             outlines = graph.outline(new), graph.outline(old)
             found = revisits.verified(*outlines, guess, voxel_size, blind=tolerance > _ANYWHERE)
-            if found is not None and graph.correction(old, new, found) < tolerance:
+            if found is None or graph.correction(old, new, found) >= tolerance:
+                continue
+            if tolerance < _ANYWHERE or graph.is_proved(old, new, found):
                 graph.join(old, new, found, tolerance)
                 if groups is None:
                     break
@@ -213,6 +216,12 @@ class _Graph:
         change = old_from_new - self._between(old, new)
         turn = np.linalg.norm(change[:3, :3]) / np.sqrt(2)
         return float(np.hypot(np.linalg.norm(change[:3, 3]), LEVER * self._size * turn))
+
+    def is_proved(self, old: int, new: int, old_from_new: np.ndarray) -> bool:
+        """For a loop with no odometry behind it."""
+        proof = Proof(self._scans, frames(len(self._owner), self._breaks, ()), self._size)
+        sides = (Side(self._anchors[k], self.outline(k), self._up) for k in (old, new))
+        return proof.found_again(*sides, guess=old_from_new) is not None
 
     def join(self, old: int, new: int, old_from_new: np.ndarray, tolerance: float) -> None:
         """Adds a loop, and corrects the graph at once if later guesses need to know."""

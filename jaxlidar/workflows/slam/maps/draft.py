@@ -196,7 +196,9 @@ class Draft:
         """Takes in a further LiDAR. Its points count for the poses of the scans that they follow."""
         own, self.others = self._observations, (*self.others, other)
         added = other.observed(self._size, own.share, self.problem.shared["offsets"])
-        sample = Sample._make(np.concatenate(pair, -1) for pair in zip(own.sample, added, strict=True))
+        sample = Sample._make(
+            np.concatenate(pair, -1) for pair in zip(own.sample, added, strict=True)
+        )
         self._observations = dataclasses.replace(own, sample=sample)
 
     def free(self, start: np.ndarray) -> None:

@@ -110,7 +110,9 @@ class _InARow(ScanStore):
 
 def in_a_row(parts: Sequence[PlacedScans]) -> PlacedScans:
     """Those of several recordings, each corrected and deskewed in its own way. No step joins two."""
-    columns = zip(*((own.track.poses, own.track.used, own.track.doubtful) for own in parts), strict=True)
+    columns = zip(
+        *((own.track.poses, own.track.used, own.track.doubtful) for own in parts), strict=True
+    )
     poses, used, doubtful = map(np.concatenate, columns)
     doubtful[np.cumsum([len(own.track.poses) for own in parts])[:-1]] = True
     return PlacedScans(_InARow(parts), Track(poses, None, used, doubtful), None)
