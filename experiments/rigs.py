@@ -19,7 +19,7 @@ PARTS = flags.DEFINE_list(
 
 
 def mount_rows(name: str, rig: rigs.Rig, offset: float = 0.0, **given: Any) -> Iterator[common.Row]:
-    result = jaxlidar.build_map(rig.first, with_=rig.others, **given)
+    result: Any = jaxlidar.build_map(rig.first, with_=rig.others, **given)
     for found, true in zip(result.mounts, rig.mounts, strict=True):
         row = {"rig": name, "trusted": result.trusted}
         if found.first_from_this is not None:
@@ -34,12 +34,13 @@ def mount_rows(name: str, rig: rigs.Rig, offset: float = 0.0, **given: Any) -> I
 
 
 def real_rows(data: Path) -> Iterator[common.Row]:
-    for name in "two_lidars", "three_lidars":
+    for name in ["three_lidars", "two_lidars"][: 1 if common.QUICK.value else None]:
         yield from mount_rows(name, rigs.real_rig(data, name))
 
 
 def backward_rows() -> Iterator[common.Row]:
     cases = [("office", "carry", 0.08), ("hangar", "walk", -0.08), ("corridor", "carry", 37.0)]
+    cases += [("city", "surge", 0.08), ("ring_corridor", "steady", 0.08)]
     for scene, motion, offset in cases[: 1 if common.QUICK.value else None]:
         scans = 30 if common.QUICK.value else 80
         rig = rigs.backward_rig(scene, offset, motion=motion, scans=scans, seed=common.SEED.value)
@@ -56,7 +57,7 @@ def wheeled_rows(data: Path) -> Iterator[common.Row]:
         "nclt's": other,
     }
     for name, odometry in cases.items():
-        result = jaxlidar.build_map(data / "wheeled/scans", odometry=odometry)
+        result: Any = jaxlidar.build_map(data / "wheeled/scans", odometry=odometry)
         seams = 100 * np.array([seam.shift for seam in result.accuracy.seams] or [np.nan])
         yield {
             "odometry": name,
@@ -69,10 +70,10 @@ def wheeled_rows(data: Path) -> Iterator[common.Row]:
 
 
 def tunnel_rows() -> Iterator[common.Row]:
-    seed, options = common.SEED.value, {"sensor": "vlp16", "max_range": 10.0}
+    seed = common.SEED.value
     elsewhere = sim.simulate("office", scans=137).poses
     for motion in (None, "surge"):
-        recording = sim.simulate("tunnel", seed=seed, motion=motion, **options)
+        recording = sim.simulate("tunnel", seed=seed, motion=motion, sensor="vlp16", max_range=10.0)
         clouds, poses = list(as_clouds(recording)), recording.poses
         cases = {
             "none": None,

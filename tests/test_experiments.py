@@ -22,6 +22,8 @@ QUICK_RUNS = {
     "adjustment": (["--parts=sigma"], None, "median error / sigma", 0.1, 3),
     "georeference": (["--parts=walk"], None, "error (m)", 0, 0.02),
     "saved_runs": (["--parts=parts"], None, "ATE (m)", 0, 0.01),
+    "rigs": (["--parts=real"], None, "error (deg)", 0, 0.3),
+    "verdicts": (["--parts=register"], None, "right and trusted", 1, 2),
     "slam_loops": ([], {"jaxlidar"}, "ATE (m)", 0, 0.01),
     "robustness": (["--parts=cases"], {"hilti-dropped-0"}, "ATE (m)", 0, 0.1),
     "slam_ablation": ([], None, "adaptive", 0, 5),
@@ -36,7 +38,7 @@ QUICK_RUNS = {
 
 @pytest.mark.parametrize("name", QUICK_RUNS)
 def test_a_quick_run_gives_the_figures_that_it_should(request, tmp_path, name):
-    if name == "robustness":
+    if name in ("robustness", "rigs", "verdicts"):
         request.getfixturevalue("data")
     if name.endswith(("_registration", "_loops")):
         pytest.importorskip(

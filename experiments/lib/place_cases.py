@@ -4,7 +4,7 @@ import itertools
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -44,9 +44,10 @@ def _changed(data: Path, name: str, change: str, rng: np.random.Generator) -> tu
     whole, poses, times = robustness_cases.load(data, name)
     first = int(rng.integers(_AROUND, len(whole) - _AROUND - _SCANS))
     rows, guess = np.arange(first, first + _SCANS), None
-    scans, truth, own_times = [whole[row] for row in rows], poses[rows], times[rows]
+    scans, own_times = [whole[row] for row in rows], np.asarray(times)[rows]
+    truth: Any = poses[rows]
     if change == "elsewhere":  # the farthest stretch of the same recording, as in a mirror
-        first = np.argmax(np.linalg.norm(poses[:, :3, 3] - truth[0, :3, 3], axis=1))
+        first = int(np.argmax(np.linalg.norm(poses[:, :3, 3] - truth[0, :3, 3], axis=1)))
     others = np.setdiff1d(np.arange(first - _AROUND, first + _SCANS + _AROUND), rows)
     others = others[(others >= 0) & (others < len(whole))]
     points = downsampled(np.vstack([moved(poses[row], whole[row]) for row in others]), 0.1)

@@ -9,8 +9,12 @@ import numpy as np
 
 import jaxlidar
 from jaxlidar import sim
+from jaxlidar.host_poses import as_poses
 from jaxlidar.io import Imu
 from jaxlidar.io.cloud import Cloud
+from jaxlidar.settings import SimulationSettings
+from jaxlidar.sim.recording import Recording
+from jaxlidar.sim.routes import Route
 from jaxlidar.workflows.simulation import as_clouds, as_imu
 
 RIDES: dict[str, dict[str, Any]] = {
@@ -51,6 +55,51 @@ def ride(name: str, seed: int = 0, scans: int | None = None, **changes: Any) -> 
         lidar_from_imu=imu.lidar_from_imu,
         world_from_sensor=recording.trajectory,
     )
+
+
+def lift(height: float = 3.5, seconds: float = 4.0, seed: int = 0) -> Ride:
+    """A walk into a lift, a ride with its doors shut, and a walk out on a storey with the same plan."""
+    ends = 4.5, 4.5 + seconds
+
+    def eased(times: np.ndarray, start: float, end: float) -> np.ndarray:
+        return (1 - np.cos(np.pi * np.clip((times - start) / (end - start), 0, 1))) / 2
+
+    def path(times: np.ndarray, rise: float = height) -> np.ndarray:
+        way = eased(times, -1, 4) - eased(times, ends[1] + 0.5, ends[1] + 5.5)
+        sway = (
+            0.12 * np.sin(times[..., None] * (2.3, 3.1, 1.7)) * (1.05 - way[..., None]) * (1, 1, 3)
+        )
+        place = np.stack([7 * way - 6, 0 * way, 1.3 + rise * eased(times, *ends)], axis=-1)
+        return as_poses(np.concatenate([place, sway], axis=-1))
+
+    def storey(is_shut: bool) -> Recording:
+        builder = sim.SceneBuilder()
+        builder.block((-10, -4, 0), (2.2, 4, 2.8))
+        for low, high in (
+            ((0, 1), (2.2, 4)),
+            ((0, -4), (2.2, -1)),
+            ((-4, 2), (-3, 3)),
+            ((-8, -3), (-6, -2)),
+        ):
+            builder.block((*low, 0), (*high, 2.8))
+        if is_shut:
+            builder.block((-0.1, -1, 0), (0, 1, 2.8))
+        settings = SimulationSettings(
+            **_EVERY_RIDE, sensor="os0_32", scans=int(10 * ends[1]) + 40, seed=seed
+        )
+        recording = Recording(builder.build(), Route(((-6, 0, 1.3), (1, 0, 1.3)), 0.1), settings)
+        recording.trajectory = lambda times: path(times, 0.0)  # type: ignore[assignment]
+        return recording
+
+    opened, shut = storey(False), storey(True)
+    is_shut = (ends[0] - 0.3 < opened.times) & (opened.times < ends[1] + 0.3)
+    clouds = [
+        own[int(k)] for k, *own in zip(is_shut, as_clouds(opened), as_clouds(shut), strict=True)
+    ]
+    opened.trajectory = path  # type: ignore[assignment]
+    imu = as_imu(opened)
+    unmounted = dataclasses.replace(imu, lidar_from_imu=None)
+    return Ride(clouds, opened.times, unmounted, np.asarray(imu.lidar_from_imu), path)
 
 
 def kitti_drive(folder: Path, count: int | None = None) -> tuple[list[Cloud], np.ndarray]:

@@ -51,9 +51,11 @@ def backward_rig(
     scene: str, offset: float = 0.08, mount: np.ndarray = BACKWARD, **keywords: Any
 ) -> Rig:
     """A spinning sensor whose rear is hidden, and there a Mid-70 whose clock needs `offset` added."""
-    keywords = {"motion": "carry", "sensor": "vlp16", "scans": 60} | keywords
-    first = sim.simulate(scene, **keywords)
-    second = sim.simulate(scene, **keywords | {"sensor": "mid70"})
+    chosen: Any = {"motion": "carry", "sensor": "vlp16", "scans": 60} | keywords
+    first, second = (
+        sim.simulate(scene, **chosen),
+        sim.simulate(scene, **chosen | {"sensor": "mid70"}),
+    )
     path: Any = first.trajectory
     second.trajectory = lambda times: path(times + 0.03) @ mount  # type: ignore[assignment]
     fronts = Timed(map(_front, as_clouds(first)))

@@ -29,7 +29,14 @@ from jaxlidar.cli.common.poses import (
 )
 from jaxlidar.cli.common.products import add_product_flags, product_arguments, product_files
 from jaxlidar.cli.common.scans import add_scans_argument, open_scans, reading
-from jaxlidar.cli.common.sensor import add_sensor_flags, sensor_arguments
+from jaxlidar.cli.common.sensor import (
+    add_rig_flags,
+    add_sensor_flags,
+    rig_arguments,
+    rig_findings,
+    rig_inputs,
+    sensor_arguments,
+)
 from jaxlidar.errors import InputError
 from jaxlidar.settings import MapSettings
 
@@ -55,7 +62,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--resume", action="store_true", help="go on with the run that was cut off in --out"
     )
-    add_sensor_flags(parser)
+    add_sensor_flags(parser, is_rig=True)
+    add_rig_flags(parser)
     add_result_flags(parser)
 
 
@@ -84,6 +92,9 @@ def run(args: argparse.Namespace) -> int:
     first, last = span or (0, len(scans) - 1)
     names = "scans", "poses", "range", "model", "imu", "lidar_from_imu", "pose_columns"
     inputs = {name: getattr(args, name) for name in names} | result_inputs(args) | reading(args)
+    inputs |= rig_inputs(args)
+    if len(args.model or ()) == 1:
+        inputs["model"] = args.model[0]
     if args.resume and (code := _finished_already(args, settings | inputs)) is not None:
         return code
 
@@ -95,7 +106,7 @@ def run(args: argparse.Namespace) -> int:
         return found[0][is_in] - first, found[1][is_in]
 
     reference((1.0, 1.0, 1.0))  # a bad one is refused before the work
-    given = sensor_arguments(args) | {"range": span}
+    given = sensor_arguments(args) | rig_arguments(args) | {"range": span}
     given["poses"] = open_poses(args.poses, args.calib, args.pose_columns) if args.poses else None
     with publication(args, result_files(args), _UNFINISHED) as files:
         given |= result_arguments(args, files, lambda _, units: reference(units), inputs)
@@ -245,6 +256,7 @@ def save_map(
     from jaxlidar.report import contents
     from jaxlidar.report.accuracy import accuracy_sentences
     from jaxlidar.report.mapping import ties_table
+    from jaxlidar.report.rig import rig_sentences
     from jaxlidar.report.statement import placement_sentences
     from jaxlidar.workflows.georeference.findings import Georeference
 
@@ -279,6 +291,7 @@ def save_map(
         "gravity_from": result.gravity_from or None,
         "sensor": result.sensor.findings(),
         "imu": result.imu and dataclasses.asdict(result.imu),
+        **rig_findings(result),
         "partial": result.stopped_by is not None,
         "missing": missing,
         "runs": [run._asdict() for run in result.runs],
@@ -316,7 +329,11 @@ def save_map(
     show(
         f"{len(result.scans)} scans, {len(result.cloud)} map points, {result.loop_closures} loop closures"
     )
-    for sentence in *accuracy_sentences(result)[:1], *placement_sentences(result):
+    for sentence in (
+        *accuracy_sentences(result)[:1],
+        *placement_sentences(result),
+        *rig_sentences(result),
+    ):
         show(sentence)
     if result.stopped_by is not None:
         show("the run stopped early: these results are partial")

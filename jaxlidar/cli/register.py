@@ -6,7 +6,7 @@ It writes target-from-source, in metres, with its covariance, and the source in 
 import argparse
 import dataclasses
 
-from jaxlidar.cli.common.console import DONE, UNTRUSTED, show, warn
+from jaxlidar.cli.common.console import DONE, UNTRUSTED, progress_bar, show, warn
 from jaxlidar.cli.common.flags import add_settings, read_settings
 from jaxlidar.cli.common.output import POSE_FILES, add_output_flags, output_folder, save_result
 from jaxlidar.cli.common.poses import one_pose
@@ -40,7 +40,8 @@ def run(args: argparse.Namespace) -> int:
     from jaxlidar.workflows.urban.registration import placed
 
     with output_folder(args, (*POSE_FILES, output)) as folder:
-        result = register(source, target, initial, **settings)
+        with progress_bar(None, "window") as bar:
+            result = register(source, target, initial, progress=lambda *_: bar.update(), **settings)
         write_poses(folder, result.pose[None])
         if source.valid.any():
             write(folder / output, placed(source, result.pose, crs))

@@ -18,6 +18,7 @@ _AT_ONCE = 1 << 16  # points; a large map has no room for its temporaries
 _FLOAT32_TOLERANCE = 2e-5  # metres that storing a coordinate in four bytes may cost
 _FARTHEST = 1e12  # metres; drivers mark a miss with FLT_MAX as well as with inf
 NO_VIEWPOINT = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
+_MOST_COLUMNS = 32  # of three or four points; more are the points of three or four rows
 
 
 class Station(NamedTuple):
@@ -106,6 +107,10 @@ def as_cloud(data: Cloud | np.ndarray, name: str = "<array>") -> Cloud:
     if array.dtype.names:
         layout = array.shape
         columns = {key: array.reshape(-1)[key] for key in array.dtype.names}
+    elif array.ndim == 2 and 3 <= len(array) <= 4 and array.shape[1] > _MOST_COLUMNS:
+        raise InputError(
+            name, f"has shape {array.shape}; transpose it, so that each point is a row"
+        )
     elif array.ndim in (2, 3) and array.shape[-1] >= 3 and array.dtype.kind in "fiu":
         layout, rows = array.shape[:-1], array.reshape(-1, array.shape[-1])
         columns = dict(zip(plain_names(rows.shape[1]), rows.T, strict=True))

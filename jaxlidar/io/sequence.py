@@ -11,7 +11,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TypeVar, Unpack
+from typing import TYPE_CHECKING, TypeVar, Unpack
 
 import numpy as np
 
@@ -33,6 +33,9 @@ from jaxlidar.io.stamps import advancing
 from jaxlidar.io.times_file import given_times, times_beside
 from jaxlidar.keywords import ReadKeywords, resolved
 from jaxlidar.settings import ReadSettings
+
+if TYPE_CHECKING:
+    from jaxlidar.io.poses.files import Trajectory
 
 _OFTEN_NO_CLOUD = (".txt", ".csv", ".tsv")  # poses, times and labels lie among scans
 _ONE_CLOUD = (".e57", ".ptx", ".lvx", ".lvx2")  # recordings that are also one cloud as a whole
@@ -112,7 +115,7 @@ class ScanSequence:
     @property
     def gnss_topics(self) -> tuple[str, ...]:
         """The topics of `NavSatFix` messages in any part of a bag."""
-        if not self._stream or RECORDINGS.get(self.paths[0].suffix.lower()) != "bags":
+        if not self.is_bag:
             return ()
         return tuple(storage.topics_of_kind(storage.topics_in(self.paths), storage.NAV_SAT_FIX))
 
@@ -128,18 +131,40 @@ class ScanSequence:
             )
         return self._on_own_clock(fixes_in_recording(self.paths, topic, self._settings))
 
-    is_bag = False  # TEMP
+    @property
+    def is_bag(self) -> bool:
+        """Whether it is a ROS bag, whose other sensors go by their topics."""
+        return bool(self._stream) and RECORDINGS.get(self.paths[0].suffix.lower()) == "bags"
 
-    def mount_of(self, other):
-        return None  # TEMP
+    def odometry(self, topic: str) -> "Trajectory":
+        """The poses on a bag's topic of `nav_msgs/Odometry`, on the clock of `times`."""
+        from jaxlidar.io.poses.bags import odometry_of  # SciPy would delay the start
+
+        if not self.is_bag:
+            raise InputError(topic, "is no topic of odometry: only a ROS bag has those")
+        found = odometry_of(self.paths, topic, self._settings)
+        return found._replace(times=np.asarray(found.times) + self._clock_shift())
+
+    def mount_of(self, other: "ScanSequence") -> np.ndarray | None:
+        """this_from_other, if both are of one bag and its `/tf_static` connects their frames."""
+        if not self.is_bag or other.paths != self.paths:
+            return None
+        from jaxlidar.io.recordings.tf import between_lidars
+
+        return between_lidars(self.paths, self._settings, other.settings)
 
     def _on_own_clock(self, sensor: _Timed) -> _Timed:
+        shift = self._clock_shift()
+        return (
+            dataclasses.replace(sensor, times=np.asarray(sensor.times) + shift) if shift else sensor
+        )
+
+    def _clock_shift(self) -> float:
         """From the recording's clock to that of a file of times."""
         recorded = self._stream.times if self._stream else None
         if self._settings.times is None or self.times is None or recorded is None:
-            return sensor
-        shift = np.median(self.times - recorded[self.first :][: len(self)])
-        return dataclasses.replace(sensor, times=sensor.times + shift)
+            return 0.0
+        return float(np.median(self.times - recorded[self.first :][: len(self)]))
 
     def _stamps(self) -> tuple[np.ndarray | None, list[str]]:
         """The scans' times from the first source that has them, and notices."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 _IRREGULAR = np.log(2)  # the most that one interval counts against an order
+_FEWEST_BURSTS = 5
 _CLOCK_STEP = 0.5  # seconds; less than this back is a sample that came late
 
 OPENING_SCANS = 7  # that settle a recording's clock
@@ -80,6 +81,24 @@ def in_order(rows: np.ndarray, name: str) -> np.ndarray:
         times, _ = advancing(rows[:, 0], name)
         rows = rows if times is None else np.column_stack([times, rows[:, 1:]])
     return rows[np.unique(rows[:, 0], return_index=True)[1]]
+
+
+def without_bursts(times: np.ndarray) -> np.ndarray:
+    """Spaces the samples evenly if they were stamped on arrival, several at a time."""
+    steps = np.diff(times)
+    if len(steps) < 2 * _FEWEST_BURSTS or np.any(steps < 0):
+        return times
+    mean = (times[-1] - times[0]) / len(steps)
+    ends = np.append(np.flatnonzero(steps > mean / 2), len(steps))
+    sizes = np.diff(ends, prepend=-1)
+    if len(ends) < _FEWEST_BURSTS or np.median(sizes) < 3:
+        return times
+    periods = np.diff(times[ends]) / sizes[1:]
+    if (usual := np.median(periods)) <= 4 * np.median(steps):
+        return times
+    periods = np.append(usual, np.where(periods < 1.5 * usual, periods, usual))  # a gap stays one
+    before = np.repeat(ends, sizes) - np.arange(len(times))
+    return np.repeat(times[ends], sizes) - np.repeat(periods, sizes) * before
 
 
 def _unevenness(stamps: np.ndarray) -> float:

@@ -17,6 +17,7 @@ from jaxlidar.report.depth import beams_figure, bias_figure, wall_figure
 from jaxlidar.report.figures import length
 from jaxlidar.report.mapping import sides_figure, trajectory_figure
 from jaxlidar.report.page import Section, Verdict
+from jaxlidar.report.rig import rig_sections, rig_sentences
 from jaxlidar.report.rosette import rosette_figure
 from jaxlidar.report.statement import placement_sentences, residuals_figure, statement
 from jaxlidar.report.view import cloud_view
@@ -69,6 +70,7 @@ def of_map(
             f"The IMU gave the motion prior for {imu.scans} scans. Its clock needs "
             f"{1e3 * imu.time_offset:+.0f} ms."
         )
+    findings += rig_sentences(result)
     headline = "This map can be trusted: each step agrees with free space and the motion before it"
     if result.placed_in:
         matched = sum("bridged" not in scan.flags for scan in result.scans)
@@ -109,6 +111,7 @@ def of_map(
         sections.append(
             Section("Where the map is worst", caption, accuracy_figure(result, accuracy))
         )
+    sections += rig_sections(result)
     if result.sides:
         caption = (
             "The walls on the two sides, from above and in metres. Where both see one wall, the colours "
@@ -126,10 +129,13 @@ def of_calibration(
 ) -> Contents:
     """`points` are those of the map before and after; `findings` has their `map_quality`."""
     sentences = [f"{result.verdict[0].upper()}{result.verdict[1:]}."]
+    rig = rig_sections(result.rig) if result.rig else []
+    sentences += rig_sentences(result.rig) if result.rig else []
+    sentences += [f"LiDAR {k}: {own.verdict}." for k, own in enumerate(result.others, 1) if own]
     if not result.trusted:
         headline = "No calibration was possible, and nothing was changed"
         headline = "Do not rely on these poses as a whole" if result.changed else headline
-        return Verdict(False, headline, sentences), []
+        return Verdict(False, headline, sentences), rig
     before, after = (1e3 * findings[when]["wall_thickness"] for when in ("before", "after"))
     sentences += [f"Walls are {before:.0f} mm thick before and {after:.0f} mm after."] * (
         before > 0
@@ -137,10 +143,13 @@ def of_calibration(
     headline = (
         "Errors of the sensor were found, and the model can be used"
         if result.supported
+        else "The mounts were found"
+        if rig
         else "No depth bias was found"
     )
     wall = "The same points before and after depths and poses were corrected; note the scales."
     return Verdict(True, headline, sentences), [
+        *rig,
         *model_sections(result.model, planted),
         Section("A wall from above", wall, wall_figure(*points)),
     ]

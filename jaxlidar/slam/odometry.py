@@ -36,6 +36,9 @@ T = TypeVar("T")
 DEFAULTS = OdometrySettings()
 
 _FIRST_OVERLAP = 0.2  # what is usual before any scan has been registered
+_OVERRULING = (
+    10.0**2
+)  # squared standard deviations; without it a scan of `wheeled` tumbles in a doorway
 _USUAL_MEMORY = 0.7  # share of the usual score and overlap that outlasts a scan
 
 
@@ -198,7 +201,7 @@ def update(
 ) -> tuple[State, Info]:
     """Gathers the evidence, updates the motion model, and adds the scan to the map unless it is lost."""
     problem, surfels = _problem(state, scan, predicted), registered.surfels
-    fits = _fits(state, scan, registered.registration.estimate, settings)
+    fits = _fits(state, scan, problem, registered.registration.estimate, settings)
     pose = jnp.where(fits, registered.registration.estimate.pose, problem.prior.pose)
     pose, interval = poses.orthonormalize(pose), jnp.asarray(interval, state.pose.dtype)
     info = _evidence(*jax.lax.stop_gradient((state, scan, problem, registered, pose)), settings)
@@ -268,9 +271,16 @@ def _can_fit(state: State, scan: Reduced) -> Array:
     return (scan.surfels.count > 0) & (state.sizes.width > 0)
 
 
-def _fits(state: State, scan: Reduced, fit: Estimate, settings: OdometrySettings) -> Array:
+def _fits(
+    state: State, scan: Reduced, problem: ScanToMap, fit: Estimate, settings: OdometrySettings
+) -> Array:
+    """A scan that would overrule the wheels must fit nearly as well as usual."""
     usual = jnp.where(state.usual_overlap > 0, state.usual_overlap, _FIRST_OVERLAP)
-    return _can_fit(state, scan) & (fit.overlap >= settings.lost_overlap * usual)
+    overrules = (problem.prior_weight > 1) & (
+        estimator.surprise(problem.prior, fit.pose) > _OVERRULING
+    )
+    least = jnp.where(overrules, (1 + settings.lost_overlap) / 2, settings.lost_overlap)
+    return _can_fit(state, scan) & (fit.overlap >= least * usual)
 
 
 def _if_it_fits(
@@ -283,7 +293,7 @@ def _if_it_fits(
     settings: OdometrySettings,
 ) -> tuple[RegisteredScan, Measurement]:
     """A scan that does not fit keeps the motion that was expected."""
-    fits = _fits(state, scan, refined.estimate, settings)
+    fits = _fits(state, scan, _problem(state, scan, predicted), refined.estimate, settings)
     registered = RegisteredScan(
         registration=rigid.registration._replace(estimate=refined.estimate),
         surfels=choose(fits, refined.scan, rigid.surfels),
@@ -303,7 +313,7 @@ def _evidence(
     settings: OdometrySettings,
 ) -> Info:
     found, prior = registered.registration, problem.prior
-    fit, fits = found.estimate, _fits(state, scan, found.estimate, settings)
+    fit, fits = found.estimate, _fits(state, scan, problem, found.estimate, settings)
     lost = _can_fit(state, scan) & ~fits
     return Info(
         motion=poses.compose(poses.invert(state.pose), pose),

@@ -93,8 +93,12 @@ def with_wheels(info: Info, prior: np.ndarray, own_surprise: float) -> tuple[Inf
     """
     if info.surprise < _AGREEMENT:
         return info, bool(np.linalg.eigvalsh(prior[:3, :3])[-1] < _SIGMA**2)
-    surprise: Any = min(info.surprise, own_surprise) if info.margin > _CLEAR_SLIP else info.surprise
-    return info._replace(surprise=np.float32(surprise)), False
+    surprise: Any = (
+        np.minimum(info.surprise, np.float32(own_surprise))
+        if info.margin > _CLEAR_SLIP
+        else info.surprise
+    )
+    return info._replace(surprise=surprise), False
 
 
 def position_sigma(info: Info) -> Any:

@@ -1,11 +1,13 @@
 """Brings a cloud into its sensor's frame, and says what is amiss with its coordinates."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlidar.errors import InputError
+from jaxlidar.host_poses import rotation_angles
 from jaxlidar.io import coordinates, viewpoints
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.units import units_of
@@ -18,6 +20,8 @@ WORLD_FRAME = (
     "the scans are in the world frame already. Give them as they were recorded, before any pose was "
     "applied: from FAST-LIO, the topic /cloud_registered_body"
 )
+_PROBES, _MOST_TURN = 24, 0.35  # scans, and radians
+_SWING = 0.2  # of the rays' mean direction; traffic moves that of a sensor at rest for moments only
 _AT_THE_SENSOR = 1e-3  # metres; a miss stored as zeros is there once a pose was applied to it
 
 
@@ -140,3 +144,21 @@ def require_sensor_frame(name: str, distances: np.ndarray) -> None:
             "origin. Give the scans as they were recorded, before any pose was applied; "
             "or --unit, if they are in millimetres or centimetres",
         )
+
+
+def are_in_world_frame(poses: np.ndarray, returns: Callable[[int], tuple[np.ndarray, ...]]) -> bool:
+    """Whether the odometry stood still while the scans wandered off from their frame's origin.
+
+    `returns` gives a scan's points first.
+    """
+    if len(poses) < 4 or rotation_angles(poses[0].T @ poses).max() > _MOST_TURN:
+        return False
+    rows = np.unique(np.linspace(0, len(poses) - 1, _PROBES).astype(int))
+    scans = [points for row in rows if len(points := returns(row)[0][::5])]
+    if len(scans) < 4:
+        return False
+    centres = np.array([np.median(points, axis=0) for points in scans])
+    rays = np.array([np.mean(p / np.linalg.norm(p, axis=1, keepdims=True), axis=0) for p in scans])
+    path, wander = (np.linalg.norm(np.ptp(own, axis=0)) for own in (poses[:, :3, 3], centres))
+    swings = np.linalg.norm(rays - rays[0], axis=1)
+    return bool(4 * path < wander and np.percentile(swings, 90) > _SWING)

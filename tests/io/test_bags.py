@@ -663,3 +663,41 @@ def test_readings_that_a_covariance_marks_as_absent_are_dropped(tmp_path):
     assert read_imu(path, "/imu").times.tolist() == [50, 54, 58]
     with pytest.raises(InputError, match="no readings on /attitude"):
         read_imu(path, "/attitude")
+
+
+@pytest.mark.parametrize("kind", ["bag", "db3", "mcap"])
+@pytest.mark.parametrize("child", ["base", "base_link", ""])
+def test_a_rig_has_its_mounts_and_its_odometry(tmp_path, kind, child):
+    bag, half = Bag(kind), 0.5**0.5
+    add_links(
+        bag,
+        ("base", "top", (1, 0, 2), (0, 0, half, half)),
+        ("base", "rear", (0, 0, 0), (0, 0, 0, 1)),
+    )
+
+    def make(name, *values):
+        return bag.store.types[f"geometry_msgs/msg/{name}"](*values)
+
+    for step, w in enumerate((1, 0, 1)):
+        bag.add_cloud("/top", 50 + step / 10, np.eye(3), frame="top")
+        bag.add_cloud("/rear", 50 + step / 10, np.eye(3), frame="rear")
+        pose = make("Pose", make("Point", step, 2, 0), make("Quaternion", 0, 0, w * half, w * half))
+        twist = make("Twist", *[make("Vector3", 0, 0, 0)] * 2)
+        parts = (
+            make("PoseWithCovariance", pose, np.zeros(36)),
+            make("TwistWithCovariance", twist, np.zeros(36)),
+        )
+        bag.add("/odom", "nav_msgs/msg/Odometry", 50 + step / 10, child, *parts, frame="odom")
+    path = bag.write(tmp_path / "run")
+    top, rear = (jaxlidar.read_sequence(path, topic=topic) for topic in ("/top", "/rear"))
+    turn = [[0, -1, 0], [1, 0, 0], [0, 0, 1]]
+    np.testing.assert_allclose(rear.mount_of(top)[:3], np.c_[turn, [1, 0, 2]], atol=1e-9)
+    found = top.odometry("odom")
+    np.testing.assert_allclose(found.times, [50, 50.2])
+    np.testing.assert_allclose(found.poses[1, :3], np.c_[turn, [2, 2, 0]], atol=1e-9)
+    with pytest.raises(
+        InputError, match="no odometry on '/wheels'; choose one with --odometry: /odom"
+    ):
+        jaxlidar.build_map(top, odometry="/wheels")
+    with pytest.raises(InputError, match="is the first LiDAR itself"):
+        jaxlidar.build_map(top, with_="/top")

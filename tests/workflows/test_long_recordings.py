@@ -9,6 +9,7 @@ import pytest
 
 import jaxlidar
 from jaxlidar import sim
+from jaxlidar.host_poses import moved
 from jaxlidar.metrics import ate
 from jaxlidar.sim.builder import within_reach
 from jaxlidar.workflows.slam import breaks
@@ -92,3 +93,11 @@ def test_a_calibration_across_a_break_is_not_trusted(data):
 
 def test_doubtful_steps_that_are_close_make_one_break():
     assert breaks.stretches([30, 1, 2, 6, 12]) == ((0, 6), (11, 12), (29, 30))
+
+
+@pytest.mark.parametrize("name", ["campus", "arcade", "kitti_drive"])
+def test_scans_in_the_world_frame_are_named(data, name):
+    scans, poses, _ = cases.load(data, name)
+    rows, poses = range(40), np.linalg.solve(poses[0], poses)
+    result = jaxlidar.build_map([moved(poses[k], scans[k]) for k in rows], adjust=False)
+    assert not result.trusted and "world frame" in result.fault and "FAST-LIO" in result.advice

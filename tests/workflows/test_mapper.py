@@ -69,3 +69,13 @@ def test_imu_samples_must_be_whole_and_in_order():
         mapper.add_imu(1.0, (0, 0, 0), (0, 0, 9.8))
     with pytest.raises(jaxlidar.InputError, match=r"shape \(N, 3\)"):
         mapper.add_imu([2.0, 3.0], (0, 0, 0), (0, 0, 9.8))
+
+
+def test_transposed_arrays_and_a_file_for_a_mount_are_refused(rng):
+    mapper, columns = jaxlidar.Mapper(), rng.normal(size=(3, 500))
+    with pytest.raises(jaxlidar.InputError, match="transpose it"):
+        mapper.add(columns)
+    with pytest.raises(jaxlidar.InputError, match=r"shape \(N, 3\)"):
+        mapper.add_imu(np.arange(500), columns, columns)
+    with pytest.raises(jaxlidar.InputError, match="lidar_from_imu: must be a rigid"):
+        jaxlidar.Mapper(lidar_from_imu="mount.txt")

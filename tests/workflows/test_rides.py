@@ -48,7 +48,7 @@ def test_a_swung_sensor_is_followed_within_its_sweeps(swing, without_imu):
     assert np.median(np.linalg.norm(found - turns, axis=1)) < 0.004  # 0.03 at constant velocity
 
 
-@pytest.mark.parametrize("late", [0.31, 5000.0])
+@pytest.mark.parametrize("late", [0.31, -37.0, 5000.0])
 def test_an_imu_needs_neither_its_mount_nor_its_clock(swing, without_imu, late):
     result, error = mapped(swing, dataclasses.replace(swing.imu, times=swing.imu.times + late))
     assert result.trusted and not result.notices and error < 0.6 * without_imu[1]
@@ -93,6 +93,34 @@ def test_a_bad_imu_does_no_harm_and_is_named(swing, without_imu, fault):
     assert result.imu.trouble in result.notices and result.imu.scans < 40
 
 
+def shaken(imu):
+    shake = 12 * np.sin(2 * np.pi * 83 * imu.times[:, None] + (0, 1, 2))
+    return imu.times, imu.acceleration + shake
+
+
+def in_bursts(imu):
+    return imu.times[(np.arange(len(imu)) // 20 * 20 + 19).clip(max=len(imu) - 1)], imu.acceleration
+
+
+@pytest.mark.parametrize("habit", [shaken, in_bursts, lambda imu: (imu.times, -imu.acceleration)])
+def test_an_odd_imu_is_used(swing, without_imu, tmp_path, habit):
+    times, forces = habit(swing.imu)
+    table = np.column_stack([times, swing.imu.angular_velocity, forces])
+    np.savetxt(tmp_path / "imu.csv", table, delimiter=",", header="time,wx,wy,wz,ax,ay,az")
+    result, error = mapped(swing, tmp_path / "imu.csv")
+    assert result.trusted and result.imu.scans > 35 and error < without_imu[1]
+    assert ("opposite sign" in result.imu.trouble) == (habit not in (shaken, in_bursts))
+    assert (swing.world_from_sensor(result.times[:1])[0, :3, :3] @ result.gravity)[2] < -0.999
+
+
+def test_a_lift_ride_is_a_break_with_the_imus_height():
+    lift = rides.lift()
+    result, error = mapped(lift, lift.imu)
+    ((first, last),) = result.breaks
+    assert first < 45 and last > 85 and "as in a lift" in result.remarks[0]
+    assert not result.trusted and error < 0.15
+
+
 def test_a_wrong_mount_is_overruled(swing):
     result, _ = mapped(swing, swing.imu, lidar_from_imu=np.eye(4))
     assert degrees_between(result.imu.lidar_from_imu, swing.lidar_from_imu) < 0.3
@@ -134,6 +162,8 @@ def test_an_imu_without_times_for_the_scans_is_refused(swing):
         jaxlidar.build_map(swing.clouds, imu=swing.imu)
     with pytest.raises(InputError, match="no IMU"):
         jaxlidar.build_map(swing.clouds, lidar_from_imu=np.eye(4))
+    with pytest.raises(InputError, match="lidar_from_imu: must be a rigid"):
+        jaxlidar.build_map(swing.clouds, times=swing.stamps, imu=swing.imu, lidar_from_imu="a.txt")
     with pytest.raises(InputError, match="one for each of 45 scans"):
         jaxlidar.build_map(swing.clouds, times=swing.stamps[1:])
 

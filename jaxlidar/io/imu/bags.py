@@ -6,14 +6,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxlidar.errors import InputError
-from jaxlidar.host_poses import make_pose
 from jaxlidar.io.extras import blamed
 from jaxlidar.io.imu import interleaved, ouster
 from jaxlidar.io.imu.cleaning import Raw
-from jaxlidar.io.recordings import bags, messages, scan_clock
+from jaxlidar.io.recordings import bags, messages, scan_clock, tf
 from jaxlidar.io.recordings.frames import chosen_sensor
 from jaxlidar.io.recordings.packets.ouster import sensor_of_bag
 from jaxlidar.io.recordings.storage import Storage, open_parts, topics_in, topics_of_kind
@@ -48,7 +46,7 @@ def read(paths: Sequence[Path], wanted: str, settings: ReadSettings) -> Raw:
             if are_unset(rows[:, 0]):
                 rows[:, 0] = logged
             # The message is defined in SI units, but Livox's drivers fill it with g.
-            raw = Raw(rows, 1.0, None, _mount(storage, points_frame, imu_frame, name))
+            raw = Raw(rows, 1.0, None, tf.static_pose(storage, points_frame, imu_frame, name))
     return raw._replace(clock_shift=scan_clock.clock_shift(rows[:, 0], logged, scans_delay))
 
 
@@ -78,34 +76,3 @@ def _of_one_unit(storage: Storage, wanted: str, name: str) -> tuple[np.ndarray, 
         chosen = chosen_sensor(choices, None if wanted == topic else wanted, name, "IMU", "--imu")
         found = found[units == choices.index(str(chosen))]
     return found[:, 0], found[:, 2:], list(frames)[int(found[0, 1])]
-
-
-def _mount(storage: Storage, points: str | None, imu: str, name: str) -> np.ndarray | None:
-    """Through `/tf_static`. One name for both frames says nothing: drivers do that by default."""
-    if points is None or points == imu:
-        return None
-    parents: dict[str, tuple[str, np.ndarray]] = {}
-    for topic, (kind, ros1) in storage.topics.items():
-        if topic.endswith("tf_static") and messages.short(kind) == "TFMessage":
-            for _, data in storage.read(topic):
-                for link in messages.transforms(data, ros1, name):
-                    t, q = link.transform.translation, link.transform.rotation
-                    numbers = np.array([t.x, t.y, t.z, q.x, q.y, q.z, q.w])
-                    if np.isfinite(numbers).all() and numbers[3:].any():
-                        pose = make_pose(Rotation.from_quat(numbers[3:]).as_matrix(), numbers[:3])
-                        parents[link.child_frame_id.strip("/")] = (
-                            link.header.frame_id.strip("/"),
-                            pose,
-                        )
-    above_points, above_imu = _ancestors(parents, points), _ancestors(parents, imu)
-    shared = next((frame for frame in above_points if frame in above_imu), None)
-    return None if shared is None else np.linalg.inv(above_points[shared]) @ above_imu[shared]
-
-
-def _ancestors(parents: dict[str, tuple[str, np.ndarray]], frame: str) -> dict[str, np.ndarray]:
-    """The frame's pose in itself and in each frame above it."""
-    poses = {frame: np.eye(4)}
-    while frame in parents and parents[frame][0] not in poses:
-        parent, parent_from_frame = parents[frame]
-        poses[parent], frame = parent_from_frame @ poses[frame], parent
-    return poses

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlidar.errors import InputError
 from jaxlidar.io.imu.samples import Imu
-from jaxlidar.io.stamps import in_order
+from jaxlidar.io.stamps import in_order, without_bursts
 
 STANDARD_GRAVITY = 9.80665
 DEGREE = np.pi / 180
@@ -36,6 +36,7 @@ class Raw(NamedTuple):
 def cleaned(raw: Raw, name: str) -> Imu:
     """Samples that are not finite are dropped, and so are all but the first with one time."""
     rows = raw.rows[np.isfinite(raw.rows).all(axis=1)]
+    rows[:, 0] = without_bursts(rows[:, 0])
     rows = in_order(rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])], name)
     if len(rows) < 2:
         raise InputError(name, f"has {len(rows)} usable IMU samples; at least 2 are needed")
@@ -43,15 +44,15 @@ def cleaned(raw: Raw, name: str) -> Imu:
     return Imu(
         times + raw.clock_shift,
         gyro * (raw.gyro_unit or _gyro_unit(times, gyro, accel)),
-        accel * (raw.accel_unit or _accel_unit(accel, name)),
+        accel * (raw.accel_unit or _accel_unit(times, accel, name)),
         raw.lidar_from_imu,
         name,
     )
 
 
-def _accel_unit(accel: np.ndarray, name: str) -> float:
-    """m/s², g or mg: the one in which the usual reading is gravity."""
-    usual = float(np.median(np.linalg.norm(accel, axis=1)))
+def _accel_unit(times: np.ndarray, accel: np.ndarray, name: str) -> float:
+    """m/s², g or mg: the one in which the usual reading is gravity, once vibration is averaged out."""
+    usual = float(np.median(np.linalg.norm(_means(times, accel), axis=1)))
     for unit in (1.0, STANDARD_GRAVITY, STANDARD_GRAVITY / 1000):
         if 0.75 < usual * unit / STANDARD_GRAVITY < 1.5:
             return unit
@@ -66,12 +67,15 @@ def _gyro_unit(times: np.ndarray, gyro: np.ndarray, accel: np.ndarray) -> float:
     """Degrees if radians would be absurdly fast, or would tilt it far more than gravity shows."""
     if np.percentile(np.linalg.norm(gyro, axis=1), 99) > _FASTEST_TURN:
         return DEGREE
-    starts = np.unique((times - times[0]) // _TILT_SECONDS, return_index=True)[1]
-    if len(starts) < 4:
+    rates, up = _means(times, gyro), _means(times, accel)
+    if len(up) < 4:
         return 1.0
-    rates = np.add.reduceat(gyro, starts) / np.diff(starts, append=len(times))[:, None]
-    up = np.add.reduceat(accel, starts)
     up /= np.linalg.norm(up, axis=1, keepdims=True) + 1e-12
     claimed = np.median(np.linalg.norm(np.cross(rates, up), axis=1))
     seen = np.median(np.linalg.norm(np.diff(up, axis=0), axis=1)) / _TILT_SECONDS
     return DEGREE if claimed > max(1.0, 8 * seen) else 1.0
+
+
+def _means(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    starts = np.unique((times - times[0]) // _TILT_SECONDS, return_index=True)[1]
+    return np.add.reduceat(values, starts) / np.diff(starts, append=len(times))[:, None]

@@ -142,8 +142,13 @@ def write_poses(folder: Path, poses: np.ndarray, times: np.ndarray | None = None
         "poses_tum.txt": np.column_stack([times, poses[:, :3, 3], quaternions]),
     }
     for name, table in tables.items():
-        with new_file(folder / name, overwrite=False) as file:
-            file.writelines((" ".join(map(repr, row)) + "\n").encode() for row in table.tolist())
+        write_rows(folder / name, table)
+
+
+def write_rows(path: Path, table: np.ndarray) -> None:
+    """A new text file of numbers, at full precision."""
+    with new_file(path, overwrite=False) as file:
+        file.writelines((" ".join(map(repr, row)) + "\n").encode() for row in table.tolist())
 
 
 def _one_pose_a_row(table: PoseTable) -> PoseTable:

@@ -65,6 +65,14 @@ def nav_sat_fix(data: bytes, ros1: bool) -> tuple[float, ...]:
     return *struct.unpack_from("b", data, status), *struct.unpack_from("<12d", data, start)
 
 
+def odometry_pose(data: bytes, ros1: bool) -> tuple[float, ...]:
+    """The position and the quaternion, with w last. They follow the name of the child frame."""
+    start = _header_end(data)
+    start += 0 if ros1 else -start % 4
+    start += 4 + struct.unpack_from("<I", data, start)[0]
+    return struct.unpack_from("<7d", data, start if ros1 else start + (4 - start) % 8)
+
+
 def array_in(data: bytes, ros1: bool) -> bytes:
     """The bytes of a message that is only an array of them, or only a string."""
     start = 4 if ros1 else 8

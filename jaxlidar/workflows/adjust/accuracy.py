@@ -55,7 +55,7 @@ def measured_map(
 
     What the `others` show counts for the scans of the `first` LiDAR that they follow.
     """
-    placed = [other.following(first.track.poses) for other in others]
+    placed = [other.following(first.track) for other in others]
     scans = in_a_row([first, *placed]) if placed else first
     owners = np.concatenate([np.arange(len(frames)), *(other.owners for other in others)])
     poses, size = scans.track.poses, settings.voxel_size or 1.0

@@ -29,10 +29,12 @@ from jaxlidar.workflows.depth.sequences import (
     SequenceResult,
     joined,
     load_sequences,
+    recordings_of,
     updated,
 )
 from jaxlidar.workflows.inputs import Scans
 from jaxlidar.workflows.slam.fusion import Submap, merge, submaps_of
+from jaxlidar.workflows.slam.map_result import MapResult
 
 _PATCH_VOXELS = 2.0
 
@@ -53,6 +55,8 @@ class CalibrationResult:
       params: of the user's `sensor` or bias model, as they were trained.
       measurements: the uncorrected points that the model was fitted to, for `adjust.consistency_loss`;
         None if there were too few.
+      others: such a result for each further LiDAR; None for one that has no mount.
+      rig: under `with_` or `odometry`, the `MapResult` of all LiDARs, with their `mounts`.
     """
 
     model: DepthModel
@@ -65,6 +69,8 @@ class CalibrationResult:
     _spacing: float
     params: Any = None
     measurements: Measurements | None = None
+    others: "tuple[CalibrationResult | None, ...]" = ()
+    rig: MapResult | None = None
 
     @property
     def poses(self) -> np.ndarray:
@@ -116,6 +122,9 @@ def calibrate(
     params: Any = None,
     optimizer: Any = None,
     validation: Sequence[int] = (),
+    with_: Any = None,
+    mount: Any = None,
+    odometry: Any = None,
     progress: Callable[[], object] = lambda: None,
     distributed: bool = False,
     settings: CalibrationSettings | None = None,
@@ -133,6 +142,7 @@ def calibrate(
       params: for either function, the pytree at which it corrects nothing.
       optimizer: any optax optimiser, which then finds the model's weights in `steps` steps.
       validation: the sequences that only pick the published method's best step; it implies that method.
+      with_: the further LiDARs of one recording's rig, as for `build_map`; and so are `mount` and `odometry`.
       progress: called after each scan that is read and each round of the fit.
       distributed: every process of `jax.distributed` makes this call, and reads its share of the
         scans. They must then also call the result's `points` and `make_map` together.
@@ -146,6 +156,26 @@ def calibrate(
     if (callable(model) or sensor is not None) != (params is not None):
         raise InputError(
             "params", "go with a model that is a function, and such a model needs them"
+        )
+    if any(given is not None for given in (with_, mount, odometry)):
+        from jaxlidar.workflows.rig.calibration import calibrated_rig
+
+        (clouds, *more), given = recordings_of(scans, poses)
+        if more or distributed:
+            raise InputError(
+                "scans", "must be one recording, in one process, for --with and --odometry"
+            )
+        each = functools.partial(
+            calibrate,
+            model=model,
+            sensor=sensor,
+            params=params,
+            optimizer=optimizer,
+            progress=progress,
+            settings=chosen,
+        )
+        return calibrated_rig(
+            each, clouds, given[0], with_, mount, odometry, chosen.deskew, progress
         )
     function = model if callable(model) else MODELS.get(chosen.model)
     if params is None:

@@ -32,7 +32,7 @@ def checked(fit: Fit, scans: CalibrationScans, zero: Any, voxel_size: float) -> 
     """
 
     def audited() -> list[Any]:
-        pairs, failed, faults = 0, 0, []
+        pairs, failed, faults = 0, 0, list[str]()
         for segment in np.unique(scans.segments[scans.own]):
             rows = np.intersect1d(np.flatnonzero(scans.segments == segment), scans.own)
             audit = Audit(fit.poses[rows], np.ones(len(rows), bool), None)

@@ -93,13 +93,7 @@ def load_sequences(
 
     `thin(clouds, rows, sweeps, skew)` gives `CalibrationScans.thinned`.
     """
-    several = isinstance(scans, list | tuple) and len(scans) > 0 and not _is_scan(scans[0])
-    recordings = [Clouds(r).repeatable() for r in (scans if several else [scans])]
-    given = [None] * len(recordings) if poses is None else poses if several else [poses]
-    if len(given) != len(recordings) or isinstance(given, str):
-        raise InputError(
-            "poses", f"must be a list with one entry for each of {len(recordings)} sequences"
-        )
+    recordings, given = recordings_of(scans, poses)
     sizes, results = MapSettings(scan_points=SCAN_POINTS, deskew=deskew), []
     processes = processes or ProcessGroup()
     for number, (clouds, source) in enumerate(zip(recordings, given, strict=True)):
@@ -135,6 +129,18 @@ def load_sequences(
         found = tuple((first, last) for first, last in breaks.tolist())
         results.append(SequenceResult(initial, initial, rows, times, chosen, used, found))
     return results, sizes
+
+
+def recordings_of(scans: Any, poses: Any) -> tuple[list[Clouds], list[Any]]:
+    """One recording or several, and the poses or None for each."""
+    several = isinstance(scans, list | tuple) and len(scans) > 0 and not _is_scan(scans[0])
+    recordings = [Clouds(r).repeatable() for r in (scans if several else [scans])]
+    given = [None] * len(recordings) if poses is None else poses if several else [poses]
+    if len(given) != len(recordings) or isinstance(given, str):
+        raise InputError(
+            "poses", f"must be a list with one entry for each of {len(recordings)} sequences"
+        )
+    return recordings, given
 
 
 def _has_phases(scans: CalibrationScans) -> bool:

@@ -20,7 +20,7 @@ _REFUTING, _LEAST_REFUTING = 2.0, 0.005  # a rival's contradiction: as a multipl
 _COMPARABLE = 0.6  # of the best support, or of the most points confirmed
 _FREE_SPACE_PENALTY = 5.0
 _LOWEST_STOREY, _SAME_PLAN = 2.0, 0.45  # metres, and a share of the best support
-_LEAST_SCALE, _LEAST_GAIN, _LEAST_SCALED_FIT = 0.005, 1.15, 0.4
+_LEAST_SCALE, _MOST_SCALE, _LEAST_GAIN, _LEAST_SCALED_FIT = 0.005, 0.25, 1.15, 0.4
 
 
 class _Beams:
@@ -86,7 +86,8 @@ def proved(source: Prepared, target: Prepared, found: Sequence[Candidate]) -> in
     if (own := max(ours.own_conflict, theirs.own_conflict)) > _MOST_OWN_CONFLICT:
         return None
     counts = [theirs.judged(source, p) + ours.judged(target, np.linalg.inv(p)) for p in poses]
-    return unrefuted(*np.transpose(counts), min(own + _CHANGED, _MOST_CONFLICT))
+    confirmed, pierced = np.transpose(counts)
+    return unrefuted(confirmed, pierced, min(own + _CHANGED, _MOST_CONFLICT))
 
 
 def storeys(source: Prepared, best: Candidate, found: Sequence[Candidate]) -> list[np.ndarray]:
@@ -114,11 +115,13 @@ def scale(source: Prepared, target: Prepared, pose: np.ndarray) -> float | None:
         slopes = np.column_stack([normals, np.cross(points, normals), np.sum(points * normals, 1)])
         weights = np.isfinite(gaps) / (1 + (across / width) ** 2)
         step = np.linalg.lstsq(slopes * weights[:, None], across * weights)[0]
+        if abs(step[6]) > _MOST_SCALE:  # a few points shrink onto one
+            return None
         change = as_poses(step[None, :6])[0]
         points, normals = moved(change, points * (1 + step[6])), rotated(change, normals)
         factor /= 1 + step[6]
     is_better = fits[-1] > max(_LEAST_GAIN * fits[0], _LEAST_SCALED_FIT * len(points), 50)
-    return float(factor) if is_better and abs(factor - 1) > _LEAST_SCALE else None
+    return float(factor) if is_better and _LEAST_SCALE < abs(factor - 1) < _MOST_SCALE else None
 
 
 def _directions(points: np.ndarray) -> np.ndarray:

@@ -191,7 +191,7 @@ def _judged(
         guessed = held(near[0], near[1:], searched=False)
         if guessed.support < _LEAST_PROVED:
             return guessed
-        around = search.anywhere([guessed.pose[:3, 3]], progress)
+        around = search.anywhere(guessed.pose[None, :3, 3], progress)
         ranked = search.distinct([near[0], *by_support(near + around)])
     proved = evidence.proved(source, target, ranked)
     if guessed is not None:

@@ -23,9 +23,8 @@ _UPRIGHT_GAIN = 1.5  # by which a direction near z is preferred as a target's ve
 _CLEAR = 0.5  # support of an upright pose, from which other orientations are tried only around it
 
 # Apart, so that a search and a guess share the larger ones' compilation.
-_first_poses, _finalists, _finished = map(
-    kernel, (alignment.first_poses, alignment.finalists, alignment.finished)
-)
+_first_poses, _finalists = kernel(alignment.first_poses), kernel(alignment.finalists)
+_finished = kernel(alignment.finished)
 
 
 class Candidate(NamedTuple):
@@ -47,7 +46,7 @@ class Search:
         surfaces = self._around(pose)
         return by_support(_refined(surfaces, _first_poses(*surfaces, _turn_of(pose)), pose[:3, 3]))
 
-    def anywhere(self, centres: Sequence[np.ndarray], progress: Progress) -> list[Candidate]:
+    def anywhere(self, centres: np.ndarray, progress: Progress) -> list[Candidate]:
         """In the windows about these centres. The likeliest orientation goes first through all."""
         upright, *others = self._orientations()
         found, rounds = list[Candidate](), 1 + bool(others)
@@ -55,7 +54,7 @@ class Search:
             progress(done, rounds * len(centres))
             found += self._within(centre, [upright])
         best = by_support(found)[0]
-        rest = [best.pose[:3, 3]] if best.support > _CLEAR else centres
+        rest = best.pose[None, :3, 3] if best.support > _CLEAR else centres
         for done, centre in enumerate(rest if others else (), rounds * len(centres) - len(rest)):
             progress(done, rounds * len(centres))
             found += self._within(centre, others)
@@ -125,7 +124,9 @@ def _axes(normals: np.ndarray, count: int, gain: float) -> list[np.ndarray]:
     return found
 
 
-def _refined(surfaces: tuple[Surface, ...], starts: jax.Array, at: np.ndarray) -> list[Candidate]:
+def _refined(
+    surfaces: tuple[Surface, Surface, jax.Array], starts: jax.Array, at: np.ndarray
+) -> list[Candidate]:
     poses, supports = map(host, _finalists(*surfaces, starts))
     poses[:, :3, 3] += at
     return list(map(Candidate, poses, supports))

@@ -11,7 +11,7 @@ from jaxlidar.host_poses import moved, rotated
 from jaxlidar.runtime.kernels import in_parallel
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.observations import Part, as_sample, averaged, quota
-from jaxlidar.workflows.slam.maps.placed import PlacedScans
+from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
 
 
 class Mounted(NamedTuple):
@@ -35,10 +35,12 @@ class Mounted(NamedTuple):
     time_offset: float
     origin: dict[str, Any] | None
 
-    def following(self, poses: np.ndarray) -> PlacedScans:
-        """Its scans, with the first LiDAR's at these poses."""
-        track = self.scans.track._replace(poses=poses[self.owners] @ self.owner_from_scan)
-        return self.scans._replace(track=track)
+    def following(self, first: Track) -> PlacedScans:
+        """Its scans, with the first LiDAR's on this track."""
+        own, poses = self.scans.track, first.poses[self.owners] @ self.owner_from_scan
+        return self.scans._replace(
+            track=own._replace(poses=poses, used=own.used & first.used[self.owners])
+        )
 
     def observed(self, voxel_size: float, share: float, offsets: np.ndarray) -> Sample:
         """As points of the `owners`, with those `offsets` put in that the adjustment takes out of them."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlidar.host_poses import levelling, moved, rotated
+from jaxlidar.host_poses import as_steps, levelling, moved, rotated, travelled
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.origins import origin_of
 from jaxlidar.workflows.pairs.registration import register_to
@@ -15,7 +15,7 @@ from jaxlidar.workflows.rig.findings import MOUNT_PARTS, MountReport
 from jaxlidar.workflows.rig.mounted import Mounted
 from jaxlidar.workflows.rig.path import Mount, Path
 from jaxlidar.workflows.rig.refinement import PRIORS, Fit, Pairing
-from jaxlidar.workflows.rig.search import cloud_of, searched
+from jaxlidar.workflows.rig.search import SHOWN, cloud_of, lies_there, searched
 from jaxlidar.workflows.rig.sources import Other
 from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, read_along
@@ -24,6 +24,8 @@ from jaxlidar.workflows.slam.maps.store import ScanStore
 _CLEARLY_THINNER = 0.95  # ratio of the patches' thickness
 _CLOCKS_DIFFER = 3.0  # standard deviations, within which they are taken to agree
 _OPEN = np.array([0.1] * 3 + [0.02] * 3 + [0.01])  # standard deviations of a part that is not known
+_ROUGH = np.append(PRIORS[:6], np.inf)  # by which a mount that was given may be off
+_FAR = 10.0  # voxels of `register` along the path, after which a wrong mount has smeared the points
 _AGREEMENT = 1.0  # voxels of `register`, by which it may move the points at a right mount
 _CHECKED, _VIEWED, _UPRIGHT = 20, 6000, 0.7  # scans; points; the largest vertical part of a normal
 
@@ -67,13 +69,14 @@ def _mounted(draft: Draft, path: Path, other: Other) -> tuple[Mounted | None, Mo
     tried, source = None, other.source
     for start in itertools.chain([given] if given else [], found):
         if (own := _tried(draft, path, other, start)) and own.is_confirmed:
-            tried, source = own, source if start is given else "found"
+            is_as_given = given and _are_near(given, own.fit.mount, _ROUGH)
+            tried, source = own, source if start is given or is_as_given else "found"
             break
     tried = tried or (given and _tried(draft, path, other, given, is_held=True))
     if not tried:
         return None, MountReport(other.name)
 
-    scans, (pose, offset) = tried.scans, tried.fit.mount
+    scans, (pose, offset, _) = tried.scans, tried.fit.mount
     sigmas, owners = np.sqrt(tried.fit.covariance.diagonal()), path.nearest(tried.times + offset)
     overruled = given and source == "found"
     before = tried.pairing.placed(scans, given or Mount(np.eye(4), shift))
@@ -89,8 +92,8 @@ def _mounted(draft: Draft, path: Path, other: Other) -> tuple[Mounted | None, Mo
         open=tuple(np.compress((sigmas > _OPEN)[: 6 + other.is_timed], MOUNT_PARTS).tolist()),
         source=source,
         confirmed=tried.is_confirmed,
-        scans=sum(row in scans.store for row in np.flatnonzero(scans.track.used)),
-        trouble=f"{other.name}: the map contradicts its mount or clock, so they were found anew"
+        scans=sum(row in scans.store for row in np.flatnonzero(scans.track.used).tolist()),
+        trouble=f"{other.name}: the map contradicts its mount, so that was found anew"
         if overruled
         else "",
         views=tuple(_walls(draft, *view, tried.pairing.first_rows) for view in views),
@@ -128,8 +131,17 @@ def _tried(
     if fit is None:
         return None
     scans = pairing.placed(scans, fit.mount)
-    is_confirmed = not is_held and any(_lies_on(draft.scans, scans, pairing))
+    is_as_shown = start.is_shown and _are_near(start, fit.mount, np.append(SHOWN, 3 * _OPEN[6]))
+    is_confirmed = not is_held and (is_as_shown or any(_lies_on(draft.scans, scans, pairing)))
     return _Tried(scans, pairing, fit, times, prepare.settings, is_confirmed)
+
+
+def _are_near(first: Mount, second: Mount, limits: np.ndarray) -> bool:
+    gaps = (
+        as_steps(np.linalg.solve(first.pose, second.pose)),
+        first.time_offset - second.time_offset,
+    )
+    return bool(np.all(np.abs(np.append(*gaps)) < limits))
 
 
 def _with_sensor(
@@ -163,7 +175,8 @@ def _lies_on(first: PlacedScans, scans: PlacedScans, pairing: Pairing) -> Iterat
         points = cloud_of(scans, some)
         found = register_to(Target(points), target, np.eye(4))
         shifts = np.linalg.norm(moved(found.pose, points) - points, axis=1)
-        yield bool(found.trusted and np.median(shifts) < _AGREEMENT * (found.voxel_size or 0))
+        size, way = found.voxel_size or 0, travelled(scans.track.poses[some])[-1]
+        yield lies_there(found, way > _FAR * size) and bool(np.median(shifts) < _AGREEMENT * size)
 
 
 def _walls(draft: Draft, scans: PlacedScans, rows: np.ndarray, around: np.ndarray) -> np.ndarray:

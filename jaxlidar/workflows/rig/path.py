@@ -15,10 +15,14 @@ _FARTHEST = 0.75  # usual intervals from the nearest scan, beyond which the path
 
 
 class Mount(NamedTuple):
-    """(4, 4) first_from_this, and what is added to this LiDAR's times."""
+    """(4, 4) first_from_this, and what is added to this LiDAR's times.
+
+    It `is_shown` if the two LiDARs' paths alone give all of it.
+    """
 
     pose: np.ndarray
     time_offset: float = 0.0
+    is_shown: bool = False
 
 
 class Path:

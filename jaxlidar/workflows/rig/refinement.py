@@ -13,7 +13,6 @@ from jaxlidar.adjust import Problem, absolute_pose, make_problem, make_term, wit
 from jaxlidar.adjust.normal_equations import NormalEquations
 from jaxlidar.adjust.solver import stepped
 from jaxlidar.adjust.threads import serial_blas
-from jaxlidar.host_poses import as_poses
 from jaxlidar.runtime.kernels import in_parallel
 from jaxlidar.workflows.adjust.observations import (
     NOTHING,
@@ -108,7 +107,7 @@ class Pairing:
                 if np.abs(equations.gradient @ step) < _SETTLED * equations.misfit:
                     break
             pose = mount.pose @ np.linalg.solve(before, problem.poses[-1])
-            mount = Mount(pose, mount.time_offset + float(problem.shared["share"][0]))
+            mount = Mount(pose, mount.time_offset + has_clock * float(problem.shared["share"][0]))
         axes = np.eye(7)
         axes[:6, :6] = np.kron(np.eye(2), mount.pose[:3, :3])
         covariance = axes @ _covariance(equations) @ axes.T

@@ -113,7 +113,7 @@ def wheel_steps(clouds: Clouds, odometry: Any, deskew: str) -> WheelSteps:
         if is_apart and len(odometry.poses) != len(clouds):
             return WheelSteps(name, [None] * len(clouds))
     try:
-        track = given_poses(odometry, clouds, deskew).track
+        track = given_poses(odometry, clouds, deskew, are_own=False).track
     except InputError as error:
         raise InputError(name, error.cause) if error.subject == "poses" else error from None
     steps = zip(motions(track.poses), track.used[1:] & track.used[:-1], strict=True)

@@ -70,7 +70,7 @@ def fitted(name: str, odometer: Odometer) -> Wheels | OdometryReport:
     rotation = nearest_rotation(odometer.wheels.products)
 
     values, noise = np.zeros(len(_SIGMAS)), 0.05**2 * np.eye(6)
-    for _ in range(4 if len(rows) else 0):
+    for turn in range(5 if len(rows) else 0):
         rotation = as_poses(values[:6])[:3, :3] @ rotation
         values[3:6], twists = 0, given @ np.kron(np.diag([scale, 1]), rotation.T)
         size = sizes(twists)
@@ -88,7 +88,9 @@ def fitted(name: str, odometer: Odometer) -> Wheels | OdometryReport:
         held = solve(_with_term(held, term.some(np.flatnonzero(is_sure)), values), 4)
         values = held.shared["wheels"].copy()
         misses = wheel_step(poses[term.scans], held.shared, measured) / size
-        slips = np.linalg.norm(term.whitened(poses[term.scans], held.shared), axis=1) > _SLIP
+        errors = np.linalg.norm(term.whitened(poses[term.scans], held.shared), axis=1)
+        is_first = not turn and is_sure.any()  # or slips would pass for the noise that they raise
+        slips = errors > (np.percentile(errors[is_sure], 80) if is_first else _SLIP)
         if np.sum(kept := is_sure & ~slips) > _WINDOW:
             noise = misses[kept].T @ misses[kept] / kept.sum() + LEAST_NOISE**2 * np.eye(6)
     if not len(rows) or not _belong_together(twists[is_seen], seen[is_seen]):

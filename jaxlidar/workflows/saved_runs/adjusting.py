@@ -91,7 +91,7 @@ def adjust_runs(
     timing = Timing(
         count,
         None if any(own is None for own in times) else np.concatenate(times),
-        recordings[0].sequence if recordings else None,
+        recordings[0].clouds.sequence if recordings else None,
     )
     has_poses = is_solved and parts[0].result.poses_given
     destination = Destination(
@@ -100,7 +100,7 @@ def adjust_runs(
 
     calibration = None
     if chosen.refine:
-        parts, calibration = _refined(parts, recordings)
+        parts, calibration = _refined(parts, recordings[0].clouds)
     joint = Joint(parts, links, _common_settings(parts, chosen))
     for first, second, _ in cuts:
         joint.graph.unlink(first, second)
@@ -129,7 +129,7 @@ def adjust_runs(
     if processes.rank:
         return result
     pairs = zip(recordings, _as_adjusted(joint, draft, in_map_only=True), strict=False)
-    readings = [Reading(clouds, part.scans, part.result.settings) for clouds, part in pairs]
+    readings = [reading._replace(scans=part.scans) for reading, part in pairs]
     return with_products(result, to_output, products, readings, on_map, keep_partial=False)
 
 
@@ -173,13 +173,13 @@ def _hint(name: str, given: Any, count: int) -> Hint:
 
 def _recordings(
     parts: list[Part], are_needed: bool, gnss: Any
-) -> tuple[list[Clouds], tuple[str, ...]]:
+) -> tuple[list[Reading], tuple[str, ...]]:
     """All parts' scans if they are needed and still there, or else why not. A topic needs the first's."""
     try:
         if are_needed:
-            return [part.clouds() for part in parts], ()
+            return [part.reading() for part in parts], ()
         is_topic = isinstance(gnss, str) and not os.path.lexists(gnss) and parts[0].source
-        return [parts[0].clouds()] if is_topic else [], ()
+        return [parts[0].reading()] if is_topic else [], ()
     except InputError as error:
         return [], (
             f"--dense, --occupancy, --refine and a bag's fixes need the scans, and are left out: {error}",
@@ -197,7 +197,7 @@ def _common_settings(parts: list[Part], chosen: MapSettings) -> MapSettings:
     )
 
 
-def _refined(parts: list[Part], recordings: list[Clouds]) -> tuple[list[Part], Any]:
+def _refined(parts: list[Part], clouds: Clouds) -> tuple[list[Part], Any]:
     """With a whole model of the sensor, if the scans support one."""
     from jaxlidar.workflows.depth.calibration import calibrate  # optax is slow to import
 
@@ -208,7 +208,7 @@ def _refined(parts: list[Part], recordings: list[Clouds]) -> tuple[list[Part], A
     (part,), track = parts, parts[0].scans.track
     rows, deskew = np.flatnonzero(track.used), part.result.settings.deskew
     found = calibrate(
-        recordings[0].only(rows),
+        clouds.only(rows),
         track.some(rows),
         deskew=deskew if part.result.deskewing.ran else "off",
     )
@@ -222,6 +222,9 @@ def _adjusted(joint: Joint, is_solved: bool, processes: ProcessGroup) -> Draft:
     led = [(first + own[0], own[1]) for first, own in pairs if own and not is_apart[first]]
     scans, gravity = zip(*led, strict=True) if led else ((), ())
     draft.find_gravity((np.concatenate(scans), np.vstack(gravity)) if led else None)
+    for first, part in zip(joint.graph.firsts, joint.parts, strict=True):
+        for other in () if is_apart[first] else part.others:
+            draft.join(other._replace(owners=first + other.owners))
     if draft.result.settings.adjust and not draft.result.poses_given:
         draft.adjust(is_near=is_solved)
     return draft

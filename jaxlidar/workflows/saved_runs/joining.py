@@ -159,6 +159,7 @@ class Joint:
             ),
             settings=self._settings,
             breaks=self.graph.breaks,
+            mounts=tuple(mount for part in self.parts for mount in part.result.mounts),
             poses_given=is_solved and len(self.parts) == 1 and self.parts[0].result.poses_given,
         )
 

@@ -120,8 +120,8 @@ class Overlaps:
         self, old: Submap, new: Submap, guess: np.ndarray, olds: list[Submap], news: list[Submap]
     ) -> np.ndarray | None:
         """old_from_new, if it is found with no guess too, and the rest of the runs bears it out."""
-        sides = (self._side(one.anchor, one.outline) for one in (old, new))
-        if (pose := self._proof.found_again(*sides, guess=guess)) is None:
+        earlier, later = (self._side(one.anchor, one.outline) for one in (old, new))
+        if (pose := self._proof.found_again(earlier, later, guess)) is None:
             return None
         votes = list(itertools.islice(self._witnesses(old, new, pose, olds, news), _WITNESSES))
         return pose if 2 * sum(votes) >= len(votes) else None

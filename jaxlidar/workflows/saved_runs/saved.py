@@ -14,15 +14,16 @@ from jaxlidar.io.files import PathLike
 from jaxlidar.io.outputs.atomic import new_file, staged
 from jaxlidar.io.outputs.results import to_json
 from jaxlidar.settings import MapSettings
+from jaxlidar.workflows import origins
 from jaxlidar.workflows.adjust.findings import SensorReport
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.inputs import Clouds
-from jaxlidar.workflows import origins
 from jaxlidar.workflows.rig.findings import MountReport, OdometryReport
 from jaxlidar.workflows.rig.mounted import Mounted
 from jaxlidar.workflows.slam.map_result import Deskewing, ImuReport, MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
+from jaxlidar.workflows.slam.maps.products import Reading
 from jaxlidar.workflows.slam.maps.store import RECORD, ScanStore
 from jaxlidar.workflows.slam.sweeps import Skew
 
@@ -78,9 +79,14 @@ class Part(NamedTuple):
     source: dict[str, Any] | None
     others: tuple[Mounted, ...] = ()
 
-    def clouds(self) -> Clouds:
-        """Its recording; see `origins.reopened`."""
-        return origins.reopened(self.source, len(self.first_poses), self.result.scans[0].name)
+    def reading(self) -> Reading:
+        """With its recordings; see `origins.reopened`."""
+        clouds = origins.reopened(self.source, len(self.first_poses), self.result.scans[0].name)
+        others = [
+            (origins.reopened(own.origin, len(own.owners), f"LiDAR {own.number}"), own)
+            for own in self.others
+        ]
+        return Reading(clouds, self.scans, self.result.settings, others)
 
 
 class SavedRun(NamedTuple):
@@ -186,7 +192,11 @@ def _scans_written(
     stem: Path, scans: PlacedScans, more: dict[str, Any], settings: MapSettings
 ) -> dict[str, Any]:
     store, track, model = scans
-    arrays = {"poses": track.poses, "sweeps": track.sweeps, "used": track.used} | more
+    arrays: dict[str, Any] = {
+        "poses": track.poses,
+        "sweeps": track.sweeps,
+        "used": track.used,
+    } | more
     arrays |= {"doubtful": track.doubtful, "records": store.saved_as(stem.with_suffix(".bin"))}
     with new_file(stem.with_suffix(".npz"), overwrite=False, is_synced=True) as file:
         np.savez(file, **{name: array for name, array in arrays.items() if array is not None})

@@ -8,6 +8,7 @@ import numpy as np
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, SensorReport, Sides
+from jaxlidar.workflows.examination import WORLD_FRAME
 from jaxlidar.workflows.georeference.findings import Georeference
 from jaxlidar.workflows.rig.findings import MountReport, OdometryReport
 from jaxlidar.workflows.saved_runs.findings import LinkReport, RunReport
@@ -151,7 +152,7 @@ class MapResult:
       sweeps: (N, 5, 6) each scan's motion within its sweep, as in `slam.Info`, if they were deskewed.
       imu: what became of the IMU, if there was one.
       poses_given: the poses are the caller's, and were checked against the scans.
-      pose_fault: if they do not fit, the likely cause or what to check.
+      pose_fault: if they do not fit, the likely cause or what to check; or else `WORLD_FRAME`.
       placed_in: "map" or "survey", if the world frame was sought in one.
       sensor: what the adjustment found of the sensor, and applied.
       gravity: (3,) the unit vector that points down in the world frame; None if it was not found.
@@ -217,6 +218,8 @@ class MapResult:
     @property
     def fault(self) -> str:
         """A false placement, or else its breaks, a smear or an open seam, as a clause; empty if none."""
+        if self.pose_fault == WORLD_FRAME:
+            return WORLD_FRAME.partition(". ")[0]
         if self.georeference and self.georeference.fault:
             return self.georeference.fault
         if apart := [run.name for run in self.runs if not run.joined]:
@@ -234,6 +237,8 @@ class MapResult:
     @property
     def advice(self) -> str:
         """What to do about the fault."""
+        if self.pose_fault == WORLD_FRAME:
+            return WORLD_FRAME.partition(". ")[2] + "."
         if self.georeference and self.georeference.fault:
             return _GEOREFERENCE_ADVICE + " The map is in its own frame." * (
                 not self.georeference.system

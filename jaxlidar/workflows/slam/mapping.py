@@ -112,7 +112,7 @@ def build_map(
       **keywords: fields of `MapSettings`, which change those.
     """
     chosen, clouds = resolved(MapSettings, settings, keywords), Clouds(scans, times)
-    listed = model if isinstance(model, list | tuple) else [model]
+    listed: Any = model if isinstance(model, list | tuple) else [model]
     bias, *models = [None if own is None else as_model(own) for own in listed] or [None]
     if poses is not None and odometry is not None:
         raise InputError("poses", "take the place of the odometry, so --odometry cannot be used")
@@ -155,7 +155,7 @@ def build_map(
                 **sensor,
             )
         else:
-            draft = _by_given(clouds, poses, chosen, bias, progress, keep_partial)
+            draft = by_given(clouds, poses, chosen, bias, progress, keep_partial)
         if chosen.refine and not draft.result.stopped_by:
             with draft.stoppable(keep_partial):
                 _refine(draft, clouds)
@@ -171,7 +171,8 @@ def build_map(
             )
         draft.note(remarks=draft.result.remarks + remarks)
         result, to_output = destination.finished(draft, keep_partial)
-        readings = [Reading(clouds, draft.scans, result.settings)]
+        rig = [(others[own.number - 1].clouds, own) for own in draft.others]
+        readings = [Reading(clouds, draft.scans, result.settings, rig)]
         result = with_products(result, to_output, products, readings, on_map, keep_partial)
         kept.end(result)
     return result
@@ -192,7 +193,7 @@ def _part_of(poses: Any, count: int, span: tuple[int, int]) -> Any:
     )
 
 
-def _by_given(
+def by_given(
     clouds: Clouds,
     source: "ArrayLike | Trajectory | PathLike",
     settings: MapSettings,

@@ -151,7 +151,7 @@ class Odometer:
             self.imu.note(len(self.poses), host(imu_mean))
         self._record(scan, info, wheels)
         if scan.wheel_step is not None and self.reports[-1].is_measured:
-            self.wheels.learn(scan.wheel_step, info.motion)
+            self.wheels.learn(scan.wheel_step, np.asarray(info.motion))
 
     def forget(self, count: int) -> None:
         """Drops the first so many scans, and all that only a result needs. The rest count from 0."""
@@ -219,7 +219,7 @@ class Odometer:
         is_borne_out = False
         if wheels is not None:
             own = jax.device_get(wheels[1])
-            miss = twist_of(info.motion) - own.twist
+            miss = twist_of(np.asarray(info.motion)) - own.twist
             surprise = miss @ np.linalg.solve(own.covariance, miss) / 6
             info, is_borne_out = verdict.with_wheels(info, wheels[0].covariance, surprise)
         self._history, is_doubtful = verdict.judge(self._history, info, is_borne_out)

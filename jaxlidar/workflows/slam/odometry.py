@@ -14,6 +14,7 @@ from jaxlidar.io.files import PathLike
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.depth.model import DepthModel
+from jaxlidar.workflows.examination import WORLD_FRAME, are_in_world_frame
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.rig.findings import OdometryReport
 from jaxlidar.workflows.slam import breaks
@@ -110,6 +111,7 @@ def drafted(
     found = None if wheels is None else fitted(wheels, odometer)
     if isinstance(found, OdometryReport):
         reports = _without_wheels(reports, odometer.wheel_priors)
+    poses, reports, remarks = _with_rides(poses, reports, tracker.rides())
     doubtful = [k for k, report in enumerate(reports) if "doubtful" in report.flags]
     doubtful = [*breaks.with_lead_in(doubtful, [report.is_measured for report in reports])]
     doubtful += breaks.unseen_start(["too_few_points" not in r.flags for r in reports], poses)
@@ -127,6 +129,7 @@ def drafted(
     )
     scans = PlacedScans(odometer.store, Track.of(result), model)
     draft = Draft(result, scans, odometer.covariances[1:], earlier=earlier)
+    draft.note(remarks=remarks, pose_fault=WORLD_FRAME * are_in_world_frame(poses, scans.returns))
     if isinstance(found, OdometryReport):
         draft.note(odometry=found)
     else:
@@ -141,6 +144,24 @@ def drafted(
         if adjusts:
             draft.adjust()
     return draft
+
+
+def _with_rides(
+    poses: np.ndarray, reports: list[ScanReport], rides: list[Any]
+) -> tuple[np.ndarray, list[ScanReport], tuple[str, ...]]:
+    """Takes the IMU's height over each, as a break in which the sensor slid; and says so."""
+    reports, remarks = list(reports), []
+    for first, last, rises in rides:
+        poses[:, :3, 3] += rises
+        for row in range(first + 1, last + 1):
+            flags = tuple(dict.fromkeys((*reports[row].flags, "unconstrained", "doubtful")))
+            reports[row] = dataclasses.replace(reports[row], flags=flags)
+        height = np.linalg.norm(rises[-1])
+        remarks.append(
+            f"over scans {first} to {last} the IMU rose or fell and the scans did not, as in a lift"
+            + f"; its {height:.1f} m were put in" * bool(height)
+        )
+    return poses, reports, tuple(remarks)
 
 
 def _without_wheels(reports: list[ScanReport], priors: list[Any]) -> list[ScanReport]:

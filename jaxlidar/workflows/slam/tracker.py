@@ -23,7 +23,9 @@ from jaxlidar.workflows.slam.skew_trial import Hinted, SkewTrial
 from jaxlidar.workflows.slam.sweeps import sweeps_of
 
 if TYPE_CHECKING:
+    from jaxlidar.workflows.slam.imu.alignment import Alignment
     from jaxlidar.workflows.slam.imu.feed import Feed
+    from jaxlidar.workflows.slam.imu.lifts import Ride
 
 MOST_REPLAYED = 300  # scans that are kept to start again with, and from which an IMU is aligned
 _FIRST_ALIGNMENT, _ALIGNMENT_GROWTH, _LONGEST_WAIT = 20, 1.4, 100  # scans, their ratio, scans
@@ -46,6 +48,7 @@ class Tracker:
         self._opening: list[Hinted] | None = []
         self._trial = SkewTrial()
         self._first_motion: FirstMotion | None = None  # until the start-up
+        self._alignment: Alignment | None = None  # the last that was found, used or not
         self._scans = self._timed = 0
         self._next_alignment, self._reason = _FIRST_ALIGNMENT, ""
 
@@ -123,6 +126,18 @@ class Tracker:
             return ImuReport(imu.name, trouble=f"{imu.name}: {_UNALIGNED}{advice}")
         return feed.report(poses, followers=len(poses) - self.odometer.first - 1)
 
+    def rides(self) -> list["Ride"]:
+        """Where the IMU contradicts the odometer's heights."""
+        odometer = self.odometer
+        if self._signals is None or self._alignment is None or odometer.times is None:
+            return []
+        from jaxlidar.workflows.slam.imu.lifts import rides  # SciPy would delay the start
+
+        is_sure = np.array(["doubtful" not in report.flags for report in odometer.reports[1:]])
+        return rides(
+            self._signals, self._alignment, odometer.times, np.array(odometer.poses), is_sure
+        )
+
     @property
     def _is_open(self) -> bool:
         """Whether anything may still make the run start again."""
@@ -166,6 +181,7 @@ class Tracker:
         signals = self._signals
         if len(rows) < 3 or not (found := alignment.aligned(signals, times, poses, is_measured)):
             return
+        self._alignment = found
         source = feed.Feed(signals, found, times, poses, at_end=self._opening is None)
         if (again := self._replay_startup(source)) is None:
             odometer.attach(source)

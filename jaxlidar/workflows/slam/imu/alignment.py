@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from jaxlidar.host_poses import rotation_angles, rotation_vectors
+from jaxlidar.host_poses import make_pose, rotation_angles, rotation_vectors
 from jaxlidar.slam import ImuState
 from jaxlidar.slam.continuous.inertial import FIRST_SIGMAS
 from jaxlidar.workflows.slam.imu.signals import Signals, integral
 
 _FEWEST_STEPS = 8
-_NEAR, _FAR = (
-    1.0,
-    30.0,
-)  # seconds searched: about zero, and from the start of an IMU on its own clock
+# Seconds searched: finely about zero; coarsely, since TAI is 37 s ahead of UTC; and from the start of an
+# IMU on its own clock.
+_NEAR, _WIDE, _FAR = 1.0, 40.0, 30.0
+_FINE, _COARSE = 0.002, 0.02
+_CLEAR_SIGN = 5.0  # log odds
 _USUAL_OFFSET = 0.005  # seconds; the scale of its Cauchy prior
 _OFFSET_TOLERANCE, _OFFSET_CONFIDENCE = 0.02, 0.8  # seconds, and the probability of being within
 _MOUNT_TOLERANCE = 0.04  # radians
@@ -30,7 +31,7 @@ _FLIGHT_SCANS = 15  # from which velocity and gravity are fitted
 class Alignment(NamedTuple):
     """The mount and the offset, with their standard deviations in radians and seconds.
 
-    The mount's translation is zero unless `is_given`.
+    The mount's translation is zero unless `is_given`. `force_sign` multiplies the accelerations.
     """
 
     lidar_from_imu: np.ndarray
@@ -38,6 +39,7 @@ class Alignment(NamedTuple):
     mount_sigma: float
     offset_sigma: float
     is_given: bool
+    force_sign: float = 1.0
 
 
 def aligned(
@@ -47,29 +49,45 @@ def aligned(
     seconds = np.diff(times)
     steps = np.swapaxes(poses[:-1, :3, :3], 1, 2) @ poses[1:, :3, :3]
     rates = rotation_vectors(steps) / seconds[:, None]
-    own_clock = times[0] - signals.imu.times[0] - np.arange(-_NEAR, _FAR, 0.01)
-    for offsets in (np.arange(-_NEAR, _NEAR, 0.002), own_clock):
+
+    def tried(offsets: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+        """Those that the samples cover, and their log odds."""
         edges = times - offsets[:, None]
         counts = is_measured & signals.are_sound(edges[:, :-1], edges[:, 1:])
         is_covered = counts.sum(axis=1) >= max(_FEWEST_STEPS, is_measured.sum() / 3)
-        if not is_covered.any():
-            continue
-        offsets, edges, counts = offsets[is_covered], edges[is_covered], counts[is_covered]
-        turns = np.diff(signals.integrals(edges)[..., :3], axis=1) / seconds[:, None]
-        best, sigma = _likeliest(offsets, _Pairs.of(rates, turns, counts), is_measured.sum())
-        if best is None:
-            continue
-        turning = _Pairs.of(rates, turns[best], counts[best])
-        rotation, spread = _mount(signals, edges[best], poses, counts[best], turning)
-        mount, given = np.eye(4), signals.imu.lidar_from_imu
-        mount[:3, :3] = rotation
+        variances = turning(offsets[is_covered], counts[is_covered]).variance(_LEAST_TURN_NOISE)
+        prior = np.log1p((offsets[is_covered].clip(-_WIDE, _WIDE) / _USUAL_OFFSET) ** 2)
+        fit = is_measured.sum() / 2 * np.log(variances)  # one axis's worth a step
+        return offsets[is_covered], np.log(spacing) - prior - fit
+
+    def turning(offsets: np.ndarray, counts: np.ndarray) -> _Pairs:
+        turns = np.diff(signals.integrals(times - offsets[..., None])[..., :3], axis=-2)
+        return _Pairs.of(rates, turns / seconds[:, None], counts)
+
+    own_clock = times[0] - signals.imu.times[0] - np.arange(-_NEAR, _FAR, _COARSE)
+    far = np.append(np.arange(-_WIDE, _WIDE, _COARSE), own_clock[np.abs(own_clock) > _WIDE])
+    far, far_odds = tried(far[np.abs(far) > _NEAR], _COARSE)
+    fine = np.arange(-_NEAR, _NEAR, _FINE)
+    if len(far):
+        fine = np.append(fine, far[np.argmax(far_odds)] + np.arange(-_COARSE, _COARSE, _FINE))
+    offsets, log_odds = map(np.append, (far, far_odds), tried(fine, _FINE))
+    if not len(offsets) or (clock := _likeliest(offsets, log_odds)) is None:
+        return None
+    (offset, sigma), edges = clock, times - clock[0]
+    counts = is_measured & signals.are_sound(edges[:-1], edges[1:])
+    turns, given = turning(np.array(offset), counts), signals.imu.lidar_from_imu
+
+    def mounted(sign: float) -> tuple[Alignment | None, float]:
+        rotation, spread, cost = _mount(signals, edges, poses, counts, turns, sign)
         if given is not None:
             apart = rotation_angles(rotation.T @ given[:3, :3])
             if spread > _MOUNT_TOLERANCE or apart < _WRONG_MOUNT + 3 * spread:
-                return Alignment(given, offsets[best], 0.01, sigma, is_given=True)
-        if spread < _MOUNT_TOLERANCE:
-            return Alignment(mount, offsets[best], 0.005 + 2 * spread, sigma, is_given=False)
-    return None
+                return Alignment(given, offset, 0.01, sigma, True, sign), cost - 2 * _CLEAR_SIGN
+        found = Alignment(make_pose(rotation, 0), offset, 0.005 + 2 * spread, sigma, False, sign)
+        return found if spread < _MOUNT_TOLERANCE else None, cost
+
+    (usual, cost), (opposite, other_cost) = mounted(1.0), mounted(-1.0)
+    return opposite if other_cost < cost - _CLEAR_SIGN else usual
 
 
 def first_state(
@@ -85,7 +103,7 @@ def first_state(
     edges = np.linspace(0, since[-1], 16 * len(since))
     gains = np.diff(signals.integrals(times[rows][0] - found.time_offset + edges)[:, 3:], axis=0)
     attitude = Slerp(np.abs(since), Rotation.from_matrix(local[:, :3, :3]))
-    gains = attitude(np.abs(edges[1:] + edges[:-1]) / 2).apply(gains @ mount.T)
+    gains = attitude(np.abs(edges[1:] + edges[:-1]) / 2).apply(found.force_sign * gains @ mount.T)
     flight = integral(edges, np.cumsum(np.vstack([np.zeros(3), gains]), axis=0))
     flight = np.column_stack([np.interp(np.abs(since), np.abs(edges), axis) for axis in flight.T])
     rest = local[:, :3, 3] + (local[:, :3, :3] - np.eye(3)) @ lever - flight
@@ -123,9 +141,13 @@ class _Pairs(NamedTuple):
         )
         return cls(np.swapaxes(lidar, -1, -2) @ imu, (lidar**2 + imu**2).sum(axis=(-1, -2)), count)
 
-    def variance(self, least: float) -> np.ndarray:
-        """Of each coordinate's residual under the best rotation."""
-        fitted = _procrustes(self.products)[1].sum(axis=-1)
+    def variance(self, least: float, rotation: np.ndarray | None = None) -> np.ndarray:
+        """Of each coordinate's residual under that rotation, or else the best."""
+        fitted = (
+            _procrustes(self.products)[1].sum(-1)
+            if rotation is None
+            else np.sum(rotation * self.products)
+        )
         return (self.squares - 2 * fitted) / (3 * self.count) + least**2
 
 
@@ -137,28 +159,30 @@ def _procrustes(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (u * signs[..., None, :]) @ vt, values * signs
 
 
-def _likeliest(offsets: np.ndarray, turning: _Pairs, steps: int) -> tuple[int | None, float]:
-    """The place of the most probable offset, if it is clear, and its standard deviation."""
-    log_odds = -steps / 2 * np.log(turning.variance(_LEAST_TURN_NOISE))  # one axis's worth a step
-    log_odds -= np.log1p((offsets / _USUAL_OFFSET) ** 2)
-    best = int(np.argmax(log_odds))
-    odds, apart = np.exp(log_odds - log_odds[best]), offsets - offsets[best]
-    near = odds * (np.abs(apart) <= _OFFSET_TOLERANCE)
-    sigma = np.sqrt(near @ apart**2 / near.sum() + 0.003**2)
-    return best if near.sum() > _OFFSET_CONFIDENCE * odds.sum() else None, float(sigma)
+def _likeliest(offsets: np.ndarray, log_odds: np.ndarray) -> tuple[float, float] | None:
+    """The most probable offset and its standard deviation, if it is clear."""
+    odds, best = np.exp(log_odds - log_odds.max()), offsets[np.argmax(log_odds)]
+    near = odds * (np.abs(offsets - best) <= _OFFSET_TOLERANCE + 1e-6)
+    sigma = np.sqrt(near @ (offsets - best) ** 2 / near.sum() + 0.003**2)
+    return (float(best), float(sigma)) if near.sum() > _OFFSET_CONFIDENCE * odds.sum() else None
 
 
 def _mount(
-    signals: Signals, times: np.ndarray, poses: np.ndarray, counts: np.ndarray, turning: _Pairs
-) -> tuple[np.ndarray, float]:
-    """Its rotation, and the standard deviation about the least certain axis."""
+    signals: Signals,
+    times: np.ndarray,
+    poses: np.ndarray,
+    counts: np.ndarray,
+    turning: _Pairs,
+    force_sign: float,
+) -> tuple[np.ndarray, float, float]:
+    """Its rotation, the standard deviation about the least certain axis, and minus the log likelihood."""
     seconds, attitudes = np.diff(times)[:, None], poses[1:-1, :3, :3]
     spans, counts = (seconds[1:] + seconds[:-1]) / 2, counts[1:] & counts[:-1]
     accelerations = np.diff(np.diff(poses[:, :3, 3], axis=0) / seconds, axis=0) / spans
     within = times[:-1, None] + seconds * (np.arange(8) + 0.5) / 8
-    forces = np.diff(signals.integrals(within)[..., 3:].mean(axis=1), axis=0) / spans
+    forces = force_sign * np.diff(signals.integrals(within)[..., 3:].mean(axis=1), axis=0) / spans
     from_turns = turning.products / turning.variance(_LEAST_TURN_NOISE)
-    rotation, values = _procrustes(from_turns)
+    (rotation, values), cost = _procrustes(from_turns), 0.0
     for _ in range(3 * bool(counts.any())):
         sensed = np.einsum("nij,nj->ni", attitudes, forces @ rotation.T)
         gravity = (accelerations - sensed)[counts].mean(axis=0)
@@ -166,4 +190,9 @@ def _mount(
         pushing = _Pairs.of(felt, forces, counts)
         from_forces = pushing.products / pushing.variance(_LEAST_FORCE_NOISE)
         rotation, values = _procrustes(from_turns + from_forces)
-    return rotation, float(max(values[1] + values[2], 1e-9) ** -0.5)
+        variances = (
+            turning.variance(_LEAST_TURN_NOISE, rotation),
+            pushing.variance(_LEAST_FORCE_NOISE, rotation),
+        )
+        cost = counts.sum() / 2 * np.log(variances).sum()
+    return rotation, float(max(values[1] + values[2], 1e-9) ** -0.5), cost

@@ -37,7 +37,8 @@ class Feed:
 
     def window(self, now: float, elapsed: float, reach: float, unit: float) -> ImuWindow:
         """For a scan at `now` on the LiDAR's clock."""
-        return self._signals.window(now - self._found.time_offset, elapsed, reach, unit)
+        window = self._signals.window(now - self._found.time_offset, elapsed, reach, unit)
+        return window._replace(acceleration=self._found.force_sign * window.acceleration)
 
     def note(self, index: int, mean: np.ndarray) -> None:
         """Takes the filter's mean after a scan that the IMU led."""
@@ -61,6 +62,8 @@ class Feed:
         imu, troubles = self._signals.imu, []
         if imu.lidar_from_imu is not None and not self._found.is_given:
             troubles.append("the motion contradicts the mount that was given, so it was estimated")
+        if self._found.force_sign < 0:
+            troubles.append("its accelerations have the opposite sign, so they were negated")
         if (left := followers - len(self.led)) > _FEW * followers:
             troubles.append(
                 f"the LiDAR alone led {left} of {followers} scans, where the IMU had gaps, was at "

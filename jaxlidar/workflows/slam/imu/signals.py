@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxlidar.io import Imu
+from jaxlidar.io.stamps import without_bursts
 from jaxlidar.slam import ImuWindow
 
 _BINS = 96
@@ -24,10 +25,10 @@ class Signals:
 
     def take(self, imu: Imu) -> None:
         """Replaces the samples, as by a live IMU's latest."""
-        self.imu, self._times = imu, imu.times
+        self.imu, self._times = imu, without_bursts(imu.times)
         self._values = np.hstack([imu.angular_velocity, imu.acceleration])
-        steps = np.diff(imu.times)
-        self._integrals = integral(imu.times, self._values)
+        steps = np.diff(self._times)
+        self._integrals = integral(self._times, self._values)
         is_gap = steps > max(_GAP_SAMPLES * np.median(steps), _LEAST_GAP)
         is_clipped = _are_clipped(imu.angular_velocity) | _are_clipped(imu.acceleration)
         self._faults = np.append(0, np.cumsum(is_gap | is_clipped))

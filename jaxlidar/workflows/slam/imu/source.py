@@ -9,7 +9,7 @@ from jaxlidar.errors import InputError
 from jaxlidar.io import Imu, read_imu
 from jaxlidar.io.files import PathLike
 from jaxlidar.io.stamps import usual_interval
-from jaxlidar.workflows.inputs import Clouds
+from jaxlidar.workflows.inputs import Clouds, checked_pose
 from jaxlidar.workflows.slam.map_result import ImuReport
 
 _NO_STAMPS = "cannot be matched to scans that have no times; give those with --times"
@@ -36,7 +36,7 @@ def chosen_imu(
         return found
     if found is None:
         raise InputError("lidar_from_imu", "is given, but there is no IMU; name one with --imu")
-    return dataclasses.replace(found, lidar_from_imu=lidar_from_imu)
+    return dataclasses.replace(found, lidar_from_imu=checked_pose(lidar_from_imu, "lidar_from_imu"))
 
 
 def _opened(clouds: Clouds, imu: Imu | PathLike | None) -> Imu | None:

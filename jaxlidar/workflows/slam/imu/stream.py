@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from jaxlidar.errors import InputError
 from jaxlidar.io import Imu
 from jaxlidar.io.imu.samples import is_rigid
+from jaxlidar.workflows.inputs import checked_pose
 from jaxlidar.workflows.slam.map_result import ImuReport
 
 _NAME = "<imu>"
@@ -18,8 +19,8 @@ class ImuStream:
     """The samples so far, as rows of a time and six readings."""
 
     def __init__(self, lidar_from_imu: np.ndarray | None) -> None:
-        mount = None if lidar_from_imu is None else np.asarray(lidar_from_imu, float)
-        if mount is not None and not (mount.shape == (4, 4) and is_rigid(mount)):
+        mount = None if lidar_from_imu is None else checked_pose(lidar_from_imu, "lidar_from_imu")
+        if mount is not None and not is_rigid(mount):
             raise InputError("lidar_from_imu", "must be a (4, 4) rotation and translation")
         self._mount, self._start = mount, 0.0
         self._blocks: list[np.ndarray] = []
@@ -34,7 +35,7 @@ class ImuStream:
         """Takes all of these samples, or none."""
         try:
             column = np.asarray(times, float).reshape(-1, 1)
-            readings = [np.reshape(v, (len(column), 3)) for v in (angular_velocity, acceleration)]
+            readings = [_rows(v, len(column)) for v in (angular_velocity, acceleration)]
             block = np.hstack([column, *readings], dtype=float)
         except (TypeError, ValueError) as error:
             raise InputError(_NAME, "needs N times and two arrays of shape (N, 3)") from error
@@ -60,3 +61,9 @@ class ImuStream:
     def unmatched(self) -> ImuReport:
         """For scans that came with no times."""
         return ImuReport(_NAME, trouble="the IMU is not used, since the scans have no times")
+
+
+def _rows(readings: ArrayLike, count: int) -> np.ndarray:
+    if np.ndim(readings) > 1 and np.shape(readings)[-1] != 3:
+        raise ValueError("transposed")
+    return np.reshape(readings, (count, 3))

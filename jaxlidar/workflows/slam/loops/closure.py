@@ -220,8 +220,8 @@ class _Graph:
     def is_proved(self, old: int, new: int, old_from_new: np.ndarray) -> bool:
         """For a loop with no odometry behind it."""
         proof = Proof(self._scans, frames(len(self._owner), self._breaks, ()), self._size)
-        sides = (Side(self._anchors[k], self.outline(k), self._up) for k in (old, new))
-        return proof.found_again(*sides, guess=old_from_new) is not None
+        earlier, later = (Side(self._anchors[k], self.outline(k), self._up) for k in (old, new))
+        return proof.found_again(earlier, later, old_from_new) is not None
 
     def join(self, old: int, new: int, old_from_new: np.ndarray, tolerance: float) -> None:
         """Adds a loop, and corrects the graph at once if later guesses need to know."""

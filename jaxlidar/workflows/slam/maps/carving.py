@@ -29,6 +29,8 @@ _REGION, _BARS, _DOUBTFUL_BELOW, _BAR_A_SHARE = 20, (0.15, 0.6), 0.4, 60.0
 # A point then follows those in its cell that face its way, unless it has too many hits.
 _CELL, _CELL_SHARE, _ROUNDS = 6, 0.25, 2
 _CONFIRMING_HITS, _HITS_A_PASS = 10, 3
+# Without this, a simulated railing beside walkers loses nearly half of its points.
+_POROUS_CELL, _POROUS_HITS = 4, 0.08  # voxels, and hits for each pass
 
 _TABLE = 1 << 18
 
@@ -162,6 +164,16 @@ def may_follow(passes: np.ndarray, hits: np.ndarray) -> np.ndarray:
     return hits <= _CONFIRMING_HITS + _HITS_A_PASS * passes
 
 
+def _are_porous(places: np.ndarray, is_flat: Any, votes: Any) -> np.ndarray:
+    """Which of (3, N) points, in voxels, lie among rough ones that beams both pass and keep hitting."""
+    passed, is_porous = np.flatnonzero(votes[0]), np.zeros(len(is_flat), bool)
+    for cells in _cells(places, 0, _POROUS_CELL):
+        margins = votes[1][passed] - _POROUS_HITS * votes[0][passed], 0.5 - is_flat[passed]
+        is_hit, is_rough = (np.bincount(cells[passed], own, _TABLE) > 0 for own in margins)
+        is_porous |= (is_hit & is_rough).take(cells)
+    return is_porous
+
+
 def _trails(channels: np.ndarray, size: float, *votes: np.ndarray) -> np.ndarray:
     """Which points moved, by their votes and by their neighbours'."""
     passes, hits = votes[:2]
@@ -179,6 +191,9 @@ def _trails(channels: np.ndarray, size: float, *votes: np.ndarray) -> np.ndarray
         for _ in range(_ROUNDS):
             first, second = (_counts(own, is_moving) for own in cells)
             is_moving |= is_open & ((first > least[0]) | (second > least[1]))
+        rows = np.flatnonzero(is_moving | (passes > 0))
+        own = channels[:3, rows] / size, channels[3:, rows].any(0), (passes[rows], hits[rows])
+        is_moving[rows[_are_porous(*own)]] = False
     return is_moving
 
 

@@ -24,23 +24,31 @@ _LATEST = 2.0**32  # larger times are not in seconds
 
 
 def write_dense(
-    path: PathLike, scans: Iterable[Returns], to_output: np.ndarray, result: MapResult, clean: bool
+    path: PathLike,
+    scans: Iterable[Returns],
+    to_output: np.ndarray,
+    result: MapResult,
+    clean: bool,
+    is_rig: bool,
 ) -> None:
     """The file has the reference system and the units of the result's map."""
     places, reach = to_output[:, :3, 3], result.settings.max_range + _SPARE
     bounds = np.array([places.min(axis=0) - reach, places.max(axis=0) + reach])
     with new_file(Path(path), overwrite=False) as file:
-        parts = prefetched(_as_las(scans, result.cloud.metadata, clean), 2)
+        parts = prefetched(_as_las(scans, result.cloud.metadata, clean, is_rig), 2)
         las_stream.write(file, parts, bounds / units_of(result.cloud), os.fspath(path))
 
 
-def _as_las(scans: Iterable[Returns], about: Mapping[str, Any], clean: bool) -> Iterator[Cloud]:
-    gain = None
-    for index, cloud, times, classes in scans:
+def _as_las(
+    scans: Iterable[Returns], about: Mapping[str, Any], clean: bool, is_rig: bool
+) -> Iterator[Cloud]:
+    gains, types = dict[int, float](), dict[str, np.dtype]()
+    for index, cloud, times, classes, _, sensor in scans:
         fields = dict(cloud.fields)
         if name := intensity_field(cloud):
-            gain = gain or _gain(fields[name])
-            fields = _with_intensity(fields, name, gain)
+            fields = _with_intensity(fields, name, gains.setdefault(sensor, _gain(fields[name])))
+        if is_rig:
+            _displace(fields, "sensor", np.full(len(cloud), sensor, np.uint8))
         own = fields.get("gps_time", np.zeros(1))
         metadata = dict(about)
         if not own.any():
@@ -53,6 +61,10 @@ def _as_las(scans: Iterable[Returns], about: Mapping[str, Any], clean: bool) -> 
         if not np.any(fields.get("point_source_id", 0)):
             fields["point_source_id"] = fields["scan"].astype(np.uint16)
         written = _classify(fields, classes)
+        for key, values in list(fields.items()):  # the file has the first LiDAR's fields
+            first = types.setdefault(key, values.dtype)
+            if sensor and key != "gps_time" and not np.can_cast(values.dtype, first):
+                del fields[key]
         rows: Any = slice(None)
         if clean:
             rows = np.flatnonzero((classes == STILL) & ~np.isin(written, (LOW_NOISE, HIGH_NOISE)))

@@ -7,16 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlidar.errors import InputError
-from jaxlidar.host_poses import as_poses, as_steps, interpolated
+from jaxlidar.host_poses import as_poses, interpolated
 from jaxlidar.io.poses.files import Trajectory, poses_for, read_poses
 from jaxlidar.io.stamps import usual_interval
 from jaxlidar.slam.continuous.deskewing import DEGREE
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.maps.placed import Track
 from jaxlidar.workflows.slam.maps.pose_clock import delay_of
-from jaxlidar.workflows.slam.sweeps import SweepClock, instants_of, sweeps_of
+from jaxlidar.workflows.slam.sweeps import (
+    SWEEP_NODES,
+    SweepClock,
+    fitted_sweeps,
+    instants_of,
+    sweeps_of,
+)
 
-_NODES = np.linspace(-1, 1, 21)  # at which a sweep's polynomial is fitted, in half sweeps
 _SAME_INSTANT = 1e-3  # seconds
 _LONGEST_GAP = 2.5  # usual intervals of scans or poses; there is no interpolation across more
 _NOT_RIGID = 1e-3
@@ -36,18 +41,23 @@ class Given(NamedTuple):
     fault: str = ""
 
 
-def given_poses(source: Any, clouds: Clouds, deskew: str) -> Given:
-    """From a file, a `Trajectory` or (N, 4, 4) poses. A scan with no pose gets its neighbours'."""
+def given_poses(source: Any, clouds: Clouds, deskew: str, are_own: bool = True) -> Given:
+    """From a file, a `Trajectory` or (N, 4, 4) poses. A scan with no pose gets its neighbours'.
+
+    Only if they `are_own`, the LiDAR's and no other body's, can the scans show that their clock is off.
+    """
     trajectory = _trajectory(source, len(clouds))
     stamps, usual = clouds.times, usual_interval(clouds.times)
     middle, reach = _timing(clouds, deskew)
     middles = None if stamps is None else stamps + middle
     is_timed = trajectory.times is not None and trajectory.ids is None
     if stamps is not None and usual and is_timed and len(trajectory.poses) not in (1, len(stamps)):
-        times, rows = np.unique(np.asarray(trajectory.times), return_index=True)
-        delay = delay_of(times, trajectory.poses[rows], clouds, stamps + middle)
-        ordered = Trajectory(trajectory.poses[rows], times - delay, trajectory.name)
-        if delay or _is_sampled(times, stamps, usual):
+        own_times, rows = np.unique(np.asarray(trajectory.times), return_index=True)
+        delay = (
+            delay_of(own_times, trajectory.poses[rows], clouds, stamps + middle) if are_own else 0.0
+        )
+        ordered = Trajectory(trajectory.poses[rows], own_times - delay, trajectory.name)
+        if delay or _is_sampled(own_times, stamps, usual):
             return _sampled(ordered, stamps + middle, usual, reach, delay)
 
     rows, poses = poses_for(trajectory, clouds.names, stamps)
@@ -65,8 +75,8 @@ def given_poses(source: Any, clouds: Clouds, deskew: str) -> Given:
     centred, sweeps = filled.copy(), np.zeros((len(filled), DEGREE, 6))
     if reach:
         sweeps[rows] = sweeps_of(poses, instants[rows])
-        moves = _along(sweeps[rows], leads[:, None] + reach * _NODES)
-        centred[rows], sweeps[rows] = _fitted(poses[:, None] @ moves, reach)
+        moves = _along(sweeps[rows], leads[:, None] + reach * SWEEP_NODES)
+        centred[rows], sweeps[rows] = fitted_sweeps(poses[:, None] @ moves, reach)
     return Given(filled, times, Track(centred, sweeps, used, np.zeros_like(used)))
 
 
@@ -118,9 +128,9 @@ def _sampled(
         spans = (f"{own.min():.1f} to {own.max():.1f} s" for own in (times, middles))
         cause = "has poses from {}, for scans from {}: put them on one clock"
         raise InputError(trajectory.name, cause.format(*spans))
-    nodes = np.clip(middles, times[0], times[-1])[:, None] - times[0] + usual * reach * _NODES
+    nodes = np.clip(middles, times[0], times[-1])[:, None] - times[0] + usual * reach * SWEEP_NODES
     along = interpolated(times - times[0], trajectory.poses, nodes.ravel(), usual * reach)
-    poses, sweeps = _fitted(along.reshape(*nodes.shape, 4, 4), reach)
+    poses, sweeps = fitted_sweeps(along.reshape(*nodes.shape, 4, 4), reach)
     moved = f"the poses fit the scans only with {-delay:+.2f} s added to their times"
     slow = f"they are {step:.2g} s apart, which seems too slow to follow this motion"
     track = Track(poses, sweeps, used, np.zeros_like(used))
@@ -138,11 +148,3 @@ def _times_of(trajectory: Trajectory, rows: np.ndarray, stamps: Any) -> np.ndarr
 def _along(sweeps: np.ndarray, phases: np.ndarray) -> np.ndarray:
     """(N, K, 4, 4) the poses at (N, K) phases, in each sweep's frame at phase zero."""
     return as_poses(phases[..., None] ** np.arange(1, DEGREE + 1) @ sweeps)
-
-
-def _fitted(poses: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The middle ones of (N, K, 4, 4) poses at the nodes, and the sweeps through them all."""
-    middles = poses[:, len(_NODES) // 2]
-    places = as_steps(np.linalg.inv(middles)[:, None] @ poses)
-    powers = np.arange(1, DEGREE + 1)
-    return middles, np.linalg.pinv(_NODES[:, None] ** powers) @ places / reach ** powers[:, None]

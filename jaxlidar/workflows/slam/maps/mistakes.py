@@ -43,7 +43,8 @@ def likely_cause(
 def peak(score: Callable[[float], float], grid: np.ndarray) -> float:
     """Where a score is highest: on an ascending grid, and then between that place's neighbours."""
     best = int(np.argmax([score(value) for value in grid]))
-    return float(max(np.linspace(*grid.take([best - 1, best + 1], mode="clip"), 11), key=score))
+    low, high = grid.take([best - 1, best + 1], mode="clip")
+    return float(max(np.linspace(low, high, 11), key=score))
 
 
 def _of_scale(factor: float) -> str:

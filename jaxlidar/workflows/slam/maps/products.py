@@ -7,7 +7,7 @@ import numbers
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,15 +20,23 @@ from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
+if TYPE_CHECKING:
+    from jaxlidar.workflows.rig.mounted import Mounted
+    from jaxlidar.workflows.slam.maps.returns import Returns
+
 _RESOLUTIONS = (0.01, 10.0)  # metres
 
 
 class Reading(NamedTuple):
-    """One recording of a map, with its scans as they are placed and the settings that it was mapped with."""
+    """One recording of a map, with its scans as they are placed and the settings that it was mapped with.
+
+    `others` are the rig's further LiDARs, each with its scans.
+    """
 
     clouds: Clouds
     scans: PlacedScans
     settings: MapSettings
+    others: Sequence[tuple[Clouds, "Mounted"]] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +81,7 @@ class Products:
         """
         if not self.are_wanted:
             return result
-        from jaxlidar.workflows.slam.maps import classes, dense, occupancy, returns  # slow ones
+        from jaxlidar.workflows.slam.maps import classes, dense, occupancy  # slow ones
 
         grid, counts = None, np.zeros(256, int)
         if self.occupancy is not None:
@@ -81,34 +89,39 @@ class Products:
             used = np.concatenate([reading.scans.track.used for reading in readings])
             grid = occupancy.Grid(result, to_output[used], *options)
 
-        def read() -> Iterator[returns.Returns]:
-            first = 0
-            for clouds, scans, settings in readings:
-                own, about = (
-                    to_output[first:][: len(scans.track.used)],
-                    dataclasses.replace(result, settings=settings),
-                )
-                for part in (
-                    returns.read_returns(clouds, scans, own, about)
-                    if scans.track.used.any()
-                    else ()
-                ):
-                    yield part._replace(scan=first + part.scan)
-                first += len(own)
-
-        def noted() -> Iterator[returns.Returns]:
-            for part in read():
+        def noted() -> Iterator["Returns"]:
+            for part in _returns(readings, to_output, result):
                 counts[:] += np.bincount(part.classes, minlength=len(counts))
                 if grid:
-                    grid.add(part.cloud.points, part.classes, to_output[part.scan, :3, 3])
+                    grid.add(part.cloud.points, part.classes, part.origin)
                 yield part
 
         if self.dense is None:
             collections.deque(noted(), maxlen=0)
         else:
-            dense.write_dense(self.dense, noted(), to_output, result, self.clean)
+            is_rig = any(reading.others for reading in readings)
+            dense.write_dense(self.dense, noted(), to_output, result, self.clean, is_rig)
         report = grid.write(Path(self.occupancy)) if grid and self.occupancy else None
         return dataclasses.replace(result, classes=classes.by_name(counts), occupancy=report)
+
+
+def _returns(
+    readings: Sequence[Reading], to_output: np.ndarray, result: MapResult
+) -> Iterator["Returns"]:
+    """A further LiDAR's go by the number and the clock of the first's scans."""
+    from jaxlidar.workflows.slam.maps.returns import read_returns
+
+    first = 0
+    for clouds, scans, settings, others in readings:
+        own = to_output[first:][: len(scans.track.used)]
+        for part in read_returns(clouds, scans, own, settings, result.gravity):
+            yield part._replace(scan=first + part.scan)
+        for theirs, other in others:
+            placed, poses = other.following(scans.track), own[other.owners] @ other.owner_from_scan
+            for part in read_returns(theirs, placed, poses, other.settings, result.gravity):
+                scan, times = first + int(other.owners[part.scan]), part.times + other.time_offset
+                yield part._replace(scan=scan, times=times, sensor=other.number)
+        first += len(own)
 
 
 def _is_number(value: Any) -> bool:

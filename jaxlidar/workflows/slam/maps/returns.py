@@ -13,11 +13,11 @@ from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.stamps import usual_interval
 from jaxlidar.runtime.kernels import kernel, prefetched, to_device
 from jaxlidar.runtime.padding import padded
+from jaxlidar.settings import MapSettings
 from jaxlidar.slam.continuous.deskewing import deskewed
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.examination import in_sensor_frame
 from jaxlidar.workflows.inputs import Clouds
-from jaxlidar.workflows.slam.map_result import MapResult
 from jaxlidar.workflows.slam.maps.classes import Classifier
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 from jaxlidar.workflows.slam.preparation import Preparer
@@ -31,12 +31,16 @@ class Returns(NamedTuple):
       cloud: corrected, deskewed and in the output frame, with the scan's fields and metadata.
       times: on the scans' clock.
       classes: as in `maps.classes`.
+      origin: (3,) of its rays, in the output frame.
+      sensor: which of a rig's LiDARs it is from.
     """
 
     scan: int
     cloud: Cloud
     times: np.ndarray
     classes: np.ndarray
+    origin: np.ndarray
+    sensor: int = 0
 
 
 class _Scan(NamedTuple):
@@ -50,24 +54,30 @@ class _Scan(NamedTuple):
 
 
 def read_returns(
-    clouds: Clouds, scans: PlacedScans, to_output: np.ndarray, result: MapResult
+    clouds: Clouds,
+    scans: PlacedScans,
+    to_output: np.ndarray,
+    settings: MapSettings,
+    gravity: np.ndarray | None,
 ) -> Iterator[Returns]:
     """Those of each scan that is in the map. `to_output` is as for `Products.write`."""
+    if not scans.track.used.any():
+        return
     turns = nearest_rotation(to_output[:, :3, :3])
-    down = (0, 0, -1) if result.gravity is None else result.gravity
-    classify = Classifier(clouds, scans, result.settings.map_voxel_size or 1.0, -(down @ turns))
-    for index, cloud, times, measured, normals in prefetched(_read(clouds, scans, result), 2):
+    down = (0, 0, -1) if gravity is None else gravity
+    classify = Classifier(clouds, scans, settings.map_voxel_size or 1.0, -(down @ turns))
+    for index, cloud, times, measured, normals in prefetched(_read(clouds, scans, settings), 2):
         classes = classify(index, cloud.points, normals, measured)
         placed = dataclasses.replace(
             cloud,
             points=moved(to_output[index], cloud.points),
             normals=None if cloud.normals is None else rotated(turns[index], cloud.normals),
         )
-        yield Returns(scan=index, cloud=placed, times=times, classes=classes)
+        yield Returns(index, placed, times, classes, origin=to_output[index, :3, 3])
 
 
-def _read(clouds: Clouds, scans: PlacedScans, result: MapResult) -> Iterator[_Scan]:
-    track, settings = scans.track, result.settings
+def _read(clouds: Clouds, scans: PlacedScans, settings: MapSettings) -> Iterator[_Scan]:
+    track = scans.track
     deskew = "times" if track.sweeps is None else settings.deskew  # gives the points' times anyway
     nearest = settings.min_range or 0.0  # near returns need normals too
     unlimited = dataclasses.replace(settings, deskew=deskew, min_range=nearest)

@@ -45,7 +45,7 @@ class Probes(NamedTuple):
     @classmethod
     def of(cls, scan: int, points: np.ndarray, normals: np.ndarray, size: float) -> "Probes":
         """Spread evenly, or a person who walks beside the sensor would outvote the far walls."""
-        is_flat = normals.any(axis=1)
+        is_flat = np.asarray(normals.any(axis=1))
         rough = points[~is_flat][:: np.sum(~is_flat) // _PROBES + 1]
         if is_flat.sum() < _THIN and _NEIGHBOURS < len(points) < _RETURNS:
             normals = np.where(is_flat[:, None], normals, _wide_normals(points))
