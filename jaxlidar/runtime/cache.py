@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-import sys
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -36,7 +36,7 @@ def mending() -> Iterator[None]:
         show = warnings.showwarning
 
         def mend_or_show(message: Warning | str, *where: Any, **more: Any) -> None:
-            if not (str(message).startswith(_UNREADABLE) and _delete_failed_entry()):
+            if not (str(message).startswith(_UNREADABLE) and _delete_entries(str(message))):
                 show(message, *where, **more)
 
         warnings.filterwarnings("always", _UNREADABLE)
@@ -44,12 +44,13 @@ def mending() -> Iterator[None]:
         yield
 
 
-def _delete_failed_entry() -> bool:
-    """The warning names no entry, but the frame that is handling the error has its key."""
-    trace = sys.exc_info()[2]
-    key = trace.tb_frame.f_locals.get("cache_key") if trace else None
+def _delete_entries(warning: str) -> bool:
+    """All those of the kernel that the warning names, since it does not say which of its shapes failed."""
+    kernel = re.match(r"[^']*'(\w+)'", warning)
     try:
-        Path(os.environ[_FOLDER], f"{key}-cache").unlink()
+        entries = list(Path(os.environ[_FOLDER]).glob(f"{kernel[1]}-*-cache")) if kernel else []
+        for entry in entries:
+            entry.unlink(missing_ok=True)
     except (KeyError, OSError):
         return False
-    return True
+    return bool(entries)

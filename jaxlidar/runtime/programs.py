@@ -108,6 +108,9 @@ def folder() -> str | None:
     config, path = _CONFIG, _CONFIG.jax_compilation_cache_dir
     is_usual = not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
     is_on = path and "://" not in str(path) and config.jax_enable_compilation_cache
+    is_usual = (
+        is_usual and config.jax_default_device is None
+    )  # programs are kept for the first device
     return path if is_on and is_usual and jax.device_count() == 1 else None
 
 
@@ -227,7 +230,7 @@ def _start_lapack() -> None:
 
 
 def _store(path: Path, compiled: Any) -> None:
-    with contextlib.suppress(ValueError, NotImplementedError):  # not every back end can
+    with contextlib.suppress(Exception):  # not every back end can, and each says so in its own way
         _write(path, zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1))
 
 
