@@ -151,7 +151,7 @@ def test_a_run_beyond_the_budgets_still_closes_and_measures_its_walls(ring, monk
         return thickness(walls, *others)
 
     def walls():
-        return accuracy.measured_map(scans, np.zeros(215, int), None, result.settings, False)[1]
+        return accuracy.measured_map(scans, (), np.zeros(215, int), None, result.settings, False)[1]
 
     monkeypatch.setattr(accuracy, "_wall_thickness", counted)
     monkeypatch.setattr(accuracy, "_seams", lambda *_: ())

@@ -14,7 +14,13 @@ from jaxlidar.metrics.maps import distinct, voxel_codes
 from jaxlidar.runtime.kernels import to_device
 from jaxlidar.runtime.sharding import each_scan
 from jaxlidar.workflows.depth.model import DepthModel
-from jaxlidar.workflows.depth.scans import TOO_LITTLE_MOTION, CalibrationScans, Fit, refusal
+from jaxlidar.workflows.depth.scans import (
+    NO_PLANES,
+    TOO_LITTLE_MOTION,
+    CalibrationScans,
+    Fit,
+    refusal,
+)
 from jaxlidar.workflows.slam.breaks import Break
 from jaxlidar.workflows.slam.map_result import described
 from jaxlidar.workflows.slam.maps.audit import Audit
@@ -31,6 +37,8 @@ def checked(fit: Fit, scans: CalibrationScans, zero: Any, voxel_size: float) -> 
     the walls stand apart. `zero` are the weights that correct nothing.
     """
 
+    suspect = NO_PLANES * (fit.verdict == NO_PLANES)
+
     def audited() -> list[Any]:
         pairs, failed, faults = 0, 0, list[str]()
         for segment in np.unique(scans.segments[scans.own]):
@@ -45,7 +53,7 @@ def checked(fit: Fit, scans: CalibrationScans, zero: Any, voxel_size: float) -> 
                 whose = f" of sequence {sequence}" * bool(scans.sequences.max())
                 faults.append(
                     f"the poses{whose} do not fit the scans, first over scans {first} to {last}: "
-                    f"{audit.cause(poses=scans.poses[rows]) or 'they disagree at a revisit'}"
+                    f"{audit.cause(suspect, scans.poses[rows]) or 'they disagree at a revisit'}"
                 )
         return [[pairs], [failed], np.array(faults, str)]
 
