@@ -18,8 +18,11 @@ SETTINGS = parameters.define_settings(
     RosetteSettings,
     ("voxel_size", "map_voxel_size", "min_range", "max_range", "scan_points", "loops"),
 )
-METHODS = flags.DEFINE_list("methods", None, "Some of pattern, auto, small_gicp, Open3D, KISS-ICP.")
+METHODS = flags.DEFINE_list(
+    "methods", None, "Some of pattern, auto, map, small_gicp, Open3D, KISS-ICP."
+)
 NOISE = flags.DEFINE_float("noise", 0.02, "Standard deviation of a range, in metres.")
+SEEDS = flags.DEFINE_integer("seeds", 3, "How many, from --seed on.", lower_bound=1)
 LONGER = flags.DEFINE_list("integration_ms", "300,400,500", "Table 4's times, besides 200 ms.")
 
 
@@ -30,8 +33,9 @@ def methods(voxel_size: float) -> dict[str, Callable[[list[np.ndarray]], np.ndar
     return {
         "pattern": lambda scans: jaxlidar.register_rosette(scans, "pattern", **settings).poses,
         "auto": lambda scans: jaxlidar.register_rosette(scans, **settings).poses,
+        "map (no pattern)": lambda scans: jaxlidar.build_map(scans, **settings).poses,
         "small_gicp GICP": lambda scans: peers.small_gicp_odometry(scans, voxel_size),
-        "Open3D FPFH": lambda scans: peers.open3d_fpfh_odometry(scans, 2 * voxel_size),
+        "Open3D Global ICP": lambda scans: peers.open3d_global_icp(scans, voxel_size),
         "KISS-ICP": lambda scans: peers.kiss_icp(scans, 2 * voxel_size),
     }
 
@@ -57,16 +61,28 @@ def compare(recording: Any, voxel_size: float) -> Iterator[dict[str, Any]]:
         }
 
 
+def over_seeds(make: Callable[..., Any], voxel_size: float) -> list[dict[str, Any]]:
+    """Each method's means, and its worst ATE."""
+    seeds = common.SEED.value + np.arange(1 if common.QUICK.value else SEEDS.value)
+    runs = [list(compare(make(seed=int(seed), noise=NOISE.value), voxel_size)) for seed in seeds]
+    return [
+        {
+            key: value if key == "method" else np.mean([row[key] for row in rows])
+            for key, value in rows[0].items()
+        }
+        | {"worst ATE (m)": max(row["ATE (m)"] for row in rows)}
+        for rows in zip(*runs, strict=True)
+    ]
+
+
 def main(_: list[str]) -> None:
     report = common.Report("rosette_registration")
     scene: dict[str, Any] = {"seed": common.SEED.value, "noise": NOISE.value}
-    room = list(compare(rosette_cases.room(**scene), 0.1))
+    room = over_seeds(rosette_cases.room, 0.1)
     report.table("Tables 2 and 3, simulated room", room)
     if common.QUICK.value:
         return
-    report.table(
-        "Tables 2 and 3, simulated hangar", list(compare(rosette_cases.hangar(**scene), 0.25))
-    )
+    report.table("Tables 2 and 3, simulated hangar", over_seeds(rosette_cases.hangar, 0.25))
     rows = [{"method": row["method"], "200 ms": row["seconds"]} for row in room]
     for milliseconds in map(int, LONGER.value):
         found = compare(rosette_cases.room(**scene, sweep_seconds=milliseconds / 1e3), 0.1)

@@ -136,26 +136,38 @@ def small_gicp_odometry(scans: Iterable[np.ndarray], voxel_size: float) -> np.nd
     return chained(scans, lambda points: small_gicp_target(points, voxel_size), align)
 
 
-def open3d_fpfh_odometry(scans: Iterable[np.ndarray], voxel_size: float) -> np.ndarray:
-    """Open3D's fast global registration on FPFH features, from scan to scan."""
+def open3d_global_icp(scans: Iterable[np.ndarray], voxel_size: float) -> np.ndarray:
+    """Point-to-plane ICP from scan to scan, and then over longer spans, with all poses adjusted at the end."""
     import open3d
 
-    tools, near = open3d.pipelines.registration, open3d.geometry.KDTreeSearchParamHybrid
+    tools, gate, clouds = open3d.pipelines.registration, 2 * voxel_size, list[Any]()
 
-    def prepare(points: np.ndarray) -> tuple[Any, Any]:
-        cloud = open3d_cloud(points, voxel_size)
-        cloud.estimate_normals(near(2 * voxel_size, 30))
-        cloud.orient_normals_towards_camera_location()
-        return cloud, tools.compute_fpfh_feature(cloud, near(5 * voxel_size, 100))
+    def prepare(points: np.ndarray) -> Any:
+        clouds.append(cloud := open3d_cloud(points, voxel_size))
+        cloud.estimate_normals(open3d.geometry.KDTreeSearchParamHybrid(4 * voxel_size, 30))
+        return cloud
 
-    def align(source: Any, target: Any, _: np.ndarray) -> np.ndarray:
-        option = tools.FastGlobalRegistrationOption(maximum_correspondence_distance=voxel_size / 2)
-        found = tools.registration_fgr_based_on_feature_matching(
-            source[0], target[0], source[1], target[1], option
+    def align(source: Any, target: Any, guess: np.ndarray) -> np.ndarray:
+        to_planes = tools.TransformationEstimationPointToPlane(tools.TukeyLoss(voxel_size))
+        return np.array(
+            tools.registration_icp(source, target, gate, guess, to_planes).transformation
         )
-        return np.array(found.transformation)
 
-    return chained(scans, prepare, align)
+    poses, graph = chained(scans, prepare, align), tools.PoseGraph()
+    for new, pose in enumerate(poses):
+        graph.nodes.append(tools.PoseGraphNode(pose))
+        for old in (new - span for span in (1, 4, 16) if span <= new):
+            pair = clouds[new], clouds[old]
+            step = align(*pair, np.linalg.solve(poses[old], pose))
+            information = tools.get_information_matrix_from_point_clouds(*pair, gate, step)
+            graph.edges.append(tools.PoseGraphEdge(new, old, step, information, new - old > 1))
+    tools.global_optimization(
+        graph,
+        tools.GlobalOptimizationLevenbergMarquardt(),
+        tools.GlobalOptimizationConvergenceCriteria(),
+        tools.GlobalOptimizationOption(max_correspondence_distance=gate, reference_node=0),
+    )
+    return np.array([node.pose for node in graph.nodes])
 
 
 def kiss_slam(
