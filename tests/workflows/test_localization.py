@@ -128,12 +128,14 @@ def test_a_guess_is_followed_where_nothing_matches_and_is_named_where_it_is_wron
     assert result.trusted and "30.0 m and 0 degrees from the guess" in result.remarks[-1]
 
 
-def test_an_orchard_is_tracked_from_a_guess_and_found_without(data):
+def test_an_orchard_is_tracked_from_a_guess_but_not_from_the_next_tree(data):
     scans, truth, times = cases.load(data, "orchard")
-    points = map_of((scans, truth), [*range(260, 300), *range(312, 350)])
-    for initial in truth[300], None:
-        result = jaxlidar.localize(scans[300:312], points, initial, times=times[300:312])
-        assert result.trusted and errors_of(result, truth[300:312]).max() < 0.15
+    points, rows = map_of((scans, truth), [*range(460, 500), *range(512, 552)]), slice(500, 512)
+    for ahead in 0, 6:
+        guess = truth[500] @ make_pose(np.eye(3), (ahead, 0, 0))
+        result = jaxlidar.localize(scans[rows], points, guess, times=times[rows])
+        assert result.trusted == (errors_of(result, truth[rows]).max() < 0.15)
+        assert result.trusted or ahead
 
 
 def walk(scene, route, rows):

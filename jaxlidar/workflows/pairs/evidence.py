@@ -1,6 +1,6 @@
 """What contradicts a pose, which ICP does not optimise: free space, points left over, and scale.
 
-The limits were set on two thirds of the hard cases in `experiments/pair_registration.py`.
+The limits were set on two thirds of the hard cases in `experiments/verdicts.py`.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ _MOST_LEFT_OVER = 0.1
 _REFUTING, _LEAST_REFUTING = 2.0, 0.005  # a rival's contradiction: as a multiple, and beyond that
 _COMPARABLE = 0.6  # of the best support, or of the most points confirmed
 _FREE_SPACE_PENALTY = 5.0
+_CLOSER = 1.25  # on `orchard`, the true pose has 1.3 to 1.7, and the best of the wrong ones 1.2
 _LOWEST_STOREY, _SAME_PLAN = 2.0, 0.45  # metres, and a share of the best support
 _LEAST_SCALE, _MOST_SCALE, _LEAST_GAIN, _LEAST_SCALED_FIT = 0.005, 0.25, 1.15, 0.4
 
@@ -74,7 +75,7 @@ def proved(source: Prepared, target: Prepared, found: Sequence[Candidate]) -> in
         stands &= confirmed >= _COMPARABLE * confirmed[best]
         return best if shares[best] < most and stands.sum() == 1 else None
 
-    if len(target.points) > 2 * len(source.points):  # or else two scans' rings would be matched
+    if _is_a_map(target, source):
         gaps = np.array([target.gaps(moved(pose, source.sample[0]), 10)[0] for pose in poses])
         on, near = (np.sum(gaps < most * target.voxel_size, axis=1) for most in (1.5, 10))
         best = unrefuted(on, near - on, _MOST_LEFT_OVER)
@@ -88,6 +89,15 @@ def proved(source: Prepared, target: Prepared, found: Sequence[Candidate]) -> in
     counts = [theirs.judged(source, p) + ours.judged(target, np.linalg.inv(p)) for p in poses]
     confirmed, pierced = np.transpose(counts)
     return unrefuted(confirmed, pierced, min(own + _CHANGED, _MOST_CONFLICT))
+
+
+def stands_out(source: Prepared, target: Prepared, found: Sequence[Candidate]) -> bool:
+    """Whether the first pose puts clearly the most points right on a map's, as no row of like trees does.
+
+    That is too little to prove a place, and enough to bear out a guess.
+    """
+    close = [np.isfinite(target.gaps(moved(p, source.sample[0]), 0.5)[0]).sum() for p, _ in found]
+    return _is_a_map(target, source) and bool(close[0] > _CLOSER * max(close[1:], default=np.inf))
 
 
 def storeys(source: Prepared, best: Candidate, found: Sequence[Candidate]) -> list[np.ndarray]:
@@ -122,6 +132,11 @@ def scale(source: Prepared, target: Prepared, pose: np.ndarray) -> float | None:
         factor /= 1 + step[6]
     is_better = fits[-1] > max(_LEAST_GAIN * fits[0], _LEAST_SCALED_FIT * len(points), 50)
     return float(factor) if is_better and _LEAST_SCALE < abs(factor - 1) < _MOST_SCALE else None
+
+
+def _is_a_map(target: Prepared, source: Prepared) -> bool:
+    """Between two scans, nearest points would only match their rings."""
+    return len(target.points) > 2 * len(source.points)
 
 
 def _directions(points: np.ndarray) -> np.ndarray:

@@ -201,8 +201,9 @@ def _judged(
             return dataclasses.replace(
                 guessed, flags=(*guessed.flags, "contradicted"), rivals=rivals
             )
-        if guessed.trusted:
-            return guessed
+        is_close_call = guessed.flags == ("ambiguous",)
+        if guessed.trusted or (is_close_call and evidence.stands_out(source, target, ranked)):
+            return dataclasses.replace(guessed, flags=(), rivals=guessed.rivals[:0])
     result = held(ranked[proved or 0], ranked, searched=True)
     is_pinned = result.uncertainty < _MOST_PROVED_UNCERTAINTY * size
     if guess is None and (storeys := evidence.storeys(source, ranked[proved or 0], ranked)):
