@@ -18,9 +18,10 @@ from jaxlidar.slam.motion import Motion
 from jaxlidar.slam.state import Info
 
 OPENING = 11  # scans
+SETTLED = 7  # the scan from which steps must be measured, for the opening to give a velocity
 
 _SWEEP_STEPS = 3  # a cubic follows a swung sensor, and a higher degree its noise
-_UNSETTLED, _SETTLED = 3, 5  # the scans from which steps give the velocity, and must be measured
+_UNSETTLED = 3  # the scan from which steps give the velocity
 _WEAK_STEP = 0.05  # metres of uncertainty
 _LEAST_CHANGE = (0.04, 0.01)  # of the velocity from step to step: metres and radians
 
@@ -62,11 +63,12 @@ def first_motion(before: FirstMotion, steps: Info, intervals: Float[Array, " k"]
     first, second = (half.mean(axis=0) for half in jnp.array_split(twists, 2))
     drift, turns = jax.lax.stop_gradient(((first - second)[:3], twists[:, 3:]))
     changes = jnp.array([jnp.linalg.norm(drift), turns.std()]) + jnp.array(_LEAST_CHANGE)
-    is_weak = before.is_needed | (verdict.position_sigma(steps)[1] >= _WEAK_STEP)
+    is_weak = verdict.position_sigma(steps)[1] >= _WEAK_STEP
+    is_settled = (steps.registered & (steps.unconstrained == 0))[SETTLED:].all()
     return found._replace(
         twist=(first + second) / 2,
         noise=jnp.diag(jnp.repeat(changes, 3) ** 2),
-        is_needed=is_weak & (steps.registered & (steps.unconstrained == 0))[_SETTLED:].all(),
+        is_needed=before.is_needed | (is_weak & is_settled),
     )
 
 

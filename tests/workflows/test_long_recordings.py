@@ -62,10 +62,23 @@ def test_a_jump_to_another_place_is_a_break(data, name, jump):
     assert np.linalg.norm(np.diff(result.poses[:, :3, 3], axis=0), axis=1).max() < 20
 
 
+@pytest.mark.parametrize("first, missing", [(337, 28), (260, 78), (266, 8)])
+def test_a_jump_to_another_tree_is_a_break(data, first, missing):
+    rows = [*range(first, first + 28), *range(first + 28 + missing, first + 38 + missing)]
+    result = jaxlidar.build_map(stretch(data, "orchard", rows)[0], keep_moving=True)
+    assert not result.trusted and any(first < 28 <= last for first, last in result.breaks)
+
+
 def test_a_start_that_locks_onto_standing_still_is_not_trusted(data):
     recording = cases.make(data, cases.Case("orchard", "third", 1, held_out=False))
     result = jaxlidar.build_map(recording.scans[:8])
     assert result.breaks == ((0, 7),) or not cases.has_failed(result.poses, recording.poses[:8])
+
+
+@pytest.mark.parametrize("rows", [range(100, 160, 3), range(400, 340, -3)])
+def test_a_flying_start_among_trees_finds_its_speed(data, rows):
+    scans, truth = stretch(data, "orchard", rows)
+    assert cases.step_errors(jaxlidar.build_map(scans).poses, truth).max() < 0.3
 
 
 def test_a_stamped_gap_is_bridged_or_a_break_in_every_file(cli, data):

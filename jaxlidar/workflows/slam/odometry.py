@@ -103,6 +103,7 @@ def drafted(
     `wheels` names the user's odometry, if the scans came with one.
     """
     from jaxlidar.workflows.rig.wheels import fitted  # SciPy would delay the start
+    from jaxlidar.workflows.slam.jumps import jumps
     from jaxlidar.workflows.slam.maps.draft import Draft
 
     tracker.finish()
@@ -112,6 +113,9 @@ def drafted(
     if isinstance(found, OdometryReport):
         reports = _without_wheels(reports, odometer.wheel_priors)
     poses, reports, remarks = _with_rides(poses, reports, tracker.rides())
+    if odometer.times is None and wheels is None:
+        for row in jumps(odometer.steps, poses, odometer.store.points):
+            reports[row] = _flagged(reports[row], "doubtful")
     doubtful = [k for k, report in enumerate(reports) if "doubtful" in report.flags]
     doubtful = [*breaks.with_lead_in(doubtful, [report.is_measured for report in reports])]
     doubtful += breaks.unseen_start(["too_few_points" not in r.flags for r in reports], poses)
@@ -154,8 +158,7 @@ def _with_rides(
     for first, last, rises in rides:
         poses[:, :3, 3] += rises
         for row in range(first + 1, last + 1):
-            flags = tuple(dict.fromkeys((*reports[row].flags, "unconstrained", "doubtful")))
-            reports[row] = dataclasses.replace(reports[row], flags=flags)
+            reports[row] = _flagged(reports[row], "unconstrained", "doubtful")
         height = np.linalg.norm(rises[-1])
         remarks.append(
             f"over scans {first} to {last} the IMU rose or fell and the scans did not, as in a lift"
@@ -168,11 +171,13 @@ def _without_wheels(reports: list[ScanReport], priors: list[Any]) -> list[ScanRe
     """Puts the steps in doubt that rested on an odometry which is not these scans'."""
     priors = [None] * (len(reports) - len(priors)) + priors
     return [
-        report
-        if prior is None or report.is_measured or "doubtful" in report.flags
-        else dataclasses.replace(report, flags=(*report.flags, "doubtful"))
+        report if prior is None or report.is_measured else _flagged(report, "doubtful")
         for report, prior in zip(reports, priors, strict=True)
     ]
+
+
+def _flagged(report: ScanReport, *flags: str) -> ScanReport:
+    return dataclasses.replace(report, flags=tuple(dict.fromkeys((*report.flags, *flags))))
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """Takes a recording scan by scan, and starts it again once its opening has shown how it should start.
 
-That is `slam.startup`, as in `slam.run`. Two things that only a workflow decides can replay it too: whether
-the scans need deskewing at all, and an IMU's mount and clock.
+That is `slam.startup`, as in `slam.run`. Three things that only a workflow decides can replay it too: a
+flying start, whether the scans need deskewing at all, and an IMU's mount and clock.
 """
 
 import copy
@@ -14,7 +14,7 @@ from jaxlidar.io import Imu
 from jaxlidar.runtime.kernels import to_device
 from jaxlidar.slam import startup
 from jaxlidar.slam.startup import FirstMotion
-from jaxlidar.workflows.slam import kernels
+from jaxlidar.workflows.slam import flying_start, kernels
 from jaxlidar.workflows.slam.imu.signals import Signals
 from jaxlidar.workflows.slam.map_result import ALREADY_DESKEWED, Deskewing, ImuReport
 from jaxlidar.workflows.slam.odometer import Odometer, Source
@@ -152,14 +152,16 @@ class Tracker:
     def _start_up(self) -> None:
         self.odometer.wait_for_result()
         first = kernels.call(startup.unknown)
+        if flying := flying_start.better_start(
+            first, self.odometer.steps, lambda start: self._replayed(start, None).steps
+        ):
+            first, self.odometer = flying, self._replayed(flying, None)
         for _ in range(startup.passes(len(self.odometer.steps), self._timed > 0)):
             steps = jax.tree.map(lambda *parts: np.array(parts), *self.odometer.steps)
             intervals = to_device(np.array(self.odometer.intervals[self.odometer.first :]))
             first = kernels.call(startup.first_motion, first, jax.device_put(steps), intervals)
             self._first_motion = first
-            if self._timed or jax.device_get(
-                first.is_needed
-            ):  # or else the steps would be the same
+            if self._timed or jax.device_get(first.is_needed):  # or else nothing would change
                 self.odometer = self._replay_startup(None) or self.odometer
         self._first_motion = first
 
@@ -190,10 +192,11 @@ class Tracker:
 
     def _replay_startup(self, imu: "Feed | None") -> Odometer | None:
         """A new odometer that has been through the opening; None if that is no longer kept."""
-        if self._opening is None:
-            return None
-        odometer = Odometer(self._source, self._first_motion, imu)
-        for scan, hint in self._opening:
+        return None if self._opening is None else self._replayed(self._first_motion, imu)
+
+    def _replayed(self, start: FirstMotion | None, imu: "Feed | None") -> Odometer:
+        odometer = Odometer(self._source, start, imu)
+        for scan, hint in self._opening or ():
             odometer.add(self._as_used(scan), hint)
         odometer.wait_for_result()
         return odometer

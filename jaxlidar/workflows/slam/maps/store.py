@@ -95,6 +95,11 @@ class ScanStore:
             intensity_rgb=intensity_rgb if len(intensity_rgb) else None,
         )
 
+    def points(self, index: int) -> np.ndarray:
+        """The valid points of a scan; none if it is not kept."""
+        sample = self.get(index).dense if index in self else None
+        return np.zeros((0, 3)) if sample is None else np.asarray(sample.points)[sample.valid]
+
     def first_azimuths(self, count: int) -> np.ndarray:
         """Those of the first so many scans; zero for one that is not kept."""
         return np.array([self._scans[k].first_azimuth if k in self else 0.0 for k in range(count)])
