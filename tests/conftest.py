@@ -12,6 +12,10 @@ from hypothesis import HealthCheck, settings
 
 from jaxlidar.cli.main import main
 
+# XLA's older code generator compiles in two thirds of the time. `.ci/versions` runs the default one.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 settings.register_profile(
     "seeded",
     derandomize=True,

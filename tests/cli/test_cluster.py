@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
@@ -24,8 +23,6 @@ JOBS = {
 }
 # Every arrangement of devices compiles anew, which takes far longer than these small jobs run.
 QUICK_COMPILER = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-if jax.__version_info__ < (0, 11):
-    QUICK_COMPILER["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 # Notes which files are opened, and what the sharded kernels are given; or dies at the second scan.
 SPY = """
 import os, sys
