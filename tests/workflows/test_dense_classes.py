@@ -47,7 +47,9 @@ def written(path, fields=(), times=STEPS, clock=None, clean=False, **about):
     poses = np.eye(4)[None].copy()
     poses[0, :3, 3] = POINTS[0]
     result = MapResult(poses, None, Cloud(POINTS, metadata=about), (), MapSettings())
-    write_dense(path, [Returns(k, cloud, times, CLASSES) for k in (0, 1)], poses, result, clean)
+    write_dense(
+        path, [Returns(k, cloud, times, CLASSES, POINTS[0]) for k in (0, 1)], poses, result, clean
+    )
     return laspy.read(path)
 
 

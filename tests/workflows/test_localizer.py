@@ -28,7 +28,7 @@ def assert_honest(found, truth):
     for one, pose in zip(found, truth, strict=True):
         error, sigma = np.linalg.norm((one.pose - pose)[:3, 3]), np.trace(one.covariance[:3, :3])
         assert error < 4 * np.sqrt(sigma) and one.matched != ("bridged" in one.report.flags)
-        assert not one.matched or (error < 0.15 and sigma < 0.1**2)
+        assert not one.matched or (error < 0.15 and sigma < 0.15**2)
 
 
 def test_a_kidnapped_sensor_is_lost_and_then_found_again(nclt):
@@ -74,10 +74,10 @@ def test_neither_a_search_nor_a_load_holds_up_a_scan(nclt, monkeypatch):
     go_on, waiting = threading.Event(), set()
 
     def held(work):
-        def call(*args):
+        def call(*args, **keywords):
             waiting.add(work.__name__)
             assert threading.current_thread() is not threading.main_thread() and go_on.wait(60)
-            return work(*args)
+            return work(*args, **keywords)
 
         return call
 

@@ -30,7 +30,7 @@ _REGION, _BARS, _DOUBTFUL_BELOW, _BAR_A_SHARE = 20, (0.15, 0.6), 0.4, 60.0
 _CELL, _CELL_SHARE, _ROUNDS = 6, 0.25, 2
 _CONFIRMING_HITS, _HITS_A_PASS = 10, 3
 # Without this, a simulated railing beside walkers loses nearly half of its points.
-_POROUS_CELL, _POROUS_HITS = 4, 0.08  # voxels, and hits for each pass
+_POROUS_CELL, _POROUS_HITS, _POROUS_SHARE = 7, 2, 0.45  # voxels, hits, share of the passed points
 
 _TABLE = 1 << 18
 
@@ -168,9 +168,8 @@ def _are_porous(places: np.ndarray, is_flat: Any, votes: Any) -> np.ndarray:
     """Which of (3, N) points, in voxels, lie among rough ones that beams both pass and keep hitting."""
     passed, is_porous = np.flatnonzero(votes[0]), np.zeros(len(is_flat), bool)
     for cells in _cells(places, 0, _POROUS_CELL):
-        margins = votes[1][passed] - _POROUS_HITS * votes[0][passed], 0.5 - is_flat[passed]
-        is_hit, is_rough = (np.bincount(cells[passed], own, _TABLE) > 0 for own in margins)
-        is_porous |= (is_hit & is_rough).take(cells)
+        margins = (~is_flat & (votes[1] >= _POROUS_HITS))[passed] - _POROUS_SHARE
+        is_porous |= (np.bincount(cells[passed], margins, _TABLE) > _POROUS_SHARE).take(cells)
     return is_porous
 
 

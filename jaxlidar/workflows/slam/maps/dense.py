@@ -29,7 +29,7 @@ def write_dense(
     to_output: np.ndarray,
     result: MapResult,
     clean: bool,
-    is_rig: bool,
+    is_rig: bool = False,
 ) -> None:
     """The file has the reference system and the units of the result's map."""
     places, reach = to_output[:, :3, 3], result.settings.max_range + _SPARE
