@@ -114,3 +114,10 @@ def test_scans_in_the_world_frame_are_named(data, name):
     rows, poses = range(40), np.linalg.solve(poses[0], poses)
     result = jaxlidar.build_map([moved(poses[k], scans[k]) for k in rows], adjust=False)
     assert not result.trusted and "world frame" in result.fault and "FAST-LIO" in result.advice
+
+
+def test_a_cars_imu_is_no_sign_of_a_lift(data):
+    scans, _, times = cases.load(data, "kitti_drive")
+    imu = data / "kitti_drive/imu.csv"
+    result = jaxlidar.build_map(scans[110:210], times=times[110:210], imu=imu, keep_moving=True)
+    assert result.trusted and not result.remarks

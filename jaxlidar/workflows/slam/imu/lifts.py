@@ -11,9 +11,10 @@ from jaxlidar.workflows.slam.imu.alignment import Alignment
 from jaxlidar.workflows.slam.imu.signals import Signals, integral
 
 _SPAN, _LONGEST = 1.5, 90.0  # seconds: of the second differences, and of a ride
-# m/s², and times the median. A lift at 0.4 m/s reaches 0.2; the real IMU of `kitti_drive` 0.06.
+# m/s², and times the median. A lift at 0.4 m/s reaches 0.2.
 _LEAST, _OUTLYING = 0.15, 6.0
 _MOST_TURN_ERROR = 0.1  # rad/s, as a mean over the span, of an IMU that is healthy
+_FASTEST = 1.0  # m/s by the scans, within a cabin; the car of `kitti_drive` passes the limit above
 _BINS = 4  # of each step
 
 
@@ -51,11 +52,13 @@ def rides(
     is_healthy = (faults == 0) & (missed < _MOST_TURN_ERROR * (since[after] - since[before]))
     if not is_healthy.any():
         return []
-    middle, forces = middle[is_healthy], forces[is_healthy]
+    way = np.linalg.norm(poses[after, :3, 3] - poses[before, :3, 3], axis=1)
+    is_slow = way < _FASTEST * (since[after] - since[before])
+    middle, forces, is_slow = middle[is_healthy], forces[is_healthy], is_slow[is_healthy]
     strengths = np.linalg.norm(forces, axis=1)  # which the map's tilt leaves as they are
     excess = strengths - median_filter(strengths, min(40 * reach + 1, len(strengths)))
     limit = np.clip(_OUTLYING * np.median(np.abs(excess)), _LEAST, 2 * _LEAST)
-    signs = np.sign(excess) * (np.abs(excess) > limit)
+    signs = np.sign(excess) * (np.abs(excess) > limit) * is_slow
     scans, signs = middle[signs != 0], signs[signs != 0]
     events = np.split(
         np.arange(len(scans)), 1 + np.flatnonzero((np.diff(signs) != 0) | (np.diff(scans) > reach))
