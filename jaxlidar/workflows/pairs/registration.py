@@ -125,7 +125,8 @@ def register_to(
 ) -> PairResult:
     """`register` for clouds that are used again. The target may be much the larger.
 
-    `is_upright` is for submaps of one scale, both within 40 degrees of up, which spares most of the search.
+    `is_upright` is for submaps that are both within 40 degrees of up, which spares most of the search.
+    With a guess too, they are taken to be of one scale.
     """
     size = voxel_size or _shared_voxel_size(source.voxel_size, target.voxel_size)
     clouds = source, target
@@ -139,7 +140,7 @@ def register_to(
     guess = None if initial is None else np.linalg.solve(into, initial) @ np.linalg.inv(out_of)
     result = _judged(ours, theirs, guess, progress or (lambda *_: None), is_upright)
     scales = (evidence.scale(ours, theirs, pose) for pose in (result.pose, *result.rivals[:3]))
-    if not is_upright and (scale := next(filter(None, scales), None)):
+    if (guess is None or not is_upright) and (scale := next(filter(None, scales), None)):
         result = dataclasses.replace(result, flags=("scaled",), scale=scale)
     return dataclasses.replace(
         result,
