@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from jaxlidar.cli.main import main
 
-# XLA's older code generator compiles in two thirds of the time. `.ci/versions` runs the default one.
+# As for the workflows' kernels: XLA's older code generator compiles in two thirds of the time.
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 

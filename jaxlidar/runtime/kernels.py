@@ -18,6 +18,8 @@ _ON_A_CPU = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_prefer_vector_width": 512,
 }
+if jax.__version_info__ < (0, 11):  # the older code generator takes a third less time to compile
+    _ON_A_CPU["xla_cpu_use_fusion_emitters"] = False
 
 
 def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:

@@ -108,9 +108,7 @@ def folder() -> str | None:
     config, path = _CONFIG, _CONFIG.jax_compilation_cache_dir
     is_usual = not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
     is_on = path and "://" not in str(path) and config.jax_enable_compilation_cache
-    is_usual = (
-        is_usual and config.jax_default_device is None
-    )  # programs are kept for the first device
+    is_usual = is_usual and config.jax_default_device is None  # programs are kept for the first
     return path if is_on and is_usual and jax.device_count() == 1 else None
 
 
