@@ -2,15 +2,18 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from absl import app, flags
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 import jaxlidar
 from jaxlidar import normals, sim
+from jaxlidar.host_poses import moved, rotated
 from jaxlidar.metrics import normal_errors
 from jaxlidar.settings import LABEL_THRESHOLD_DEG
 from lib import common
@@ -19,6 +22,11 @@ NOISE = flags.DEFINE_float("noise", 0.01, "Range noise in metres.")
 VIEWS = flags.DEFINE_integer("views", 8, "Scans of the office for each sensor.")
 
 SENSORS = {16: "vlp16", 32: "os0_32", 64: "os0_64", 128: "os0_128"}
+METHODS: dict[str, dict[str, Any]] = {
+    **{name: {"method": name} for name in ("baseline", "labeled", "adaptive")},
+    **{f"pca, k = {k}": {"method": "pca", "neighbours": k} for k in (30, 100)},
+}
+DESKEWED = ("kitti", "courtyard", "nuscenes")
 REAL_SCANS = {
     "VLP-16": "sensors/vlp16/capture_scan1.npy",
     "Ouster OS0-32": "sensors/ouster/OS-0-32-U1_v2.2.0_1024x10.npy",
@@ -33,10 +41,15 @@ def office(beams: int) -> list[Any]:
     return list(sim.simulate("office", sensor=SENSORS[beams], **settings))
 
 
-def score(beams: int, **settings: Any) -> dict[str, float]:
-    """One method's errors for one sensor."""
-    found = [jaxlidar.estimate_normals(scan.points, **settings).normals for scan in office(beams)]
-    errors = normal_errors(np.stack(found), np.stack([s.true_normals for s in office(beams)]))
+def estimated(beams: int, **settings: Any) -> np.ndarray:
+    return np.stack(
+        [jaxlidar.estimate_normals(s.points, **settings).normals for s in office(beams)]
+    )
+
+
+def score(beams: int, found: np.ndarray) -> dict[str, float]:
+    """The errors of one sensor's normals."""
+    errors = normal_errors(found, np.stack([s.true_normals for s in office(beams)]))
     return {
         "mean (deg)": errors.mean_deg,
         "at edges (deg)": errors.edge_deg,
@@ -46,16 +59,37 @@ def score(beams: int, **settings: Any) -> dict[str, float]:
 
 
 def accuracy(all_beams: Sequence[int]) -> Iterator[common.Row]:
-    """Every method on every sensor."""
+    """Every method on every sensor; also at equal coverage, on the points to which all give a normal."""
     for beams in all_beams:
-        for method in ("baseline", "labeled", "adaptive"):
-            yield {"beams": beams, "method": method, **score(beams, method=method)}
-        for k in (30, 100):
-            yield {
-                "beams": beams,
-                "method": f"pca, k = {k}",
-                **score(beams, method="pca", neighbours=k),
-            }
+        found = {name: estimated(beams, **settings) for name, settings in METHODS.items()}
+        is_shared = np.all([own.any(axis=-1, keepdims=True) for own in found.values()], axis=0)
+        for name, own in found.items():
+            mean, edge, *_ = score(beams, own * is_shared).values()
+            shared = {"shared points (deg)": mean, "shared edges (deg)": edge}
+            yield {"beams": beams, "method": name, **score(beams, own), **shared}
+
+
+def real_accuracy(data: Path) -> Iterator[common.Row]:
+    """The middle scan's shared points, where the 30 nearest of the other scans' map are flat."""
+    for name in DESKEWED:
+        scans = list(jaxlidar.read_sequence(data / common.RECORDINGS[name]))
+        poses, middle = list(jaxlidar.build_map(scans).poses), len(scans) // 2
+        scan, pose = scans.pop(middle), poses.pop(middle)
+        mapped = jaxlidar.build_map(scans, poses=np.array(poses)).cloud.points
+        found = {
+            key: jaxlidar.estimate_normals(scan, **own).normals for key, own in METHODS.items()
+        }
+        rows = np.flatnonzero(np.all([own.any(axis=-1) for own in found.values()], axis=0))
+        gaps, nearest = KDTree(mapped).query(moved(pose, scan.points[rows]), 30)
+        around = mapped[nearest] - mapped[nearest].mean(axis=1, keepdims=True)
+        variances, axes = np.linalg.eigh(around.mT @ around)
+        is_flat = (variances[:, 0] < 0.05 * variances[:, 1]) & (gaps[:, 0] < 0.2)
+        row: dict[str, Any] = {"recording": name, "points": int(is_flat.sum())}
+        for key, own in found.items():
+            cosines = np.sum(rotated(pose, own.reshape(-1, 3)[rows]) * axes[..., 0], axis=1)
+            angles = np.degrees(np.arccos(np.abs(cosines[is_flat]).clip(0, 1)))
+            row[key] = f"{angles.mean():.1f} / {np.median(angles):.1f}"
+        yield row
 
 
 def thresholds(all_beams: Sequence[int]) -> Iterator[common.Row]:
@@ -63,7 +97,8 @@ def thresholds(all_beams: Sequence[int]) -> Iterator[common.Row]:
     for degrees in (5, 8, 12, 16, 20, 30, 45):
         row: dict[str, Any] = {"threshold (deg)": degrees}
         for beams in all_beams:
-            _, edge, covered, _ = score(beams, method="labeled", threshold_deg=degrees).values()
+            found = estimated(beams, method="labeled", threshold_deg=degrees)
+            _, edge, covered, _ = score(beams, found).values()
             row[f"{beams} beams"] = f"{edge:.1f} / {covered:.0f}%"
         yield row
 
@@ -131,6 +166,8 @@ def main(_: list[str]) -> None:
     report.table("Simulated: labeled's error at edges (deg) / coverage", list(thresholds(beams)))
     report.table("Table I: ms a simulated scan", list(runtimes(beams)))
     if data := common.real_data():
+        if not common.QUICK.value:
+            report.table("Real scans against their map's planes (deg)", list(real_accuracy(data)))
         chosen = list(REAL_SCANS.items())[: 1 if common.QUICK.value else None]
         scans = {sensor: common.as_grid(jaxlidar.read(data / path)) for sensor, path in chosen}
         report.figure("figure_1", figure_1(scans))

@@ -1,4 +1,4 @@
-"""Long real recordings, and hard cases cut from them, beside KISS-ICP, MAD-ICP and small_gicp."""
+"""Long real recordings, and hard cases cut from them, beside other odometries."""
 
 import functools
 import tempfile
@@ -16,7 +16,7 @@ from lib import robustness_cases as cases
 
 PARTS = flags.DEFINE_list("parts", ["long", "cases"], "Which tables: long, cases.")
 EVALIO = flags.DEFINE_string(
-    "evalio_python", None, "An interpreter with evalio 0.6.1, for MAD-ICP."
+    "evalio_python", None, "An interpreter with evalio 0.6.1, for MAD-ICP and GenZ-ICP."
 )
 CACHE = flags.DEFINE_string("peer_cache", None, "Folder that keeps the peers' poses between runs.")
 
@@ -64,7 +64,17 @@ def long_rows(data: Path) -> Iterator[common.Row]:
                 )
             best = min(errors, key=errors.__getitem__)
             row |= {tool: errors[1.0], f"{tool}, best": f"{errors[best]:.3g} ({best:g} m)"}
+        others: dict[str, Peer] = {"KISS-SLAM": lambda scans: peers.kiss_slam(scans, 1.0, 100.0)[0]}
+        for tool in ("MAD-ICP", "GenZ-ICP") if EVALIO.value else ():
+            others[tool] = by_evalio(tool)
+        for tool, other in others.items():
+            poses = peer_poses(f"{tool}-{name}", other, recording)
+            row[tool] = ate(poses, recording.poses) if np.isfinite(poses).all() else np.inf
         yield row
+
+
+def by_evalio(name: str) -> Peer:
+    return functools.partial(peers.evalio_odometry, name=name, python=str(EVALIO.value))
 
 
 def case_rows(data: Path, tools: dict[str, Peer]) -> Iterator[common.Row]:
@@ -119,9 +129,9 @@ def main(_: list[str]) -> None:
         raise app.UsageError("This experiment needs the real recordings; see --data.")
     report, tools = common.Report("robustness"), dict[str, Peer]({"KISS-ICP": peers.kiss_icp})
     if EVALIO.value:
-        tools["MAD-ICP"] = functools.partial(peers.mad_icp, python=EVALIO.value)
+        tools["MAD-ICP"] = by_evalio("MAD-ICP")
     else:
-        logging.warning("MAD-ICP is left out; see --evalio_python.")
+        logging.warning("MAD-ICP and GenZ-ICP are left out; see --evalio_python.")
     if "long" in PARTS.value:
         report.table("Long recordings, ATE in metres", list(long_rows(data)))
     if "cases" in PARTS.value:

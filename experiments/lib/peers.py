@@ -137,7 +137,7 @@ def small_gicp_odometry(scans: Iterable[np.ndarray], voxel_size: float) -> np.nd
 
 
 def open3d_global_icp(scans: Iterable[np.ndarray], voxel_size: float) -> np.ndarray:
-    """Point-to-plane ICP from scan to scan, and then over longer spans, with all poses adjusted at the end."""
+    """Point-to-plane ICP from scan to scan and over longer spans, with all poses adjusted at the end."""
     import open3d
 
     tools, gate, clouds = open3d.pipelines.registration, 2 * voxel_size, list[Any]()
@@ -190,13 +190,13 @@ def kiss_slam(
     return np.array(slam.fine_grained_optimization()[0]), len(slam.closures)
 
 
-def mad_icp(scans: Sequence[np.ndarray], python: str) -> np.ndarray:
-    """MAD-ICP's poses, from an interpreter that has evalio; NaN if it crashed."""
+def evalio_odometry(scans: Sequence[np.ndarray], name: str, python: str) -> np.ndarray:
+    """MAD-ICP's or GenZ-ICP's poses, from an interpreter that has evalio; NaN if it crashed."""
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "scans.npz"), Path(folder, "poses.npy")
         np.savez(source, *scans)
         done = subprocess.run(
-            [python, "-P", Path(__file__).with_name("mad_icp.py"), source, target]
+            [python, "-P", Path(__file__).with_name("evalio_odometry.py"), name, source, target]
         )
         if done.returncode < 0:
             return np.full((len(scans), 4, 4), np.nan)
