@@ -19,11 +19,13 @@ SETTINGS = parameters.define_settings(
     ("voxel_size", "map_voxel_size", "min_range", "max_range", "scan_points", "loops"),
 )
 METHODS = flags.DEFINE_list(
-    "methods", None, "Some of pattern, auto, map, small_gicp, Open3D, KISS-ICP."
+    "methods", None, "Some of pattern, auto, unguided, map, small_gicp, Open3D, KISS-ICP."
 )
 NOISE = flags.DEFINE_float("noise", 0.02, "Standard deviation of a range, in metres.")
 SEEDS = flags.DEFINE_integer("seeds", 3, "How many, from --seed on.", lower_bound=1)
 LONGER = flags.DEFINE_list("integration_ms", "300,400,500", "Table 4's times, besides 200 ms.")
+
+_AS_AUTO: dict[str, Any] = {"normals": "pca", "adjust": False, "keep_moving": True}
 
 
 def methods(voxel_size: float) -> dict[str, Callable[[list[np.ndarray]], np.ndarray]]:
@@ -33,7 +35,8 @@ def methods(voxel_size: float) -> dict[str, Callable[[list[np.ndarray]], np.ndar
     return {
         "pattern": lambda scans: jaxlidar.register_rosette(scans, "pattern", **settings).poses,
         "auto": lambda scans: jaxlidar.register_rosette(scans, **settings).poses,
-        "map (no pattern)": lambda scans: jaxlidar.build_map(scans, **settings).poses,
+        "unguided": lambda scans: jaxlidar.build_map(scans, **_AS_AUTO, **settings).poses,
+        "map": lambda scans: jaxlidar.build_map(scans, **settings).poses,
         "small_gicp GICP": lambda scans: peers.small_gicp_odometry(scans, voxel_size),
         "Open3D Global ICP": lambda scans: peers.open3d_global_icp(scans, voxel_size),
         "KISS-ICP": lambda scans: peers.kiss_icp(scans, 2 * voxel_size),

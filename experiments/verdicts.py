@@ -69,7 +69,7 @@ def poses(data: Path, seed: int) -> Iterator[Outcome]:
         if given := given_cases.make(data, case, seed):
             found = jaxlidar.build_map(given.scans, poses=given.poses, times=given.times)
             error = 0.0 if case.change in given_cases.RIGHT else np.inf
-            yield Outcome(case.name, case.held_out, error, found.trusted, found.pose_fault)
+            yield Outcome(case.name, case.held_out, error, found.trusted, found.fault)
 
 
 def imu(data: Path, seed: int) -> Iterator[Outcome]:

@@ -12,6 +12,8 @@ from jaxlidar.host_poses import make_pose, moved, planar_pose
 from jaxlidar.io.poses.files import Trajectory, read_poses, write_poses
 from jaxlidar.metrics import ate
 from jaxlidar.workflows.simulation import as_clouds
+from lib import given_cases
+from lib.robustness_cases import Case
 
 UTM = make_pose(np.eye(3), (612_345.678, 5_812_345.678, 123.456))
 
@@ -141,3 +143,25 @@ def test_bad_poses_are_refused(still):
     late = Trajectory(truth[[0] * 99], 500 + 0.01 * np.arange(99), "late.txt")
     with pytest.raises(InputError, match=r"has poses from 500\.0"):
         jaxlidar.build_map(clouds, poses=late, times=0.1 * np.arange(12))
+
+
+def with_given(data, name, change):
+    given = given_cases.make(data, Case(name, change, int(change == "ours"), held_out=False))
+    return jaxlidar.build_map(given.scans, poses=given.poses, times=given.times, keep_moving=True)
+
+
+@pytest.mark.parametrize(
+    "name, change", [("nclt", "ours"), ("nclt", "reference"), ("arcade", "ours")]
+)
+def test_right_poses_of_thin_scans_are_trusted(data, name, change):
+    assert with_given(data, name, change).trusted
+
+
+@pytest.mark.parametrize("change", ["long", "delay", "turned", "mirrored", "inverse", "world"])
+def test_the_mistake_in_wrong_poses_is_named(data, change):
+    result = with_given(data, "campus", change)
+    assert not result.trusted and given_cases.WRONG[change] in result.pose_fault
+
+
+def test_mirrored_scans_of_a_straight_road_are_not_trusted(data):
+    assert not with_given(data, "kitti", "mirrored").trusted

@@ -9,6 +9,7 @@ from jaxlidar.workflows.slam.sweeps import Skew
 
 # In voxels. With default flags the real recordings reach 0.08 and 0.24; skewed street corners have 0.75.
 _OPEN_SEAM, _SMEARED_WALL = 0.35, 0.5
+_SMEARED_MAP = 0.3, 0.15  # the median must pass both: voxels, and metres
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,7 +98,9 @@ class Accuracy:
     def fault(self) -> str:
         """Why the map is not sound, as a clause; empty if it is."""
         seam, scan = self.worst_seam, int(np.argmax(np.nan_to_num(self.smears)))
-        if self.smears[scan] > _SMEARED_WALL * self.voxel_size:
+        usual = np.median(self.smears[known]) if (known := np.isfinite(self.smears)).any() else 0
+        is_smeared = usual > max(_SMEARED_MAP[0] * self.voxel_size, _SMEARED_MAP[1])
+        if is_smeared or self.smears[scan] > _SMEARED_WALL * self.voxel_size:
             return f"its walls are smeared to {100 * self.walls[scan]:.0f} cm near scan {scan}"
         if seam and seam.shift > _OPEN_SEAM * self.voxel_size:
             old, new = seam.scans
