@@ -1,7 +1,9 @@
 import re
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
+from unittest import mock
 
 import nbformat
 import pytest
@@ -40,9 +42,9 @@ def pictures(cells):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_has_no_outputs_and_runs_also_on_a_readers_files(path, tmp_path):
+def test_a_notebook_has_small_outputs_and_runs_also_on_a_readers_files(path, tmp_path):
     notebook = nbformat.read(path, 4)
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
+    assert pictures(notebook.cells) and path.stat().st_size < 300_000
     (saving, names), own = OWN_FILES[path.stem], notebook.cells[-1].source
     for key, value in names.items():
         own = own.replace(f'{key} = ""', f"{key} = {value!r}")
@@ -60,17 +62,28 @@ def test_a_notebook_has_no_outputs_and_runs_also_on_a_readers_files(path, tmp_pa
     [
         ("https://example.org/a.git", "git+https://example.org/a.git"),
         ("a.whl", "a.whl"),
+        ("a.zip", "repository"),
+        ("upload", "a.whl"),
         ("jaxlidar", None),
         ("", None),
     ],
 )
-def test_the_install_cell_takes_a_url_or_a_wheel_but_never_a_name(
+def test_the_install_cell_takes_a_url_a_file_or_an_upload_but_never_a_name(
     source, target, tmp_path, monkeypatch
 ):
     (cell,) = {nbformat.read(path, 4).cells[2].source for path in NOTEBOOKS}
-    cell, commands = cell.replace('SOURCE = ""', f"SOURCE = {source!r}"), []
+    commands = []
+    if source == "upload":
+        monkeypatch.setitem(sys.modules, "google.colab", mock.Mock())
+        monkeypatch.setitem(
+            sys.modules, "google.colab.files", mock.Mock(upload=lambda: {"a.whl": b""})
+        )
+    else:
+        cell = cell.replace('SOURCE = ""', f"SOURCE = {source!r}")
     monkeypatch.chdir(tmp_path)
     Path("a.whl").touch()
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        archive.writestr("repository/setup.py", "")
     monkeypatch.setattr("importlib.util.find_spec", lambda _: None)
     monkeypatch.setattr(subprocess, "run", lambda command, **_: commands.append(command))
     if target is None:
