@@ -22,6 +22,7 @@ SETTLED = 7  # the scan from which steps must be measured, for the opening to gi
 
 _SWEEP_STEPS = 3  # a cubic follows a swung sensor, and a higher degree its noise
 _UNSETTLED = 3  # the scan from which steps give the velocity
+_JUMP = 4.0**2  # squared standard deviations from the motion prior
 _WEAK_STEP = 0.05  # metres of uncertainty
 _LEAST_CHANGE = (0.04, 0.01)  # of the velocity from step to step: metres and radians
 
@@ -59,6 +60,9 @@ def first_motion(before: FirstMotion, steps: Info, intervals: Float[Array, " k"]
     if len(intervals) < OPENING:
         return found
     twists, steps = poses.log(steps.motion[_UNSETTLED:]), jax.lax.stop_gradient(steps)
+    # A jump would widen the prior until the same jump is no surprise in the next pass.
+    is_jump = steps.surprise[_UNSETTLED:, None] > _JUMP
+    twists = jnp.where(is_jump, jax.lax.stop_gradient(jnp.median(twists, axis=0)), twists)
     # Errors of position cancel within a half, and true changes of velocity do not.
     first, second = (half.mean(axis=0) for half in jnp.array_split(twists, 2))
     drift, turns = jax.lax.stop_gradient(((first - second)[:3], twists[:, 3:]))

@@ -21,7 +21,7 @@ from jaxlidar.workflows.slam.map_result import MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.draft import Draft
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
 from jaxlidar.workflows.slam.maps.store import ScanStore
-from lib import drifting
+from lib import drifting, place_cases
 from lib import robustness_cases as cases
 
 UTM = planar_pose(2.0, (412_345.0, 5_819_822.0))
@@ -136,6 +136,12 @@ def test_an_orchard_is_tracked_from_a_guess_but_not_from_the_next_tree(data):
         result = jaxlidar.localize(scans[rows], points, guess, times=times[rows])
         assert result.trusted == (errors_of(result, truth[rows]).max() < 0.15)
         assert result.trusted or ahead
+
+
+def test_a_like_part_of_a_building_is_not_taken_for_the_place(data):
+    every = place_cases.hard_cases(data, 2, seed=0)
+    case = next(own for own in every if own.name == "arcade-elsewhere-1")
+    assert not jaxlidar.localize(case.scans, case.map, times=case.times).trusted
 
 
 def walk(scene, route, rows):

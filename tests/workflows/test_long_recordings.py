@@ -69,6 +69,12 @@ def test_a_jump_to_another_tree_is_a_break(data, first, missing):
     assert not result.trusted and any(first < 28 <= last for first, last in result.breaks)
 
 
+def test_a_jump_in_the_opening_does_not_excuse_itself(data):
+    scans, truth, times = cases.make(data, cases.Case("arcade", "dropped", 0, held_out=False))
+    result = jaxlidar.build_map(scans[:20], times=times[:20], keep_moving=True)
+    assert result.breaks or not cases.has_failed(result.poses, truth[:20])
+
+
 def test_a_start_that_locks_onto_standing_still_is_not_trusted(data):
     recording = cases.make(data, cases.Case("orchard", "third", 1, held_out=False))
     result = jaxlidar.build_map(recording.scans[:8])

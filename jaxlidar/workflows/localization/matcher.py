@@ -1,5 +1,6 @@
 """Follows an odometry through a fixed map, and searches the map when its scans stop fitting."""
 
+import dataclasses
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,6 +20,8 @@ _BRIDGED = 50.0  # voxels of path, over which 1% of drift is half of what a fit 
 _PAUSE, _MOST_PAUSES = 4.0, 6  # voxels of path before a search; each failure adds a pause
 _LEAST_PACE = 0.3  # voxels that a scan counts for in a pause, so that a sensor at rest is found too
 _LEVERS = (8, 8, 8, 1)  # metres at which a pose's axes are weighed against its position
+# With no guess. Like parts of real buildings reach a support of 0.47, and leave 0.17 or more over.
+_CLEAR_SUPPORT, _MOST_LEFT_OVER = 0.5, 0.15
 _VOUCHED = 30.0  # voxels of path after a search, over which a scan need not prove its place
 
 
@@ -96,10 +99,19 @@ class Matcher:
         """`register` to the map. Its poses are for the points as turned by the guess, if there is one."""
         if guess is not None:
             points, guess = rotated(guess, points), make_pose(np.eye(3), guess[:3, 3])
-        size, is_upright = self._search_size, guess is not None
-        found = register_to(Target(points), self._target, guess, size, is_upright=is_upright)
+        size, source = self._search_size, Target(points)
+        found = register_to(source, self._target, guess, size, is_upright=guess is not None)
+        is_weak = guess is None and found.trusted and found.support < _CLEAR_SUPPORT
+        if is_weak and self._left_over(source, found) > _MOST_LEFT_OVER:
+            found = dataclasses.replace(found, flags=("poor_fit",))
         self._search_size = found.voxel_size if found.trusted else size  # the map is prepared once
         return found
+
+    def _left_over(self, source: Target, found: PairResult) -> float:
+        """Of the points within four voxels of the map, the share that is not on it."""
+        ours, theirs = (cloud.at(found.voxel_size or 1.0) for cloud in (source, self._target))
+        gaps = theirs.gaps(moved(found.pose, ours.sample[0] + ours.origin) - theirs.origin, 4)[0]
+        return float(np.mean(gaps[np.isfinite(gaps)] > 1.5 * theirs.voxel_size))
 
     def _found(self, scans: list[np.ndarray], tries: list[Any]) -> np.ndarray | None:
         """The first trusted map_from_odometry. A try is a guess, or None for the whole map."""
