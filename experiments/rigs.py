@@ -9,7 +9,9 @@ from absl import app, flags
 
 import jaxlidar
 from jaxlidar import sim
+from jaxlidar.host_poses import moved
 from jaxlidar.metrics import ate
+from jaxlidar.metrics.maps import distinct, voxel_codes
 from jaxlidar.workflows.simulation import as_clouds
 from lib import common, rigs
 
@@ -30,7 +32,20 @@ def mount_rows(name: str, rig: rigs.Rig, offset: float = 0.0, **given: Any) -> I
             }
             row |= {"error (deg)": degrees, "open": " ".join(found.open)}
             row |= {"clock error (ms)": 1e3 * ((found.time_offset or 0) - offset)}
+            if name == "two_lidars":
+                ours, theirs = (voxels(rig, result.poses, m) for m in (found.first_from_this, true))
+                row["voxels / the published mount's"] = ours / theirs
         yield row | {"walls (cm)": 100 * result.accuracy.wall_thickness}
+
+
+def voxels(rig: rigs.Rig, poses: np.ndarray, mount: np.ndarray) -> int:
+    """Those of 0.1 m that both LiDARs' returns occupy."""
+    parts = [
+        voxel_codes(moved(pose @ own, scan.points[scan.valid]))
+        for scans, own in ((rig.first, np.eye(4)), (rig.others[0], mount))
+        for scan, pose in zip(jaxlidar.read_sequence(scans), poses, strict=True)
+    ]
+    return distinct(np.concatenate(parts))
 
 
 def real_rows(data: Path) -> Iterator[common.Row]:

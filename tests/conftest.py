@@ -34,8 +34,14 @@ def pytest_configure(config):
         jax.config.update("jax_compilation_cache_dir", folder)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Slow files first, so that both workers end together; the two at the start share no kernel."""
+    listed = Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines()
+    starts = tuple(f"tests/{line}" for line in listed if line and not line.startswith("#"))
+    for item in items:
+        if item.nodeid.startswith(starts):
+            item.add_marker(pytest.mark.slow)
     slow = [
         "calibration",
         "mapping",

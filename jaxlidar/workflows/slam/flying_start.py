@@ -26,7 +26,7 @@ _MOST_CONFLICT = 0.7  # as a share of the first try's; on `orchard` the true spe
 def better_start(
     unknown: FirstMotion, steps: Sequence[Info], tried: Callable[[FirstMotion], Sequence[Info]]
 ) -> FirstMotion | None:
-    """If an opening's `steps` end unmeasured: a start with which those that are `tried` fit clearly better."""
+    """If an opening's `steps` end unmeasured: a start whose steps, when `tried`, fit clearly better."""
     if len(steps) < startup.OPENING:
         return None
     measured, score, conflict = _evidence(steps)
@@ -47,4 +47,4 @@ def better_start(
 def _evidence(steps: Sequence[Info]) -> np.ndarray:
     """Over the later steps: the share that are measured, the mean score and the mean conflict."""
     rows = [(s.registered and not s.unconstrained, s.score, s.conflict) for s in steps]
-    return np.mean(rows[startup.SETTLED :], axis=0)
+    return np.array(rows[startup.SETTLED :], float).mean(axis=0)

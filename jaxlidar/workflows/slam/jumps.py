@@ -4,6 +4,7 @@ The scan after such a gap settles on the next tree or pillar, and fits a little 
 on each side of that step then agree closely among themselves, and only loosely with those across it.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -37,12 +38,11 @@ def jumps(
     variance = _FIRST_SCATTER**2
     for row, step in enumerate(steps, len(poses) - len(steps)):
         drop = step.score_drop / np.sqrt(variance + _LEAST_SCATTER**2)
-        variance += (1 - _MEMORY) * (step.score_drop**2 - variance) * step.registered
+        variance += float((1 - _MEMORY) * (step.score_drop**2 - variance) * step.registered)
         if step.registered and drop > _SUSPECT and 2 * _SIDE <= row <= len(poses) - 2 * _SIDE:
             clouds = [cloud(row + k * _SIDE) for k in range(-2, 2)]
-            before, across, after = (
-                shares(*clouds[k : k + 2], float(step.width)) for k in range(3)
-            )
+            pairs, width = itertools.pairwise(clouds), float(step.width)
+            before, across, after = (shares(first, second, width) for first, second in pairs)
             near, close = across / np.minimum(before, after)
             if near > _SAME_VIEW and drop * (1 - close) > _JUMP:
                 yield row
