@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxlidar.host_poses import moved
+from jaxlidar.host_poses import moved, rotation_angles
 from jaxlidar.slam import Info
 
 _SIDE, _POINTS = 4, 4000  # scans on each side, and the most points of each
@@ -18,6 +18,7 @@ _FIRST_SCATTER, _LEAST_SCATTER, _MEMORY = 0.3, 0.05, 0.9  # of the drops of the 
 _SUSPECT = 2.0  # a drop, in those scatters
 _CLOSE, _NEAR = 0.25, 2.0  # voxel widths
 _SAME_VIEW = 0.8  # of the usual share of near points; in a doorway the view changes
+_STRAIGHT = np.radians(10)  # over both sides; in a turn, skewed scans disagree in just this way
 _JUMP = 0.95  # that drop times the share of close points that is lost; right real steps reach 0.7
 
 
@@ -40,6 +41,9 @@ def jumps(
         drop = step.score_drop / np.sqrt(variance + _LEAST_SCATTER**2)
         variance += float((1 - _MEMORY) * (step.score_drop**2 - variance) * step.registered)
         if step.registered and drop > _SUSPECT and 2 * _SIDE <= row <= len(poses) - 2 * _SIDE:
+            sides = poses[row - _SIDE : row + _SIDE]
+            if rotation_angles(np.linalg.solve(sides[0], sides)).max() > _STRAIGHT:
+                continue
             clouds = [cloud(row + k * _SIDE) for k in range(-2, 2)]
             pairs, width = itertools.pairwise(clouds), float(step.width)
             before, across, after = (shares(first, second, width) for first, second in pairs)
