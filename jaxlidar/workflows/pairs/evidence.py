@@ -96,8 +96,10 @@ def stands_out(source: Prepared, target: Prepared, found: Sequence[Candidate]) -
 
     That is too little to prove a place, and enough to bear out a guess.
     """
+    if not _is_a_map(target, source):
+        return False
     close = [np.isfinite(target.gaps(moved(p, source.sample[0]), 0.5)[0]).sum() for p, _ in found]
-    return _is_a_map(target, source) and bool(close[0] > _CLOSER * max(close[1:], default=np.inf))
+    return bool(close[0] > _CLOSER * max(close[1:], default=np.inf))
 
 
 def storeys(source: Prepared, best: Candidate, found: Sequence[Candidate]) -> list[np.ndarray]:

@@ -46,7 +46,9 @@ def _as_las(
     for index, cloud, times, classes, _, sensor in scans:
         fields = dict(cloud.fields)
         if name := intensity_field(cloud):
-            fields = _with_intensity(fields, name, gains.setdefault(sensor, _gain(fields[name])))
+            if sensor not in gains:
+                gains[sensor] = _gain(fields[name])
+            fields = _with_intensity(fields, name, gains[sensor])
         if is_rig:
             _displace(fields, "sensor", np.full(len(cloud), sensor, np.uint8))
         own = fields.get("gps_time", np.zeros(1))
