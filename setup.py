@@ -50,6 +50,7 @@ setup(
         "jinja2>=3.1",
         "laspy[lazrs]>=2.5",
         "matplotlib>=3.8",
+        "ml_dtypes!=0.7.0",  # JAX needs it, and that version takes half a second to import
         "numpy>=2.0",
         "optax>=0.2.5",
         "pyproj>=3.6",

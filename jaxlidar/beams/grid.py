@@ -64,7 +64,7 @@ def recover_grid(cloud: Cloud) -> BeamGrid | None:
     In turn it tries: the cloud's own organization, unless a ring field contradicts it; a ring or
     channel field; firing order with every laser present; ring-by-ring order; the elevations alone.
     """
-    return GridFinder()(cloud, rays_of(*channels_of(cloud.points)))
+    return GridFinder()(cloud, *channels_of(cloud.points))
 
 
 class GridFinder:
@@ -76,13 +76,18 @@ class GridFinder:
     def __init__(self) -> None:
         self._last, self._scans, self._misses = 0, 0, 0
 
-    def __call__(self, cloud: Cloud, rays: Rays) -> BeamGrid | None:
+    def __call__(
+        self, cloud: Cloud, channels: np.ndarray, distances: np.ndarray
+    ) -> BeamGrid | None:
+        """`channels` and `distances` are from `channels_of`."""
+        self._scans += 1
+        period = _GRIDLESS if self._misses < 2 * _GRIDLESS else _REMEMBERED
+        if self._misses >= _GRIDLESS and self._scans % period:
+            return None
+        rays = rays_of(channels, distances)
         is_small = len(rays.index) < _FEWEST_POINTS
         ways = [k for k, (source, _) in enumerate(_WAYS) if source == "organized" or not is_small]
         # Now and then all ways get their turn again, in case the last one only stood in for a better.
-        self._scans += 1
-        if self._misses >= _GRIDLESS and self._scans % _GRIDLESS:
-            return None
         first = self._last if self._scans % _REMEMBERED > 2 else 0
         for way in sorted(ways if len(rays.index) else (), key=lambda way: way != first):
             source, find = _WAYS[way]

@@ -83,6 +83,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if "jax" not in sys.modules:  # or else a user's program, with settings of its own
             cache.keep_compilations()
             _trace_quickly()
+            _share_cores()
             atexit.register(gc.freeze)  # the last collections would take half a second
         watch = contextlib.nullcontext() if argv is not None else signals.watched(leave)
         with watch, signals.handled(), cache.mending():
@@ -112,6 +113,12 @@ def _without_optional_flags(usage: str) -> str:
         r" --[a-z]+ [A-Z]+(?: \[[A-Z]+ \.\.\.\])?"  # after the files, which a list would swallow
     )
     return re.sub(needed, "", usage) + "".join(re.findall(needed, usage)) + " [flags]"
+
+
+def _share_cores() -> None:
+    """Idle BLAS threads would spin, and a thread that feeds the device would wait 5 ms for Python."""
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    sys.setswitchinterval(5e-4)
 
 
 def _trace_quickly() -> None:

@@ -1,6 +1,6 @@
 """A picture of a cloud's place in a survey."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.colors import to_rgba
@@ -12,8 +12,10 @@ from jaxlidar.urban import edge_map
 from jaxlidar.urban.relief import make_relief
 from jaxlidar.workflows.downsampling import downsampled
 from jaxlidar.workflows.normals.estimation import local_planes
-from jaxlidar.workflows.urban.registration import UrbanResult
-from jaxlidar.workflows.urban.survey import Survey
+
+if TYPE_CHECKING:  # laspy and pyproj would delay every report
+    from jaxlidar.workflows.urban.registration import UrbanResult
+    from jaxlidar.workflows.urban.survey import Survey
 
 _REACH = 300.0  # metres from the cloud's middle that are drawn
 _MOST_PIXELS = 700
@@ -21,8 +23,8 @@ _MOST_PIXELS = 700
 
 def edge_maps_figure(
     local: Cloud | np.ndarray,
-    survey: Survey,
-    result: UrbanResult,
+    survey: "Survey",
+    result: "UrbanResult",
     initial: np.ndarray | None = None,
 ) -> Picture:
     """The cloud's edge map on the survey's roof outlines: at the guess, and as it was registered.
@@ -67,7 +69,7 @@ def _edges(points: np.ndarray) -> np.ndarray:
 
 
 def _draw(
-    axes: Any, survey: Survey, box: tuple[np.ndarray, np.ndarray], edges: np.ndarray, title: str
+    axes: Any, survey: "Survey", box: tuple[np.ndarray, np.ndarray], edges: np.ndarray, title: str
 ) -> None:
     relief, step = survey.relief, int((box[1] - box[0]).max() // _MOST_PIXELS) + 1
     x, y = (np.arange(np.floor(low), high, step) + 0.5 for low, high in zip(*box, strict=True))

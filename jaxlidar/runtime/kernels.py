@@ -18,8 +18,6 @@ _ON_A_CPU = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_prefer_vector_width": 512,
 }
-if jax.__version_info__ < (0, 11):  # the older code generator takes a third less time to compile
-    _ON_A_CPU["xla_cpu_use_fusion_emitters"] = False
 
 
 def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
@@ -61,6 +59,15 @@ def in_parallel(work: Callable[[Any], T], items: Iterable[Any], workers: int = 2
             if len(queue) > 2 * workers:
                 yield queue.popleft().result()
         yield from (pending.result() for pending in queue)
+
+
+def in_background(work: Callable[..., T], *args: Any) -> Callable[[], T]:
+    """Starts `work(*args)` in a thread. The function that it returns waits for the result."""
+    pool = concurrent.futures.ThreadPoolExecutor(1, "jaxlidar-background")
+    try:
+        return pool.submit(work, *args).result
+    finally:
+        pool.shutdown(wait=False)
 
 
 def keep_freed_memory() -> None:

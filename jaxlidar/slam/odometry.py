@@ -159,6 +159,12 @@ def register(
     found = found._replace(
         estimate=scan_to_map.with_gradients(problem, found.start, found.estimate)
     )
+    return keep_prediction(state, scan, predicted)._replace(registration=found)
+
+
+def keep_prediction(state: State, scan: Reduced, predicted: Prediction) -> RegisteredScan:
+    """`register` for a scan that is only to be added to the map."""
+    found = tracking.unregistered(_problem(state, scan, predicted).prior)
     return RegisteredScan(
         found, scan.surfels, sweep=jnp.zeros((DEGREE, 6)), by_imu=jnp.array(False)
     )

@@ -69,11 +69,12 @@ def track(
         suspect |= estimator.surprise(problem.prior, best.estimate.pose) > _SUSPECT_SURPRISE
         return best._replace(searched=searching), jnp.array(True), suspect & ~searching
 
-    start = _unregistered(problem.prior), must_search, worthwhile
+    start = unregistered(problem.prior), must_search, worthwhile
     return jax.lax.while_loop(lambda carry: carry[2], attempt, start)[0]
 
 
-def _unregistered(prior: Prior) -> Registration:
+def unregistered(prior: Prior) -> Registration:
+    """The prior's pose, before any hypothesis is tried."""
     margin = jnp.full((), _CLEAR_MARGIN, prior.pose.dtype)
     return Registration(estimator.unmatched(prior), prior.pose, margin, searched=jnp.array(False))
 
@@ -138,7 +139,7 @@ def _best_refined(
         return (carry[4] < _SURVIVORS[-1]) & (carry[3].max() > merits.max() - _CONTENDER)
 
     worst = jnp.full((), -jnp.inf, merits.dtype)
-    start = _unregistered(problem.prior), worst, worst, merits, jnp.int32(0)
+    start = unregistered(problem.prior), worst, worst, merits, jnp.int32(0)
     best, best_merit, rival_merit, _, _ = jax.lax.while_loop(goes_on, run, start)
     return best._replace(margin=jnp.fmin(best_merit - rival_merit, _CLEAR_MARGIN))
 

@@ -15,7 +15,7 @@ from jaxlidar.adjust.threads import each
 from jaxlidar.geometry.voxel_keys import slots_of, voxel_hashes, voxel_keys
 from jaxlidar.host_poses import levelling, moved, travelled
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.runtime.kernels import prefetched
+from jaxlidar.runtime.kernels import in_background, prefetched
 from jaxlidar.settings import MapSettings
 from jaxlidar.workflows.adjust.findings import Accuracy, Seam
 from jaxlidar.workflows.adjust.observations import NOTHING, Part, affordable_share, as_sample, quota
@@ -73,27 +73,29 @@ def measured_map(
                 walls[index] = walls[index][0][:, kept], walls[index][1][:, kept]
         return sample, intensity_rgb
 
+    seams = in_background(_seams, first, frames, size)
     samples = prefetched(map(read, range(len(poses))))
     cloud = fused(samples, scans.track, settings) if fuses else None
     collections.deque(samples, maxlen=0)
+    density = in_background(_density, cloud, down)
     usual, *near = _wall_thickness(as_sample(walls), poses, frames[owners], size)
     local, smears = np.full((2, len(frames)), np.nan)
     for worst, own in zip((local, smears), near, strict=True):
         np.fmax.at(worst, owners, own)
-    seams = _seams(first, frames, size)
-    density = np.nan if cloud is None or down is None else _density(cloud, down)
     return cloud, Accuracy(
-        seams=seams,
+        seams=seams(),
         wall_thickness=usual,
         walls=local,
         smears=smears,
         voxel_size=size,
-        density=density,
+        density=density(),
     )
 
 
-def _density(cloud: Cloud, down: np.ndarray) -> float:
+def _density(cloud: Cloud | None, down: np.ndarray | None) -> float:
     """Over the cubic metres that hold ground or floor."""
+    if cloud is None or down is None:
+        return np.nan
     is_level = np.asarray(cloud.normals) @ np.float32(down) < -np.sqrt(1 - _UPRIGHT**2)
     keys = voxel_keys(moved(levelling(down), cloud.points[is_level]) + _GRID_SHIFT, 1.0)
     return float(np.median(np.unique(keys, return_counts=True)[1])) if len(keys) else np.nan

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxlidar.beams.grid import GridFinder
-from jaxlidar.beams.rays import channels_of, rays_of
+from jaxlidar.beams.rays import channels_of
 from jaxlidar.depth.beams import beam_errors
 from jaxlidar.depth.models import biases, incidence_angles
 from jaxlidar.geometry.vectors import dot, inverse_length, stacked, unit
@@ -50,7 +50,7 @@ def _corrected(cloud: Cloud, model: DepthModel) -> np.ndarray:
     found: Sequence[np.ndarray]
     if dataclasses.replace(model, beams=None, table=None).is_zero and not needs_angles:
         found = [np.zeros(len(cloud))]
-    elif grid := GridFinder()(local, rays_of(channels, distances)):
+    elif grid := GridFinder()(local, channels, distances):
         found = on_grid(channels, grid, functools.partial(_on_grid, model), leftover=0.02)
     else:
         found = _with_no_grid(local, model)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxlidar.beams.grid import BeamGrid, GridFinder
-from jaxlidar.beams.rays import channels_of, rays_of
+from jaxlidar.beams.rays import channels_of
 from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import dot, stacked
 from jaxlidar.io.cloud import Cloud, are_returns
@@ -87,7 +87,7 @@ def _of_one_scan(scan: Cloud, settings: NormalSettings) -> NormalsResult:
     in_a_map = far_from_origin(distances[are_returns(distances)])
     grid, notices = None, list(seen.notices)
     if (method != "pca" and not in_a_map) or seen.small_unit:
-        grid = GridFinder()(seen.local, rays_of(channels, distances))
+        grid = GridFinder()(seen.local, channels, distances)
     if in_a_map := in_a_map and grid is None:
         notices.append("the points are not in a sensor's frame, so the normals are PCA, facing up")
     elif grid is None and method != "pca":

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 
 from jaxlidar import slam
-from jaxlidar.runtime.kernels import to_device
+from jaxlidar.runtime import programs
+from jaxlidar.runtime.kernels import in_background, to_device
 from jaxlidar.slam import free_space, odometry, reduction
 from jaxlidar.slam.motion import Prediction
 from jaxlidar.slam.odometry import DEFAULTS
@@ -17,19 +18,32 @@ from jaxlidar.workflows.slam.samples import Sample
 
 def filled(points: np.ndarray, normals: np.ndarray, voxel_size: float) -> slam.State:
     """A state at the origin whose local map holds these points. A rough one's normal is zero."""
-    state = odometry.without_filters(call(slam.init, to_device(voxel_size)))
+    state, at_rest = _empty(voxel_size), _at_rest(np.eye(6))
     for first in range(0, len(points), SURFELS):  # with no sizes, a state only takes scans in
         rows = slice(first, first + SURFELS)
         chunk = _as_surfels(points[rows], normals[rows], voxel_size)
-        state = _added(state._replace(sizes=_sizes(0.0)), chunk, np.eye(6))[0]
+        given = state._replace(sizes=_sizes(0.0)), chunk, at_rest
+        kept = call(odometry.keep_prediction, *given)
+        state = call(odometry.update, *given, kept, to_device(1.0), DEFAULTS)[0]
     return state
+
+
+def compile_ahead() -> None:
+    """Starts on the two large stages, whose shapes are the same for every recording."""
+    if programs.folder() is not None:  # elsewhere, JAX would compile in each thread that asks
+        point = np.ones((1, 3))
+        scan, at_rest = _as_surfels(point, point, 1.0), _at_rest(np.eye(6))
+        in_background(lambda: call(odometry.register, _empty(1.0), scan, at_rest, DEFAULTS))
+        in_background(filled, point, point, 1.0)
 
 
 def registered(
     state: slam.State, points: np.ndarray, normals: np.ndarray, size: float, covariance: np.ndarray
 ) -> slam.Info:
     """The evidence for the first points' pose near the origin of a `filled` state, which is used up."""
-    return fetch_later(_added(state, _as_surfels(points, normals, size), covariance)[1])()
+    given = state, _as_surfels(points, normals, size), _at_rest(covariance)
+    found = call(odometry.register, *given, DEFAULTS)
+    return fetch_later(call(odometry.update, *given, found, to_device(1.0), DEFAULTS)[1])()
 
 
 def fitted(state: slam.State, sample: Sample, covariance: np.ndarray) -> Estimate:
@@ -41,12 +55,8 @@ def fitted(state: slam.State, sample: Sample, covariance: np.ndarray) -> Estimat
     return jax.device_get(found.registration.estimate)
 
 
-def _added(
-    state: slam.State, scan: Reduced, covariance: np.ndarray
-) -> tuple[slam.State, slam.Info]:
-    given = state, scan, _at_rest(covariance)
-    found = call(odometry.register, *given, DEFAULTS)
-    return call(odometry.update, *given, found, to_device(1.0), DEFAULTS)
+def _empty(voxel_size: float) -> slam.State:
+    return odometry.without_filters(call(slam.init, to_device(voxel_size)))
 
 
 def _at_rest(covariance: np.ndarray) -> Prediction:

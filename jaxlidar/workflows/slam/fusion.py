@@ -14,7 +14,7 @@ from jaxlidar.geometry.voxel_keys import voxel_keys
 from jaxlidar.geometry.voxel_map import ROUGH, VoxelMap
 from jaxlidar.host_poses import moved
 from jaxlidar.io.cloud import Cloud
-from jaxlidar.runtime.kernels import kernel, to_device
+from jaxlidar.runtime.kernels import in_parallel, kernel, to_device
 from jaxlidar.runtime.spill import Spill
 from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.slam.maps import intensity_rgb as colouring
@@ -24,7 +24,7 @@ from jaxlidar.workflows.slam.samples import Sample, corrected
 _SCANS_OF_ROOM = 8  # a submap holds at least this many scans with no voxel in common
 _LEAST_SCAN = 16384  # points; thinner scans share the shapes of this size
 _SUBMAP_VOXELS = 30  # of the odometry, from a submap's first scan to its last
-_MERGED_AT_ONCE = 1_000_000  # points
+_MERGED_AT_ONCE = 120_000  # points
 _MERGE_TILE, _BUCKETS = 16, 4096  # voxels across a tile; groups into which the tiles are hashed
 
 
@@ -136,8 +136,8 @@ def merge(submaps: Iterable[Submap], world_from_scans: np.ndarray, voxel_size: f
     Its fields are `count`, `rough`, and the intensity and colour if there are any.
     """
     columns: list[np.ndarray] = []
-    for share in _shares(submaps, world_from_scans, voxel_size):
-        parts = _merged(share, world_from_scans, voxel_size)
+    shares = _shares(submaps, world_from_scans, voxel_size)
+    for parts in in_parallel(lambda share: _merged(share, world_from_scans, voxel_size), shares):
         columns = columns or [part[:0].copy() for part in parts]
         for column, part in zip(columns, parts, strict=True):  # in place: the map is held only once
             column.resize((len(column) + len(part), *part.shape[1:]), refcheck=False)

@@ -17,7 +17,7 @@ from jaxlidar.workflows.depth.model import DepthModel
 from jaxlidar.workflows.examination import WORLD_FRAME, are_in_world_frame
 from jaxlidar.workflows.inputs import Clouds
 from jaxlidar.workflows.rig.findings import OdometryReport
-from jaxlidar.workflows.slam import breaks
+from jaxlidar.workflows.slam import breaks, cloud_maps
 from jaxlidar.workflows.slam.imu.source import chosen_imu
 from jaxlidar.workflows.slam.map_result import ImuReport, MapResult, ScanReport
 from jaxlidar.workflows.slam.maps.placed import PlacedScans, Track
@@ -58,6 +58,8 @@ def tracked(
         done = len(tracker.odometer.poses)
         rest = clouds.some(range(done, len(clouds))) if done else prepare.primed(clouds)
         for count, cloud in enumerate(rest, done + 1):
+            if count == done + 1:  # once a scan has been read, so that bad input need not wait
+                cloud_maps.compile_ahead()
             yield (
                 prepare(cloud)._replace(wheel_step=odometry and odometry.steps[count - 1]),
                 guess(cloud),

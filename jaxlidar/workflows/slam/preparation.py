@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxlidar.beams.grid import BeamGrid, GridFinder
-from jaxlidar.beams.rays import channels_of, quantile, rays_of
+from jaxlidar.beams.rays import channels_of, quantile
 from jaxlidar.errors import InputError
 from jaxlidar.geometry.vectors import stacked
 from jaxlidar.io.cloud import Cloud, are_returns
@@ -68,7 +68,7 @@ class Preparer:
         self.settings: Any = settings
         self.phases: np.ndarray | None = None
         self.rows = np.zeros(0, int)
-        self._given, self._rows = settings, _FEWEST_ROWS
+        self._given, self._least_rows = settings, 0
         self._find_grid, self._shape = GridFinder(), tuple[int, ...]()
 
     @property
@@ -104,7 +104,7 @@ class Preparer:
             )
 
         is_pca = settings.normals == "pca"
-        grid = None if is_pca else self._find_grid(cloud, rays_of(channels, distances))
+        grid = None if is_pca else self._find_grid(cloud, channels, distances)
         if grid is None:
             rows, method = _choose(wanted(distances), self._buffer(returns)), "pca"
             size = self._given.voxel_size or _voxel_size(reach)
@@ -165,9 +165,10 @@ class Preparer:
         )
 
     def _buffer(self, returns: int) -> int:
-        """Rows for a scan with no grid: those that were asked for, or a power of two that only grows."""
-        self._rows = max(self._rows, 1 << (returns - 1).bit_length())
-        return self._given.scan_points or min(self._rows, self.settings.scan_points)
+        """Rows for a scan with no grid: those asked for, or a power of two from the first scan's up."""
+        rows = max(_FEWEST_ROWS, self._least_rows, 1 << (returns - 1).bit_length())
+        self._least_rows = self._least_rows or rows
+        return self._given.scan_points or min(rows, self.settings.scan_points)
 
     def _padded(self, grid: BeamGrid) -> np.ndarray:
         """The grid's index, with its columns thinned, in a shape that rarely has to grow."""
