@@ -3,7 +3,7 @@
 Scans that are close in time share their drift, so a place that is mapped twice never erases itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlidar.geometry.voxel_keys import slots_of, voxel_hashes
 from jaxlidar.geometry.voxel_map import face_of
-from jaxlidar.runtime.kernels import kernel, to_device
+from jaxlidar.runtime.kernels import in_background, in_parallel, kernel, to_device
 from jaxlidar.slam import moving
 from jaxlidar.workflows.slam.samples import Sample
 
@@ -50,18 +50,22 @@ class _Part(NamedTuple):
 
 
 class Carver:
-    """Follows a `Fuser`, and keeps only the last few submaps' scans."""
+    """Follows a `Fuser`, and keeps only the last few submaps' scans.
+
+    It works on one submap in a second thread while the next one fills.
+    """
 
     def __init__(self, voxel_size: float) -> None:
         self._size = voxel_size
         self._parts: list[_Part] = []
         self._scans: list[tuple[Sample, np.ndarray]] = []
         self._seen, self._stride = 0, 1
+        self._wait: Callable[[], None] = lambda: None
 
     @property
     def waiting(self) -> int:
         """How many of the last submaps' masks are still to be filled in."""
-        return min(len(self._parts), _REACH)
+        return min(len(self._parts), _REACH + 1)
 
     def look(self, sample: Sample, world_from_sensor: np.ndarray) -> None:
         """Offers a scan of the open submap."""
@@ -81,23 +85,27 @@ class Carver:
     ) -> np.ndarray:
         """Takes the open submap. Returns its mask of moving points, which later calls fill in."""
         rows = np.linspace(0, len(self._scans) - 1, min(len(self._scans), _VIEWS)).round()
-        voters = [
-            _Voter(view_of(sample, self._size), np.linalg.inv(pose))
-            for sample, pose in (self._scans[int(row)] for row in rows)
-        ]
+        scans = [self._scans[int(row)] for row in rows]
         self._scans, self._seen, self._stride = [], 0, 1
         channels = np.empty((6, len(points)), np.float32)
         channels[:3], channels[3:] = points.T, normals.T
-        part = _Part(channels, world_from_submap, np.zeros(len(points), bool), voters)
+        part = _Part(channels, world_from_submap, np.zeros(len(points), bool), [])
+        self._wait()
         self._parts = [*self._parts[-2 * _REACH :], part]
-        if len(self._parts) > _REACH:
-            self._judge(len(self._parts) - 1 - _REACH)
+        self._wait = in_background(self._take_in, scans)
         return part.is_moving
 
     def judge_last(self) -> None:
         """Fills in the masks of the submaps that are still waiting for later scans."""
-        for index in range(len(self._parts))[-_REACH:]:
-            self._judge(index)
+        self._wait()
+        list(in_parallel(self._judge, range(len(self._parts))[-_REACH:]))
+
+    def _take_in(self, scans: list[tuple[Sample, np.ndarray]]) -> None:
+        self._parts[-1].voters.extend(
+            _Voter(view_of(sample, self._size), np.linalg.inv(pose)) for sample, pose in scans
+        )
+        if len(self._parts) > _REACH:
+            self._judge(len(self._parts) - 1 - _REACH)
 
     def _judge(self, index: int) -> None:
         part = self._parts[index]
