@@ -10,6 +10,7 @@ from absl import app, flags
 import jaxlidar
 from benchmarks import (
     commands,
+    counts,
     depth,
     gradients,
     laps,
@@ -44,12 +45,15 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "kernels": normals.kernel_rows,
     "map": commands.rows,
     "adjustment": commands.adjustment_rows,
+    "dense": mapping.dense_rows,
     "stretches": mapping.stretch_rows,
     "moving": mapping.removal_rows,
     "pair": mapping.pair_rows,
     "gradients": gradients.rows,
     "odometry_gradients": gradients.odometry_rows,
     "startup": commands.startup_rows,
+    "stages": counts.stage_rows,
+    "traffic": counts.traffic_rows,
     "reading": reading.rows,
     "calibration": depth.rows,
     "calibration_whole": depth.whole_rows,
@@ -82,7 +86,7 @@ def main(_: list[str]) -> None:
         }
         for part in PARTS.value or TABLES:
             every = dict.fromkeys(
-                ("stretches", "moving", "calibration_whole"), recordings | long_runs
+                ("stretches", "moving", "dense", "calibration_whole"), recordings | long_runs
             )
             loops = (
                 data and not quick and {"kitti_loops": (data / "kitti_loops/scans", np.zeros(0))}

@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from jaxlidar.cli.main import main
 
-# As for the workflows' kernels: XLA's older code generator compiles in two thirds of the time.
+# XLA's older code generator compiles in two thirds of the time. Its code is slower, which costs less here.
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 

@@ -1,4 +1,4 @@
-"""The benchmark's parts on the user's clock: whole processes, with default flags."""
+"""The benchmark's parts on the user's clock: whole processes."""
 
 import functools
 import os
@@ -25,55 +25,37 @@ sys.exit("no scan was mapped")
 
 
 def rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
-    """The second `jaxlidar map` and `kiss_icp_pipeline` in turn, on the same KITTI `.bin` files.
+    """The second `jaxlidar map --noadjust` and `kiss_icp_pipeline` in turn, on the same `.bin` files.
 
     Those are what KISS-ICP reads fastest. It writes poses; we also write a map and a report.
     """
-    ratios, kiss_icp = [], Path(sys.executable).with_name("kiss_icp_pipeline")
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, (folder, _) in recordings.items():
-            scans = _as_bins(folder, Path(scratch, name))
-            commands = {
-                "ours": functools.partial(
-                    _run, scratch, sys.executable, "-m", "jaxlidar", "map", scans
-                ),
-                "theirs": functools.partial(_run, scratch, kiss_icp, scans),
-            }
-            times = common.in_turn(commands, repeats)
-            ratios.append(times["ours"] / times["theirs"])
-            yield {
-                "recording": name,
-                "jaxlidar map (s)": times["ours"],
-                "kiss_icp_pipeline (s)": times["theirs"],
-                "ratio": ratios[-1],
-            }
-            shutil.rmtree(Path(scratch, "runs"))
-    yield {"recording": "geometric mean", "ratio": np.exp(np.mean(np.log(ratios)))}
+    return _beside("kiss_icp_pipeline", ["--noadjust"], recordings, repeats)
 
 
 def adjustment_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
-    """The second `jaxlidar map`, the same with `--noadjust`, and `kiss_slam_pipeline`, likewise."""
-    ours, theirs = (
-        (sys.executable, "-m", "jaxlidar", "map"),
-        Path(sys.executable).with_name("kiss_slam_pipeline"),
-    )
+    """The second `jaxlidar map` with default flags, and `kiss_slam_pipeline`, likewise."""
+    return _beside("kiss_slam_pipeline", [], recordings, repeats)
+
+
+def _beside(
+    peer: str, flags: list[str], recordings: common.Recordings, repeats: int
+) -> Iterator[common.Row]:
+    ratios, python = [], Path(sys.executable)
     with tempfile.TemporaryDirectory() as scratch:
+        run = functools.partial(functools.partial, _run, scratch)
         for name, (folder, _) in recordings.items():
             scans = _as_bins(folder, Path(scratch, name))
             commands = {
-                "map (s)": functools.partial(_run, scratch, *ours, scans),
-                "--noadjust (s)": functools.partial(_run, scratch, *ours, scans, "--noadjust"),
-                "KISS-SLAM (s)": functools.partial(_run, scratch, theirs, scans),
+                " ".join(["map", *flags, "(s)"]): run(
+                    python, "-m", "jaxlidar", "map", scans, *flags
+                ),
+                f"{peer} (s)": run(python.with_name(peer), scans),
             }
             times = common.in_turn(commands, repeats)
-            default, plain, peer = times.values()
-            yield {
-                "recording": name,
-                **times,
-                "map / --noadjust": default / plain,
-                "map / KISS-SLAM": default / peer,
-            }
+            ratios.append(np.divide(*times.values()))
+            yield {"recording": name, **times, "ratio": ratios[-1]}
             shutil.rmtree(Path(scratch, "runs"))
+    yield {"recording": "geometric mean", "ratio": np.exp(np.mean(np.log(ratios)))}
 
 
 def startup_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:

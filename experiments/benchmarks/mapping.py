@@ -1,16 +1,20 @@
 """The benchmark's parts on mapping within one process: each further scan, and one pair of scans."""
 
 import functools
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import laspy
 import numpy as np
 
 import jaxlidar
 from jaxlidar.runtime.kernels import prefetched
 from jaxlidar.settings import MapSettings
+from jaxlidar.workflows.slam.maps.products import Products
 from jaxlidar.workflows.slam.odometer import Odometer, Source
 from jaxlidar.workflows.slam.preparation import Preparer
 from lib import common, peers
@@ -70,6 +74,35 @@ def removal_rows(recordings: common.Recordings, repeats: int) -> Iterator[common
             "default (s)": removed,
             "ratio": removed / kept,
         }
+
+
+def dense_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.Row]:
+    """What the dense cloud adds to `build_map`, beside laspy writing that file's points from memory."""
+    for name, (folder, _) in recordings.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            passes = [_dense_pass(folder, Path(scratch, f"{k}.laz")) for k in range(1 + repeats)]
+        points, added, alone = np.median(passes[1:], axis=0)
+        yield {
+            "recording": name,
+            "million points": points / 1e6,
+            "--dense adds (s)": added,
+            "laspy (s)": alone,
+            "ratio": added / alone,
+        }
+
+
+def _dense_pass(folder: Path, path: Path) -> tuple[int, float, float]:
+    write, added = Products.write, list[float]()
+
+    def timed(*args: Any) -> Any:
+        start, result = time.perf_counter(), write(*args)
+        added.append(time.perf_counter() - start)
+        return result
+
+    with mock.patch.object(Products, "write", timed):
+        jaxlidar.build_map(folder, dense=path)
+    cloud = laspy.read(path)
+    return len(cloud), sum(added), common.seconds(lambda: cloud.write(path))[0]
 
 
 def registered(first: np.ndarray, second: np.ndarray) -> np.ndarray:
