@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from jaxlidar.cli.main import main
 # XLA's older code generator compiles in two thirds of the time. Its code is slower, which costs less here.
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+gc.set_threshold(100_000)  # as the command line does, for tracing
 
 settings.register_profile(
     "seeded",

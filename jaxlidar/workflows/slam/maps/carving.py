@@ -3,11 +3,13 @@
 Scans that are close in time share their drift, so a place that is mapped twice never erases itself.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxlidar.geometry.voxel_keys import slots_of, voxel_hashes
 from jaxlidar.geometry.voxel_map import face_of
@@ -18,7 +20,8 @@ from jaxlidar.workflows.slam.samples import Sample
 _VIEWS = 16  # of a submap's scans, spread evenly
 _REACH = 2  # submaps to either side whose scans vote
 _SCREENING = 3  # every so many of those scans pick the points that all then vote on
-_CHUNK, _LEAST_ROWS = 16384, 16384
+CHUNK, _LEAST_ROWS = 16384, 16384
+_MOST_VOTERS = 255  # that a byte of a tally can count
 
 _PASSES_A_HIT = 0.6  # that make a point a suspect
 _FEWEST_CLEAR, _CLEAR_AN_OCCUPIED = 2, 0.5  # that make its case clear
@@ -117,8 +120,7 @@ class Carver:
         ]
         if len(voters) < _FEWEST_CLEAR or not len(part.is_moving):
             return
-        poses = to_device([voter.sensor_from_world @ part.world_from_submap for voter in voters])
-        placed = [(voter.view, pose) for voter, pose in zip(voters, poses, strict=True)]
+        placed = [(own.view, own.sensor_from_world @ part.world_from_submap) for own in voters]
         stride = min(-(-len(voters) // _VIEWS), _SCREENING)
         votes = tally(part.channels, placed[::stride], self._size)
         if stride > 1 and len(rows := np.flatnonzero(votes[0])):
@@ -129,33 +131,51 @@ class Carver:
 
 
 def view_of(sample: Sample, voxel_size: float, nearest: float = 0.0) -> moving.View:
-    """What a deskewed scan saw, and saw through."""
-    return _view_of(*_in_one_shape(sample), *to_device((voxel_size, nearest)))
+    """What a deskewed scan saw, and saw through. It may be on the host."""
+    sizes = np.float32(voxel_size), np.float32(nearest)
+    return _view_of(*jax.device_put((*_in_one_shape(sample), *sizes)))
 
 
 def _in_one_shape(sample: Sample) -> Sample:
     """Thin scans, whose sizes vary, share one kernel."""
     if (missing := _LEAST_ROWS - len(sample.valid)) <= 0:
         return sample
-    arrays = (
+    return Sample._make(
         np.concatenate([a, np.zeros((missing, *a.shape[1:]), a.dtype)])
         for a in jax.device_get(sample)
     )
-    return Sample(*jax.device_put(tuple(arrays)))
 
 
 def tally(
-    channels: np.ndarray, views: Sequence[tuple[moving.View, jax.Array]], voxel_size: float
+    channels: np.ndarray,
+    views: Sequence[tuple[moving.View, np.ndarray]],
+    voxel_size: float,
+    chunk: int = CHUNK,
 ) -> np.ndarray:
     """(4, N) `moving.Votes` on (6, N) points and normals, by views with their sensor-from-points."""
     count = channels.shape[1]
-    padded = np.pad(channels, ((0, 0), (0, -count % _CHUNK)))
-    size, zeros = to_device(voxel_size), jax.device_put(np.zeros(_CHUNK, np.int32))
-    chunks = to_device(np.split(padded, padded.shape[1] // _CHUNK, axis=1))
-    tallies = [zeros] * len(chunks)
-    for view, pose in views:  # in this order a view stays in the processor's cache
-        tallies = [_vote(t, view, pose, c, size) for t, c in zip(tallies, chunks, strict=True)]
+    padded = np.pad(channels, ((0, 0), (0, -count % chunk)))
+    poses = np.zeros((_MOST_VOTERS, 4, 4))
+    poses[: len(views)] = np.reshape([pose for _, pose in views], (-1, 4, 4))
+    size, stack, chunks = to_device((voxel_size, poses, np.split(padded, -(-count // chunk), 1)))
+    tallies = [jax.device_put(np.zeros(chunk, np.int32))] * len(chunks)
+    for row, (view, _) in enumerate(views):  # in this order a view stays in the processor's cache
+        given = view, stack, _on_device(row), size
+        tallies = [_vote(t, c, *given) for t, c in zip(tallies, chunks, strict=True)]
     return np.array(moving.votes_of(np.hstack(jax.device_get(tallies))[:count]))
+
+
+@functools.cache
+def _on_device(row: int) -> Array:
+    return jax.device_put(np.int32(row))
+
+
+@kernel
+def _vote(
+    counts: Array, channels: Array, view: moving.View, poses: Array, row: Array, size: Array
+) -> Array:
+    """All poses come in one array, since a transfer for each costs as much as a thin scan's vote."""
+    return moving.vote(counts, view, poses[row], channels, size)
 
 
 def cases_of(votes: Any, is_flat: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -217,4 +237,3 @@ def _counts(cells: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.n
 
 
 _view_of = kernel(moving.view_of)
-_vote = kernel(moving.vote)

@@ -11,7 +11,7 @@ from jaxlidar.beams.times import point_times
 from jaxlidar.host_poses import moved, nearest_rotation, rotated
 from jaxlidar.io.cloud import Cloud
 from jaxlidar.io.stamps import usual_interval
-from jaxlidar.runtime.kernels import kernel, prefetched, to_device
+from jaxlidar.runtime.kernels import in_parallel, kernel, prefetched, to_device
 from jaxlidar.runtime.padding import padded
 from jaxlidar.settings import MapSettings
 from jaxlidar.slam.continuous.deskewing import deskewed
@@ -66,14 +66,18 @@ def read_returns(
     turns = nearest_rotation(to_output[:, :3, :3])
     down = (0, 0, -1) if gravity is None else gravity
     classify = Classifier(clouds, scans, settings.map_voxel_size or 1.0, -(down @ turns))
-    for index, cloud, times, measured, normals in prefetched(_read(clouds, scans, settings), 2):
+
+    def classed(scan: _Scan) -> Returns:
+        index, cloud, times, measured, normals = scan
         classes = classify(index, cloud.points, normals, measured)
         placed = dataclasses.replace(
             cloud,
             points=moved(to_output[index], cloud.points),
             normals=None if cloud.normals is None else rotated(turns[index], cloud.normals),
         )
-        yield Returns(index, placed, times, classes, origin=to_output[index, :3, 3])
+        return Returns(index, placed, times, classes, origin=to_output[index, :3, 3])
+
+    yield from in_parallel(classed, prefetched(_read(clouds, scans, settings), 2))
 
 
 def _read(clouds: Clouds, scans: PlacedScans, settings: MapSettings) -> Iterator[_Scan]:

@@ -1,26 +1,27 @@
 """The scans whose beams vote on another scan's returns: many near it in time, and a few far."""
 
-import jax
+import functools
+
 import numpy as np
 
-from jaxlidar.runtime.kernels import to_device
 from jaxlidar.slam import moving
-from jaxlidar.workflows.slam.maps.carving import tally, view_of
+from jaxlidar.workflows.slam.maps.carving import CHUNK, tally, view_of
 from jaxlidar.workflows.slam.maps.placed import PlacedScans
 
 _WIDEST_STRIDE = 32  # scans between the farthest voters
+_SMALL_CHUNK = 4096  # for thin scans
 
 
 class Voters:
-    """`count` for each scan. Only the last views are kept, so scans should be asked for in order."""
+    """`count` for each scan. Only the last views are kept, so scans should come about in order."""
 
     def __init__(self, scans: PlacedScans, voxel_size: float, count: int) -> None:
-        self._scans, self._size, self._count = scans, voxel_size, count
+        self._poses, self._size, self._count = scans.track.poses, voxel_size, count
         self._stretches = np.cumsum(scans.track.doubtful)
         self._able = np.flatnonzero(
             [k in scans.store and on for k, on in enumerate(scans.track.used)]
         )
-        self._views: dict[int, moving.View] = {}
+        self._view = functools.lru_cache(2 * count)(functools.partial(_view, scans, voxel_size))
 
     def votes(self, index: int, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """(4, N) `moving.Votes` on points of scan `index`. None are cast across a doubtful step."""
@@ -30,13 +31,15 @@ class Voters:
         chosen = others[
             np.argsort(np.abs(others - index) / strides, kind="stable")[: self._count + 1]
         ]
-        self._views = {k: self._views.get(k) or self._view(k) for k in chosen.tolist()}
-        chosen, poses = chosen[chosen != index], self._scans.track.poses
-        from_scan = to_device(list(np.linalg.inv(poses[chosen]) @ poses[index]))
-        views = [(self._views[k], pose) for k, pose in zip(chosen, from_scan, strict=True)]
+        chosen = chosen[chosen != index]
+        from_scan = np.linalg.inv(self._poses[chosen]) @ self._poses[index]
+        views = list(zip(map(self._view, chosen.tolist()), from_scan, strict=True))
         channels = np.vstack([points.T, normals.T], dtype=np.float32)
-        return tally(channels, views, self._size)
+        chunk = CHUNK if len(points) > CHUNK // 2 else _SMALL_CHUNK
+        return tally(channels, views, self._size, chunk)
 
-    def _view(self, index: int) -> moving.View:
-        sample = jax.device_put(self._scans.sample(index))
-        return view_of(sample, self._size, self._scans.store.nearest(index))
+
+def _view(scans: PlacedScans, voxel_size: float, index: int) -> moving.View:
+    sample = scans.sample(index)
+    assert sample is not None
+    return view_of(sample, voxel_size, scans.store.nearest(index))
