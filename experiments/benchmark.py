@@ -59,6 +59,7 @@ TABLES: dict[str, Callable[[common.Recordings, int], Iterator[common.Row]]] = {
     "calibration_whole": depth.whole_rows,
     "calibration_long": depth.long_rows,
     "urban": urban.rows,
+    "icp2d": urban.step_rows,
     "rosette": rosette.rows,
     "long": long.rows,
     "laps": laps.rows,

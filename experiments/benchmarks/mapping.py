@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import laspy
 import numpy as np
@@ -92,14 +91,7 @@ def dense_rows(recordings: common.Recordings, repeats: int) -> Iterator[common.R
 
 
 def _dense_pass(folder: Path, path: Path) -> tuple[int, float, float]:
-    write, added = Products.write, list[float]()
-
-    def timed(*args: Any) -> Any:
-        start, result = time.perf_counter(), write(*args)
-        added.append(time.perf_counter() - start)
-        return result
-
-    with mock.patch.object(Products, "write", timed):
+    with common.timed(Products, "write") as added:
         jaxlidar.build_map(folder, dense=path)
     cloud = laspy.read(path)
     return len(cloud), sum(added), common.seconds(lambda: cloud.write(path))[0]

@@ -1,5 +1,6 @@
 """The benchmark's part on urban registration."""
 
+import contextlib
 import functools
 import tempfile
 from collections.abc import Iterator
@@ -10,7 +11,9 @@ import numpy as np
 
 import jaxlidar
 import urban_registration
+from jaxlidar import urban
 from jaxlidar.settings import UrbanSettings
+from jaxlidar.workflows.urban import published
 from lib import common, urban_cases
 
 
@@ -19,6 +22,27 @@ def prepare(folder: str) -> tuple[float, float]:
     return common.seconds(lambda: jaxlidar.Survey.prepare(folder).origin)[
         0
     ], common.peak_gigabytes()
+
+
+def step_rows(_: Any, repeats: int) -> Iterator[common.Row]:
+    """Where the time of `icp2d` goes, when the survey's edges are made anew for each simulated scan."""
+    points, cases, _ = urban_cases.simulated(4, 6, common.SEED.value)
+    register = urban_registration.methods(points, UrbanSettings(), True)["icp2d, edges made anew"]
+    steps = {
+        "the survey's edge map": (jaxlidar.Survey, "wall_edges"),
+        "the scan's normals": (published, "local_planes"),
+        "the scan's edge map": (urban, "edge_map"),
+        "2D ICP": (published, "_by_icp"),
+    }
+    for case in cases:  # compiles
+        register(case)
+    with contextlib.ExitStack() as stack:
+        times = {name: stack.enter_context(common.timed(*where)) for name, where in steps.items()}
+        whole = common.seconds(lambda: [register(case) for case in cases], repeats).sum()
+    seconds = {name: sum(own) for name, own in times.items()}
+    seconds["the rest: thinning, gravity, height and the verdict"] = whole - sum(seconds.values())
+    for name, own in seconds.items():
+        yield {"step": name, "ms": 1e3 * own / repeats / len(cases), "share": own / whole}
 
 
 def rows(_: Any, repeats: int) -> Iterator[common.Row]:

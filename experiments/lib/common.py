@@ -1,6 +1,7 @@
 """The flags, timing and tables that the experiments share."""
 
 import concurrent.futures
+import contextlib
 import functools
 import json
 import multiprocessing
@@ -9,9 +10,10 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -80,6 +82,20 @@ def in_turn(
     """The median wall time of each, taking turns so that all meet the same machine."""
     times = [[seconds(work, calls) for work in works.values()] for _ in range(1 + rounds)]
     return dict(zip(works, np.median(times[1:], axis=(0, 2)).tolist(), strict=True))
+
+
+@contextlib.contextmanager
+def timed(owner: Any, name: str) -> Iterator[list[float]]:
+    """The wall time of each call of a function of this module or class, while the block lasts."""
+    function, times = getattr(owner, name), list[float]()
+
+    def call(*args: Any) -> Any:
+        start, result = time.perf_counter(), function(*args)
+        times.append(time.perf_counter() - start)
+        return result
+
+    with mock.patch.object(owner, name, call):
+        yield times
 
 
 def peak_gigabytes() -> float:

@@ -15,12 +15,11 @@ from jaxlidar.urban.point_icp import icp3d
 from jaxlidar.urban.relief import ground_offset, make_relief
 from jaxlidar.workflows.downsampling import downsampled, few_a_pixel
 from jaxlidar.workflows.normals.estimation import local_planes
-from jaxlidar.workflows.urban.survey import Survey, inside
+from jaxlidar.workflows.urban.survey import LOWEST_WALL, Survey, inside
 
 _REACH = 80.0  # metres from the sensor that take part
 _IMAGE = 384  # pixels
 _FEWEST_EDGES = 10
-_LOWEST_WALL = 1.0
 _NORMALS = 4096  # most that are estimated
 _EDGE_PIXELS = 512  # most of the cloud's that icp2d aligns; neighbours on an edge are redundant
 _ICP3D_POINTS = 4096
@@ -44,7 +43,7 @@ def by_edges(
     points = downsampled(points[np.hypot(points[:, 0], points[:, 1]) < _REACH], settings.voxel_size)
     # Only a point with something well above or below it can be on a wall, so no other needs a normal.
     relief = make_relief(points)
-    upright = np.flatnonzero(relief.at(relief.top - relief.low, points) > _LOWEST_WALL)
+    upright = np.flatnonzero(relief.at(relief.top - relief.low, points) > LOWEST_WALL)
     upright = upright[few_a_pixel(points[upright], _NORMALS, settings.pixel_size)]
     planes = padded(*local_planes(points, settings.neighbours, upright), least=_NORMALS)
     gravity, is_wall = jax.device_get(_gravity_and_walls(*planes, settings=settings))

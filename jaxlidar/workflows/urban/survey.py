@@ -28,6 +28,8 @@ from jaxlidar.workflows.normals.estimation import local_planes
 
 FORMAT_VERSION = 2  # as 1, but its system may be in other units than its points, which are metres
 
+LOWEST_WALL = 1.0  # metres
+
 _VOXEL = 0.25  # metres between the points that are kept
 _HIGHEST = 3e4  # metres from the lowest point to the highest
 _EDGE_TILE, _EDGE_MARGIN = 64, 6  # metres
@@ -186,10 +188,14 @@ class Survey:
             (self.upright, max(settings.neighbours // 3, 3)),
         ):
             points = downsampled(inside(tiles.around(*box), *box), settings.voxel_size)
+            low_around, top_around = self.relief.span(points)
+            rows = np.flatnonzero(
+                top_around - low_around > LOWEST_WALL
+            )  # no other can be on a wall
             found = wall_points(
-                *padded(*local_planes(points, count)), np.array([0.0, 0, -1]), settings
+                *padded(*local_planes(points, count, rows)), np.array([0.0, 0, -1]), settings
             )
-            walls.append(points[np.asarray(found)[: len(points)]])
+            walls.append(points[rows[np.asarray(found)[: len(rows)]]])
         return inside(edge_map(np.concatenate(walls), settings), low, low + _EDGE_TILE)
 
     def _is_between(self, points: np.ndarray) -> np.ndarray:
