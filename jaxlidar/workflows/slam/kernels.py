@@ -24,6 +24,15 @@ def call(function: Callable[..., T], *args: Any) -> T:
     return odometry.run_stage(compiled, function, *args)
 
 
+def reusing(done: Callable[..., T], result: T) -> Callable[..., Any]:
+    """`compiled`, for a step of which one stage has been run already."""
+
+    def jit(stage: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+        return (lambda *_: result) if stage is done else compiled(stage, **options)
+
+    return jit
+
+
 def fetch_later(info: slam.Info) -> Callable[[], slam.Info]:
     """Waits for nothing. The function that it returns gives the `Info` on the host, in one transfer."""
     packed, kinds = call(_packed, info), [(part.shape, part.dtype, part.size) for part in info]

@@ -181,13 +181,15 @@ class Odometer:
                 guess, spread = wheels[0]
         state, phases, window = self._state, scan.phases and scan.phases[1], self._window(scan)
         interval, guess, spread, phases = to_device((self.intervals[-1], guess, spread, phases))
+        jit = kernels.compiled
         if phases is not None:  # its normals were estimated on skewed points
             guessed = None if guess is None else motion.Guess(guess, spread)
             known = state.motion, state.filters, state.scans, interval, guessed
-            forecasts, _ = kernels.call(
+            predicted = kernels.call(
                 odometry.predict_sweep, *known, scan.sparse.valid, phases, window
             )
-            scan = with_true_normals(scan, forecasts.expected.sweep)
+            scan = with_true_normals(scan, predicted[0].expected.sweep)
+            jit = kernels.reusing(odometry.predict_sweep, predicted)
         sample, weigh = corrected(scan.sparse, self.model), self._source.weights
         self._state, info = slam.step(
             state,
@@ -198,7 +200,7 @@ class Odometer:
             interval=interval,
             imu=window,
             weights=weigh and to_device(weigh(*sample)),
-            jit=kernels.compiled,
+            jit=jit,
         )
         inertial = self._state.filters.inertial
         return _Running(scan, kernels.fetch_later(info), inertial and inertial.mean, wheels)
