@@ -15,6 +15,9 @@ from lib import common, peers
 from lib import robustness_cases as cases
 
 PARTS = flags.DEFINE_list("parts", ["long", "cases"], "Which tables: long, cases.")
+RECORDINGS = flags.DEFINE_list(
+    "recordings", [*cases.LEAST_TUNED, *cases.LONG], "Those of the table `long`."
+)
 EVALIO = flags.DEFINE_string(
     "evalio_python", None, "An interpreter with evalio 0.6.1, for MAD-ICP and GenZ-ICP."
 )
@@ -50,7 +53,7 @@ def peer_poses(name: str, peer: Peer, recording: cases.Recording) -> np.ndarray:
 
 def long_rows(data: Path) -> Iterator[common.Row]:
     """ATE in metres on whole recordings, with each peer at its default and its best voxel size."""
-    for name in cases.LONG[-1:] if common.QUICK.value else cases.LONG:
+    for name in RECORDINGS.value[-1:] if common.QUICK.value else RECORDINGS.value:
         recording = cases.load(data, name)
         result = jaxlidar.build_map(cases.scans_folder(data, name))
         row = {"recording": name, "ATE (m)": ate(result.poses, recording.poses)}

@@ -3,9 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
+from benchmarks import counts
 from jaxlidar import InputError, sim
 from jaxlidar.host_poses import as_poses
 from lib import ablations, depth_datasets
@@ -63,6 +65,20 @@ def test_every_experiment_has_a_quick_run_and_each_ablation_changes_a_constant()
     }
     for name, variant in (ablations.OF_THE_ODOMETRY | ablations.OF_THE_VERDICT).items():
         assert all(ablations.value_of(key) != value for key, value in variant.items()), name
+
+
+def test_operations_and_nested_loops_are_counted():
+    def nested(x):
+        inner = jax.jit(lambda y: jax.lax.scan(lambda z, _: (z * z, None), y, length=3)[0])
+        return -jax.lax.scan(lambda y, _: (inner(inner(y)), None), x, length=2)[0]
+
+    found = counts.counts_of(jax.make_jaxpr(nested)(1.0).jaxpr)
+    assert found == counts.Counts(operations=3, loops=3, depth=2)
+
+
+def test_a_scan_makes_few_calls_and_transfers(data):
+    (row,) = counts.traffic_rows({"hilti": (data / "hilti/scans", None)}, 1)
+    assert 1 <= row["programs"] <= 6 and row["to the device"] <= 3 and row["to the host"] <= 2
 
 
 def as_fee_corridor(folder, sweeps, poses):

@@ -52,7 +52,8 @@ def _beside(
                 f"{peer} (s)": run(python.with_name(peer), scans),
             }
             times = common.in_turn(commands, repeats)
-            ratios.append(np.divide(*times.values()))
+            ours, theirs = times.values()
+            ratios.append(ours / theirs)
             yield {"recording": name, **times, "ratio": ratios[-1]}
             shutil.rmtree(Path(scratch, "runs"))
     yield {"recording": "geometric mean", "ratio": np.exp(np.mean(np.log(ratios)))}

@@ -15,6 +15,7 @@ from jaxlidar.metrics import ate
 
 SHORT = ("kitti", "courtyard", "nuscenes", "hilti")
 LONG = ("arcade", "orchard", "nclt", "kitti_drive", "campus")
+LEAST_TUNED = ("kitti_loops", "kitti_gnss")  # they shaped the adjustment, and not the odometry
 CHANGES = ("thinned", "cone", "second", "third", "dropped", "reversed", "tilted", "start")
 WRONG_STEP = 1.0  # metres
 
