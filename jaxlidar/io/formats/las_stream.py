@@ -19,7 +19,7 @@ from jaxlidar.io.formats.las import (
 from jaxlidar.io.formats.las_time import are_standard, in_gps_time
 
 _NORMALS = ("NormalX", "NormalY", "NormalZ")
-_AT_ONCE = 400_000  # points; LAZ is compressed in parallel by chunks of 50,000
+_AT_ONCE = 100_000  # points; LAZ is compressed in parallel by chunks of 50,000
 
 
 def write(file: BinaryIO, clouds: Iterable[Cloud], bounds: np.ndarray, name: str) -> None:
@@ -29,7 +29,7 @@ def write(file: BinaryIO, clouds: Iterable[Cloud], bounds: np.ndarray, name: str
     one lacks are zero. Unix times in `gps_time` become adjusted standard GPS time, and others
     stay on the clock that the first cloud's `las_header` names.
     """
-    writer, places, waiting = None, dict[str, str](), list[np.ndarray]()
+    writer, places, waiting = None, dict[str, str](), bytearray()
     options = {"do_compress": name.lower().endswith(".laz"), "closefd": False}
     try:
         for cloud in clouds:
@@ -41,10 +41,12 @@ def write(file: BinaryIO, clouds: Iterable[Cloud], bounds: np.ndarray, name: str
                 header.global_encoding.gps_time_type = _clock(cloud)
                 undeclare_ranges(header)
                 writer = laspy.LasWriter(file, header, **options)
-            waiting.append(_records(writer.header, cloud, columns, places, name).array)
-            if sum(map(len, waiting)) >= _AT_ONCE:
-                _flush(writer, waiting)
-        _flush(writer, waiting)
+            waiting += _records(writer.header, cloud, columns, places, name).array.tobytes()
+            if len(waiting) >= _AT_ONCE * writer.header.point_format.size:
+                _write_records(writer, waiting)
+                waiting = bytearray()
+        if waiting:
+            _write_records(writer, waiting)
         (writer or laspy.LasWriter(file, _header(False, bounds, name), **options)).close()
     except (*DAMAGE, TypeError) as error:
         if isinstance(error, JaxlidarError):
@@ -52,11 +54,8 @@ def write(file: BinaryIO, clouds: Iterable[Cloud], bounds: np.ndarray, name: str
         raise OutputError(name, f"LAS cannot hold these scans ({error})") from error
 
 
-def _flush(writer: Any, waiting: list[np.ndarray]) -> None:
-    if waiting:
-        array = np.concatenate([part.view(np.uint8) for part in waiting]).view(waiting[0].dtype)
-        writer.write_points(laspy.PackedPointRecord(array, writer.header.point_format))
-        waiting.clear()
+def _write_records(writer: Any, packed: bytearray) -> None:
+    writer.write_points(laspy.PackedPointRecord.from_buffer(packed, writer.header.point_format))
 
 
 def _columns(cloud: Cloud) -> dict[str, np.ndarray]:
