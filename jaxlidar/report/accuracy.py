@@ -19,7 +19,7 @@ from jaxlidar.workflows.georeference.findings import Georeference
 from jaxlidar.workflows.slam.map_result import MapResult
 
 _SECTION_REACH, _SECTION_HEIGHT = 20.0, 1.0  # voxels to either side of the sensor
-_MOST_POINTS = 60_000
+_FEWEST_POINTS, _MOST_POINTS = 200, 60_000
 _GRAVITY_SOURCES = {"imu": "the IMU", "walls": "its walls", "ground": "the ground, which may slope"}
 
 
@@ -101,7 +101,7 @@ def accuracy_figure(result: MapResult, accuracy: Accuracy) -> Picture:
     for rank, seam in enumerate(sorted(accuracy.seams, key=lambda seam: -seam.shift)):
         place = places[seam.scans[1], :2]
         plan.plot(*place, "o", color=RED, fillstyle="none", label=None if rank else "seam (cm)")
-        if rank < 3:
+        if rank == 0:
             plan.annotate(
                 f"{100 * seam.shift:.1f}", place, (5, 5), textcoords="offset points", color=RED
             )
@@ -109,11 +109,14 @@ def accuracy_figure(result: MapResult, accuracy: Accuracy) -> Picture:
         plan.legend(loc="upper right")
     as_plan(plan, result.is_placed)
 
-    heights, reach = result.cloud.points @ level[2, :3], _SECTION_REACH * size
+    heights = result.cloud.points @ level[2, :3]
     for axes, (title, scan) in zip(sections, scans.items(), strict=True):
         is_cut = np.abs(heights - places[scan, 2]) < _SECTION_HEIGHT * size
         cut = (moved(level, result.cloud.points[is_cut]) - places[scan])[:, :2]
-        cut = cut[np.abs(cut).max(axis=1, initial=0) < reach]
+        distances = np.abs(cut).max(axis=1, initial=0)
+        nearest = np.sort(distances)[:_FEWEST_POINTS]  # in the open, the walls are farther
+        reach = max(_SECTION_REACH * size, 1.2 * nearest.max(initial=0))
+        cut = cut[distances < reach]
         axes.plot(*cut[some_rows(len(cut), _MOST_POINTS)].T, ".", color="black", markersize=0.6)
         axes.plot(*(places - places[scan])[:, :2].T, color=BLUE, linewidth=0.8)
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")

@@ -4,7 +4,6 @@ import io
 from typing import Any
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxlidar.host_poses import levelling
@@ -17,8 +16,7 @@ class Picture(Figure):
 
     def _repr_png_(self) -> bytes:
         file = io.BytesIO()
-        self.set_dpi(100)
-        FigureCanvasAgg(self).print_png(file, metadata={"Software": None})  # `savefig` draws twice
+        self.savefig(file, format="png", dpi=100, bbox_inches="tight", metadata={"Software": None})
         return file.getvalue()
 
 

@@ -1,7 +1,11 @@
+import io
+
+import matplotlib.image
 import numpy as np
 import pytest
 
 from jaxlidar import DepthModel, depth, report
+from jaxlidar.report import figures
 
 
 def test_the_wall_figure_measures_each_spread(rng):
@@ -28,3 +32,11 @@ def test_the_zero_model_gets_an_axis_of_millimetres():
         -1,
         1,
     )
+
+
+def test_text_beyond_the_edge_of_a_figure_is_not_cut():
+    figure, _ = figures.panels(1)
+    figure.text(0.5, 1.02, "above the figure")
+    picture = matplotlib.image.imread(io.BytesIO(figure._repr_png_()))
+    assert picture.shape[0] > 100 * figure.get_figheight()
+    assert (picture[0] == 1).all()
