@@ -19,6 +19,7 @@ from jaxlidar.workflows.saved_runs import checkpoints, snapshots
 from jaxlidar.workflows.simulation import as_clouds, as_imu
 from jaxlidar.workflows.slam import tracker
 from jaxlidar.workflows.slam.maps import dense
+from lib import robustness_cases as cases
 from lib import surveying
 
 COUNT = 60
@@ -240,6 +241,17 @@ def test_runs_of_two_mounts_are_joined_and_another_place_is_left_apart(cli, offi
     written = laspy.read(tmp_path / "all/dense.laz")
     assert np.array_equal(np.unique(written["scan"]), np.arange(12, 87))
     assert np.abs(written.xyz[written["scan"] == 86] - moved(expected[25], scans[25])).max() < 0.05
+
+
+def test_a_courtyard_is_not_joined_to_its_mirror_image(data, tmp_path):
+    """Its walls and ground fit, so only free space tells the two apart."""
+    scans, _, times = cases.load(data, "campus")
+    for name, first, signs in (("here", 34, 1), ("mirrored", 65, (1, -1, 1))):
+        rows = first + np.arange(0, 60, 2)
+        own = [scans[row] * signs for row in rows]
+        jaxlidar.build_map(own, times=times[rows], save=tmp_path / name, keep_moving=True)
+    result = jaxlidar.adjust_runs([tmp_path / "here", tmp_path / "mirrored"], keep_moving=True)
+    assert [run.joined for run in result.runs] == [True, False] and not result.trusted
 
 
 def test_shuffled_stations_are_registered(office):

@@ -19,6 +19,8 @@ from jaxlidar.workflows.slam.samples import ODOMETRY_POINTS, Sample
 # Wrong matches between real streets reach that rivalry, but have a conflict of 0.011 or more; right ones in
 # a simulated office have up to 0.78 and 0.002.
 _MOST_RIVALRY, _MOST_CONFLICT, _LOOKING = 0.85, 0.005, 12
+# With no close rival: right matches of real runs have up to 0.03, and wrong ones in a courtyard 0.2 or more.
+_MOST_CONFLICT_BY_SUPPORT = 0.1
 _AGREEING = 2.0  # voxels between two methods' poses
 
 
@@ -46,17 +48,21 @@ class Proof(NamedTuple):
     def registered(self, old: Side, new: Side, guess: np.ndarray | None) -> tuple[np.ndarray, bool]:
         """old_from_new by `register`, and whether it is proved.
 
-        In a room any turn by a right angle fits the walls, so there free space must decide.
+        Free space must agree. In a room any turn by a right angle fits the walls, so there it decides.
         """
         first, second = levelling(-old.up), levelling(-new.up)
         clouds = Target(moved(second, new.outline.points)), Target(moved(first, old.outline.points))
         start = None if guess is None else first @ guess @ second.T
         found = register_to(*clouds, start, is_upright=True)
         pose = first.T @ found.pose @ second
-        if found.flags != ("ambiguous",) or found.rival_support > _MOST_RIVALRY * found.support:
-            return pose, found.trusted
+        if found.trusted:
+            most = _MOST_CONFLICT_BY_SUPPORT * found.support
+        elif found.flags == ("ambiguous",) and found.rival_support <= _MOST_RIVALRY * found.support:
+            most = _MOST_CONFLICT
+        else:
+            return pose, False
         both = self._conflict(old, new, pose), self._conflict(new, old, np.linalg.inv(pose))
-        return pose, max(both) < _MOST_CONFLICT
+        return pose, max(both) < most
 
     def _conflict(self, one: Side, other: Side, one_from_other: np.ndarray) -> float:
         """The share of `other` that the first scans of `one` saw through."""
