@@ -124,9 +124,8 @@ def planted(data: Path, names: Sequence[str]) -> Iterator[common.Row]:
         for kind, spoil in planting.errors(scans, common.SEED.value).items():
             wrong = list(map(spoil, scans))
             found = jaxlidar.calibrate(wrong, poses)
-            yield {"recording": name, "planted": kind, "model": biased.described(found.model)} | (
-                planting.judged(scans, wrong, own, found)
-            )
+            row = {"recording": name, "planted": kind, "model": biased.described(found.model)}
+            yield row | {"trusted": found.trusted} | planting.judged(scans, wrong, own, found)
 
 
 def refined(data: Path, names: Sequence[str]) -> Iterator[common.Row]:

@@ -52,7 +52,7 @@ def judged(
     added = np.linalg.norm(np.vstack([wrong[k] - scans[k] for k in rows]), axis=1)
     gaps = [jaxlidar.correct(wrong[k], found.model) - jaxlidar.correct(scans[k], own) for k in rows]
     left = np.linalg.norm(np.vstack(gaps), axis=1)
-    parts = found.details["candidate"], found.details["beams"] or {"rms_band": 0}
+    parts = (found.details.get(key) or {"rms_band": 0} for key in ("candidate", "beams"))
     return {
         "mean error (mm)": 1e3 * added.mean(),
         "left (%)": 100 * left.mean() / added.mean(),

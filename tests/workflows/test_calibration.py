@@ -224,8 +224,9 @@ def test_a_model_does_not_bend_a_drive(data):
     assert result.supported and abs(bend_deg) < 0.4  # in 100 m; 0.8 if the patches alone decide
 
 
-@pytest.mark.parametrize("name, count", [("nuscenes", 39), ("kitti_drive", 40)])
+@pytest.mark.parametrize("name, count", [("nuscenes", 39), ("kitti_drive", 40), ("courtyard", 20)])
 def test_a_common_error_that_is_planted_in_real_scans_is_found(data, name, count):
+    """In `courtyard` it makes right poses seem to drift, until the scans are corrected."""
     scans, poses = (part[:count] for part in planting.recording(data, name))
     wrong = list(map(planting.errors(scans, seed=0)["common"], scans))
     own, found = jaxlidar.calibrate(scans, poses).model, jaxlidar.calibrate(wrong, poses)

@@ -34,9 +34,10 @@ def checked(fit: Fit, scans: CalibrationScans, zero: Any, voxel_size: float) -> 
     """The fit, unless `map` would not trust its poses. `scans` has the poses as they were given.
 
     The solver sees only the patches that scans share, so it is content with a common floor while
-    the walls stand apart. `zero` are the weights that correct nothing.
+    the walls stand apart. The scans are corrected first, since a sensor's error looks like drift.
+    `zero` are the weights that correct nothing.
     """
-
+    model = to_device(fit.model) if fit.supported else None
     suspect = NO_PLANES * (fit.verdict == NO_PLANES)
 
     def audited() -> list[Any]:
@@ -45,7 +46,7 @@ def checked(fit: Fit, scans: CalibrationScans, zero: Any, voxel_size: float) -> 
             rows = np.intersect1d(np.flatnonzero(scans.segments == segment), scans.own)
             audit = Audit(fit.poses[rows], np.ones(len(rows), bool), None)
             for index, scan in enumerate(rows):
-                audit.judge(index, scans.straightened(scan), voxel_size)
+                audit.judge(index, scans.straightened(scan, model), voxel_size)
             pairs, failed = pairs + audit.pairs, failed + len(audit.doubtful)
             if audit.breaks and not faults:
                 sequence = scans.sequences[rows[0]]
